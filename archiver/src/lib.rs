@@ -1,0 +1,1 @@
+//! Packs a site folder into an archive.

@@ -1,0 +1,1 @@
+//! The archive format, URL paths and command-line helpers.

@@ -1,0 +1,1 @@
+//! A static HTTP server that serves one archive from preforked workers.
