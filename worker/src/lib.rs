@@ -1,1 +1,5 @@
 //! One process that serves an archive.
+
+mod huffman;
+mod mapping;
+pub mod tls;

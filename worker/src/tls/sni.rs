@@ -1,0 +1,57 @@
+//! Chooses a certificate by the host that the client names (RFC 6066, section 3).
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use rustls::crypto::aws_lc_rs::ALL_CIPHER_SUITES;
+use rustls::server::{ClientHello, ResolvesServerCert};
+use rustls::sign::CertifiedKey;
+
+use super::Certificate;
+
+/// Tries the exact name, then a wildcard, then all certificates in the order given. It passes over those
+/// that the client cannot verify, so one host may have both an ECDSA and an RSA certificate.
+#[derive(Debug, Default)]
+pub(super) struct Resolver {
+    exact: HashMap<String, Vec<Arc<CertifiedKey>>>,
+    /// By the domain that follows `*.`.
+    wildcards: HashMap<String, Vec<Arc<CertifiedKey>>>,
+    all: Vec<Arc<CertifiedKey>>,
+}
+
+impl Resolver {
+    pub fn new(certificates: &[Certificate]) -> Self {
+        let mut resolver = Self::default();
+        for certificate in certificates {
+            for name in certificate.names() {
+                let entry = match name.strip_prefix("*.") {
+                    Some(domain) => resolver.wildcards.entry(domain.to_owned()),
+                    None => resolver.exact.entry(name),
+                };
+                entry.or_default().push(certificate.0.clone());
+            }
+            resolver.all.push(certificate.0.clone());
+        }
+        resolver
+    }
+}
+
+impl ResolvesServerCert for Resolver {
+    fn resolve(&self, hello: ClientHello<'_>) -> Option<Arc<CertifiedKey>> {
+        if let [only] = self.all.as_slice() {
+            return Some(only.clone());
+        }
+        // rustls has put the name in lower case.
+        let host = hello.server_name().unwrap_or_default().trim_end_matches('.');
+        let exact = self.exact.get(host);
+        let wildcard = host.split_once('.').and_then(|(_, domain)| self.wildcards.get(domain));
+        let mut candidates = [exact, wildcard, Some(&self.all)].into_iter().flatten().flatten();
+        candidates.find(|candidate| can_verify(&hello, candidate)).cloned()
+    }
+}
+
+fn can_verify(hello: &ClientHello, certificate: &CertifiedKey) -> bool {
+    let mut offered = ALL_CIPHER_SUITES.iter().filter(|suite| hello.cipher_suites().contains(&suite.suite()));
+    offered.any(|suite| suite.usable_for_signature_algorithm(certificate.key.algorithm()))
+        && certificate.key.choose_scheme(hello.signature_schemes()).is_some()
+}
