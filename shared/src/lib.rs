@@ -1,4 +1,10 @@
 //! The archive format, URL paths and command-line helpers.
 
+pub mod archive;
 pub mod cli;
+pub mod fields;
+pub mod headers;
 pub mod log;
+pub mod pattern;
+pub mod url;
+mod wire;

@@ -1,0 +1,87 @@
+//! Reads the CDB container in place. The CDB crates copy every value, which a server cannot afford.
+
+use std::ops::Range;
+
+use super::{Error, Span};
+use crate::wire::Reader;
+
+/// The file opens with the offset and slot count of each of 256 hash tables.
+pub(super) const HEADER: usize = 256 * 8;
+
+/// A record opens with the lengths of its key and value.
+pub(super) const RECORD_HEADER: usize = 8;
+
+#[derive(Clone, Copy)]
+pub(super) struct Record<'a> {
+    pub offset: usize,
+    pub key: &'a [u8],
+    pub value: &'a [u8],
+}
+
+impl<'a> Record<'a> {
+    #[inline]
+    pub fn at(file: &'a [u8], offset: usize) -> Option<Self> {
+        let mut reader = Reader::at(file, offset)?;
+        let (key, value) = (reader.size()?, reader.size()?);
+        Some(Self { offset, key: reader.bytes(key)?, value: reader.bytes(value)? })
+    }
+
+    pub fn span(&self) -> Span {
+        Span::new(self.end() - self.value.len(), self.value.len())
+    }
+
+    fn end(&self) -> usize {
+        self.offset + RECORD_HEADER + self.key.len() + self.value.len()
+    }
+}
+
+/// Checks that the hash tables follow the records and end with the file, and returns where the records lie.
+pub(super) fn check(file: &[u8]) -> Result<Range<usize>, Error> {
+    let mut header = Reader(file.get(..HEADER).ok_or(Error::NotAnArchive)?);
+    let tables = std::iter::from_fn(|| Some((u64::from(header.u32()?), u64::from(header.u32()?))));
+    let mut tables = tables.filter(|&(_, slots)| slots > 0).peekable();
+    let start = tables.peek().map(|&(start, _)| start).filter(|&start| start >= HEADER as u64);
+    let end = tables.try_fold(start, |expected, (offset, slots)| {
+        (expected == Some(offset)).then_some(Some(offset + 8 * slots))
+    });
+    match (start, end.flatten()) {
+        (Some(start), Some(end)) if end == file.len() as u64 => Ok(HEADER..start as usize),
+        (_, Some(end)) => Err(Error::WrongSize { expected: end, actual: file.len() as u64 }),
+        _ => Err(Error::NotAnArchive),
+    }
+}
+
+/// The first record with `key`.
+#[inline]
+pub(super) fn find<'a>(file: &'a [u8], key: &[u8]) -> Option<Record<'a>> {
+    let hash = key.iter().fold(5381u32, |hash, &byte| hash.wrapping_mul(33) ^ u32::from(byte));
+    let mut header = Reader::at(file, usize::from(hash as u8) * 8)?;
+    let (offset, count) = (header.size()?, header.u32()?);
+    let table = Reader::at(file, offset)?.bytes((count as usize).checked_mul(8)?)?;
+    let (wrapped, first) = table.split_at((hash >> 8).checked_rem(count)? as usize * 8);
+    for slot in first.chunks_exact(8).chain(wrapped.chunks_exact(8)) {
+        let mut slot = Reader(slot);
+        let (slot_hash, offset) = (slot.u32()?, slot.size().filter(|&offset| offset != 0)?);
+        if slot_hash == hash
+            && let Some(record) = Record::at(file, offset).filter(|record| record.key == key)
+        {
+            return Some(record);
+        }
+    }
+    None
+}
+
+/// The records in `range`, in the order written. It ends after the first error.
+pub(super) fn records(file: &[u8], range: Range<usize>) -> impl Iterator<Item = Result<Record<'_>, Error>> {
+    let file = file.get(..range.end).unwrap_or_default();
+    let mut next = Some(range.start);
+    std::iter::from_fn(move || {
+        let offset = next.filter(|&offset| offset < range.end)?;
+        let record = Record::at(file, offset);
+        next = record.map(|record| record.end());
+        Some(
+            record
+                .ok_or_else(|| Error::Damaged(format!("the record at byte {offset} runs past the last one"))),
+        )
+    })
+}

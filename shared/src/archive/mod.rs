@@ -1,0 +1,257 @@
+//! The archive format, both reading and writing; kawipiko-archive(5) describes it.
+//!
+//! Opening checks the container and costs the same for any size of archive. Every offset in a record is checked
+//! when it is used, so a damaged file gives wrong answers or errors but never a wrong memory access.
+
+mod cdb;
+mod index;
+mod key;
+mod legacy;
+mod mapping;
+mod record;
+mod verify;
+mod write;
+
+use std::fs::File;
+use std::ops::Range;
+use std::path::Path;
+use std::{fmt, io};
+
+use index::PathIndex;
+use mapping::Image;
+pub use mapping::Residence;
+pub use record::{Action, Body, Encoding, Entry, Rule, Span, Variant, Variants};
+pub use write::Writer;
+
+use crate::headers::Block;
+use crate::pattern::Tree;
+
+/// A SHA-256.
+pub type Digest = [u8; 32];
+
+/// An open archive of either schema.
+pub struct Archive {
+    image: Image,
+    schema: Schema,
+    /// All records but the bodies, where the file does not hold them in the native form.
+    translation: Option<Box<[u8]>>,
+    records: Range<usize>,
+    index: Option<PathIndex>,
+    trees: [Span; Tier::ALL.len()],
+    slash_redirects: bool,
+    digest: Option<String>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Schema {
+    Native,
+    /// The Go program's.
+    Legacy,
+}
+
+/// Each tree of patterns in an archive. The values of the first three are [`Rule`]s.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Tier {
+    /// Matched against `host/path`, before anything else.
+    Host,
+    /// Tried before files.
+    Forced,
+    /// Pattern rules and fallbacks, tried last.
+    Pattern,
+    /// The blocks of `_headers`, as lists of [`Edit`](crate::headers::Edit)s.
+    Headers,
+}
+
+/// Why an archive cannot be used. The caller names the file.
+#[derive(Debug)]
+pub enum Error {
+    Io(io::Error),
+    NotAFile,
+    NotAnArchive,
+    WrongSize { expected: u64, actual: u64 },
+    UnknownSchema(String),
+    Damaged(String),
+}
+
+/// A record that cannot be decoded, or that points outside the archive.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Damaged;
+
+impl Archive {
+    pub fn open(path: &Path, residence: Residence) -> Result<Self, Error> {
+        // Opening a FIFO would wait for a writer.
+        if !path.metadata()?.is_file() {
+            return Err(Error::NotAFile);
+        }
+        Self::from_file(File::open(path)?, residence)
+    }
+
+    pub fn from_file(file: File, residence: Residence) -> Result<Self, Error> {
+        let length =
+            u32::try_from(file.metadata()?.len()).ok().filter(|&length| length as usize >= cdb::HEADER);
+        let image = Image::new(file, length.ok_or(Error::NotAnArchive)? as usize, residence)?;
+        let records = cdb::check(&image.bytes)?;
+        match cdb::find(&image.bytes, key::SCHEMA).ok_or(Error::NotAnArchive)?.value {
+            name if name == Schema::Native.name().as_bytes() => Self::native(image, records),
+            name if name == Schema::Legacy.name().as_bytes() => legacy::translate(image, records),
+            name => Err(Error::UnknownSchema(name[..name.len().min(64)].escape_ascii().to_string())),
+        }
+    }
+
+    fn native(image: Image, records: Range<usize>) -> Result<Self, Error> {
+        let find = |key| cdb::find(&image.bytes, key);
+        let digest = find(key::DIGEST).and_then(|record| str::from_utf8(record.value).ok());
+        let digest = digest.filter(|digest| digest.len() == key::HEX_DIGEST).map(str::to_owned);
+        Ok(Self {
+            digest: Some(digest.ok_or_else(|| Error::Damaged("its last record is missing".into()))?),
+            trees: Tier::ALL
+                .map(|tier| find(key::of_tier(tier)).map(|record| record.span()).unwrap_or_default()),
+            slash_redirects: find(key::SLASH_REDIRECTS).is_some(),
+            image,
+            schema: Schema::Native,
+            translation: None,
+            records,
+            index: None,
+        })
+    }
+
+    /// Brings the file into the page cache.
+    pub fn preload(&self) -> io::Result<()> {
+        self.image.preload()
+    }
+
+    /// Builds the table of paths, which is faster than the file's own.
+    pub fn index(&mut self) -> Result<(), Error> {
+        if self.index.is_none() {
+            self.index = Some(PathIndex::build(self.path_records())?);
+        }
+        Ok(())
+    }
+
+    /// What is stored for a decoded `/path` or `://host/path`.
+    #[inline]
+    pub fn entry(&self, path: &[u8]) -> Result<Option<Entry<'_>>, Damaged> {
+        let record = match &self.index {
+            Some(index) => index.find(self.catalogue(), path),
+            None => cdb::find(&self.image.bytes, path).filter(|_| key::is_path(path)),
+        };
+        record.map(|record| Entry::decode(record.value).ok_or(Damaged)).transpose()
+    }
+
+    /// Every path with its entry, in the order written.
+    pub fn entries(&self) -> impl Iterator<Item = Result<(&[u8], Entry<'_>), Error>> {
+        self.path_records().map(|record| {
+            let cdb::Record { offset, key, value } = record?;
+            let damaged = || Error::Damaged(format!("the record at byte {offset} cannot be read"));
+            Ok((key, Entry::decode(value).ok_or_else(damaged)?))
+        })
+    }
+
+    #[inline]
+    pub fn rules(&self, tier: Tier) -> Tree<'_> {
+        Tree::new(self.trees[tier as usize].of(self.catalogue()).unwrap_or_default())
+    }
+
+    #[inline]
+    pub fn headers(&self, span: Span) -> Result<Block<'_>, Damaged> {
+        span.of(self.catalogue()).map(Block).ok_or(Damaged)
+    }
+
+    #[inline]
+    pub fn body(&self, body: Body) -> Result<&[u8], Damaged> {
+        body.span.of(&self.image.bytes).ok_or(Damaged)
+    }
+
+    /// The hex digits of a body's `ETag`: its SHA-256, except in the Go program's archives.
+    #[inline]
+    pub fn body_digest(&self, body: Body) -> Option<&[u8; key::HEX_DIGEST]> {
+        let offset = usize::try_from(body.digest).ok().filter(|&offset| offset != 0)?;
+        self.image.bytes.get(offset..)?.first_chunk()
+    }
+
+    /// The file and the offset in it, if `bytes` are a part of this archive's mapping of its file.
+    pub fn locate(&self, bytes: &[u8]) -> Option<(&File, u64)> {
+        let offset = bytes.as_ptr().addr().checked_sub(self.image.bytes.as_ptr().addr())?;
+        (offset < self.image.bytes.len()).then_some((self.file()?, offset as u64))
+    }
+
+    /// The open file, unless the archive was copied to memory.
+    pub fn file(&self) -> Option<&File> {
+        self.image.file.as_ref()
+    }
+
+    pub fn size(&self) -> u64 {
+        self.image.bytes.len() as u64
+    }
+
+    pub fn schema(&self) -> Schema {
+        self.schema
+    }
+
+    /// Whether a miss is redirected to an entry that differs in the final slash alone.
+    pub fn slash_redirects(&self) -> bool {
+        self.slash_redirects
+    }
+
+    /// The digest of all that the archive holds, in hex. The Go program's archives have none.
+    pub fn digest(&self) -> Option<&str> {
+        self.digest.as_deref()
+    }
+
+    /// The bytes that hold entries, header blocks and trees.
+    #[inline]
+    fn catalogue(&self) -> &[u8] {
+        self.translation.as_deref().unwrap_or(&self.image.bytes)
+    }
+
+    fn path_records(&self) -> impl Iterator<Item = Result<cdb::Record<'_>, Error>> {
+        let records = cdb::records(self.catalogue(), self.records.clone());
+        records.filter(|record| record.as_ref().map_or(true, |record| key::is_path(record.key)))
+    }
+}
+
+impl Schema {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Native => "kawipiko-2026a",
+            Self::Legacy => "kawipiko-2022a",
+        }
+    }
+}
+
+impl Tier {
+    pub const ALL: [Self; 4] = [Self::Host, Self::Forced, Self::Pattern, Self::Headers];
+}
+
+impl fmt::Display for Error {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        match self {
+            Self::Io(error) => error.fmt(f),
+            Self::NotAFile => {
+                write!(f, "not a regular file; kawipiko-archiver packs a folder into an archive")
+            }
+            Self::NotAnArchive => write!(f, "not a kawipiko archive; kawipiko-archiver makes one"),
+            Self::WrongSize { expected, actual } => {
+                write!(f, "not a whole archive: it has {actual} bytes instead of {expected}; copy it again")
+            }
+            Self::UnknownSchema(name) => {
+                write!(f, "this version cannot read schema \"{name}\"; upgrade, or pack the site again")
+            }
+            Self::Damaged(how) => write!(f, "damaged archive: {how}; copy or pack it again"),
+        }
+    }
+}
+
+impl std::error::Error for Error {}
+
+impl From<io::Error> for Error {
+    fn from(error: io::Error) -> Self {
+        Self::Io(error)
+    }
+}
+
+impl From<Damaged> for Error {
+    fn from(_: Damaged) -> Self {
+        Self::Damaged("a record is unreadable or points outside the file".into())
+    }
+}

@@ -1,0 +1,42 @@
+//! Reads a whole archive to find damage.
+
+use sha2::{Digest as _, Sha256};
+
+use super::key::{self, RunningDigest};
+use super::{Archive, Schema, cdb};
+
+impl Archive {
+    /// A sentence for each fault found.
+    ///
+    /// The Go program stores no digest of a body, so only the structure of its archives can be checked.
+    pub fn verify(&self) -> Vec<String> {
+        let file = &self.image.bytes[..];
+        let mut faults = Vec::new();
+        let mut digest = RunningDigest::default();
+        for record in cdb::check(file).into_iter().flat_map(|range| cdb::records(file, range)) {
+            let record = match record {
+                Ok(record) => record,
+                Err(error) => return [faults, vec![error.to_string()]].concat(),
+            };
+            // A damaged length can make a key of any size.
+            let name = || record.key[..record.key.len().min(256)].escape_ascii();
+            if cdb::find(file, record.key).is_none() {
+                faults.push(format!("{}: missing from the hash tables", name()));
+            }
+            if key::digest_in(record.key)
+                .is_some_and(|hex| hex != key::hex(&Sha256::digest(record.value).into()))
+            {
+                faults.push(format!("{}: the stored bytes do not have this digest", name()));
+            }
+            if record.key != key::DIGEST {
+                digest.add(record.key, record.value);
+            }
+        }
+        if self.schema == Schema::Native
+            && self.digest().map(str::as_bytes) != Some(&key::hex(&digest.finish()))
+        {
+            faults.push("the records do not have the archive's digest".into());
+        }
+        faults
+    }
+}

@@ -1,0 +1,174 @@
+//! Writes an archive. The same calls in the same order give the same bytes.
+
+use std::fs::File;
+use std::io::{self, ErrorKind, Read};
+use std::os::unix::fs::FileExt;
+
+use foldhash::HashMap;
+use sha2::{Digest as _, Sha256};
+
+use super::cdb::{HEADER, RECORD_HEADER};
+use super::key::{self, HEX_DIGEST, RunningDigest};
+use super::{Body, Digest, Entry, Schema, Span, Tier, mapping};
+use crate::headers::Headers;
+
+/// CDB offsets have 32 bits.
+const MAX_SIZE: u64 = u32::MAX as u64;
+
+/// Each record takes two slots of a hash table.
+const TABLE_BYTES_PER_RECORD: u64 = 16;
+
+/// Fills an empty file. The caller syncs it after [`finish`](Self::finish), and gives each path at most once.
+///
+/// An archive that would pass 4 GiB fails with [`ErrorKind::FileTooLarge`], before the excess is written.
+pub struct Writer {
+    cdb: cdb::CDBMake,
+    file: File,
+    position: u64,
+    records: u64,
+    digest: RunningDigest,
+    /// Offsets and lengths, kept small: there is one for every file.
+    bodies: HashMap<Digest, (u32, u32)>,
+    headers: HashMap<Headers, Span>,
+}
+
+impl Writer {
+    pub fn new(file: File) -> io::Result<Self> {
+        let mut writer = Self {
+            cdb: cdb::CDBMake::new(file.try_clone()?)?,
+            file,
+            position: HEADER as u64,
+            records: 0,
+            digest: RunningDigest::default(),
+            bodies: HashMap::default(),
+            headers: HashMap::default(),
+        };
+        writer.add(key::SCHEMA, Schema::Native.name().as_bytes())?;
+        Ok(writer)
+    }
+
+    /// How many bytes have been written.
+    pub fn position(&self) -> u64 {
+        self.position
+    }
+
+    /// The body with this SHA-256, if it is stored already.
+    pub fn find_body(&self, digest: &Digest) -> Option<Body> {
+        self.bodies
+            .get(digest)
+            .map(|&(offset, length)| locate(Span { offset: offset.into(), length: length.into() }))
+    }
+
+    /// Stores a body, whose SHA-256 is `digest`, unless it is there already.
+    pub fn body(&mut self, digest: &Digest, bytes: &[u8]) -> io::Result<Body> {
+        if let Some(body) = self.find_body(digest) {
+            return Ok(body);
+        }
+        let span = self.add(&[key::BODY, &key::hex(digest)].concat(), bytes)?;
+        self.bodies.insert(*digest, (span.offset as u32, span.length as u32));
+        Ok(locate(span))
+    }
+
+    /// Like [`body`](Self::body), in constant memory.
+    ///
+    /// Fails with [`ErrorKind::InvalidData`] unless `source` yields `length` bytes that have this digest.
+    pub fn stream_body(&mut self, digest: &Digest, length: u64, source: impl Read) -> io::Result<Body> {
+        const STEP: u64 = 256 << 10;
+        if let Some(body) = self.find_body(digest) {
+            return Ok(body);
+        }
+        self.check_room(length)?;
+        let mut source = source.take(length + 1);
+        let mut chunk = Vec::with_capacity(STEP as usize);
+        let mut next = |chunk: &mut Vec<u8>| {
+            chunk.clear();
+            source.by_ref().take(STEP).read_to_end(chunk)
+        };
+        let changed = || io::Error::new(ErrorKind::InvalidData, "it changed while it was being read");
+
+        if length < STEP {
+            next(&mut chunk)?;
+            return if Sha256::digest(&chunk)[..] == digest[..] {
+                self.body(digest, &chunk)
+            } else {
+                Err(changed())
+            };
+        }
+        // The CDB writer takes a value only as one slice, so it is given zeros, which are then overwritten. They
+        // reach the file at once, being far more than it buffers.
+        let body = self.body(digest, &mapping::zeros(usize::try_from(length).map_err(io::Error::other)?)?)?;
+        let (mut hasher, mut done) = (Sha256::new(), 0);
+        while next(&mut chunk)? > 0 && done + chunk.len() as u64 <= length {
+            self.file.write_all_at(&chunk, body.span.offset + done)?;
+            hasher.update(&chunk);
+            done += chunk.len() as u64;
+        }
+        if chunk.is_empty() && hasher.finalize()[..] == digest[..] { Ok(body) } else { Err(changed()) }
+    }
+
+    /// Stores a header block, unless it is there already.
+    pub fn headers(&mut self, headers: &Headers) -> io::Result<Span> {
+        if let Some(&span) = self.headers.get(headers) {
+            return Ok(span);
+        }
+        let block = headers.encode();
+        let span = self.add(&[key::HEADERS, &key::hex(&Sha256::digest(&block).into())].concat(), &block)?;
+        self.headers.insert(headers.clone(), span);
+        Ok(span)
+    }
+
+    /// `path` is decoded, and either `/path` or `://host/path`.
+    pub fn entry(&mut self, path: &[u8], entry: &Entry) -> io::Result<()> {
+        debug_assert!(key::is_path(path));
+        let mut value = Vec::with_capacity(96);
+        entry.encode(&mut value);
+        self.add(path, &value).map(drop)
+    }
+
+    /// Stores what a [`TreeBuilder`](crate::pattern::TreeBuilder) made, unless it is empty.
+    pub fn rules(&mut self, tier: Tier, tree: &[u8]) -> io::Result<()> {
+        if tree.is_empty() { Ok(()) } else { self.add(key::of_tier(tier), tree).map(drop) }
+    }
+
+    /// Turns slash redirects on.
+    pub fn slash_redirects(&mut self) -> io::Result<()> {
+        self.add(key::SLASH_REDIRECTS, b"").map(drop)
+    }
+
+    /// Stores the list of paths, percent-encoded and a line each, for other tools to read.
+    pub fn paths(&mut self, list: &[u8]) -> io::Result<()> {
+        self.add(key::PATHS, list).map(drop)
+    }
+
+    /// Writes the hash tables, and returns the digest of the whole archive.
+    pub fn finish(mut self) -> io::Result<Digest> {
+        let digest = std::mem::take(&mut self.digest).finish();
+        self.add(key::DIGEST, &key::hex(&digest))?;
+        self.cdb.finish()?;
+        Ok(digest)
+    }
+
+    fn add(&mut self, key: &[u8], value: &[u8]) -> io::Result<Span> {
+        let before_value = (RECORD_HEADER + key.len()) as u64;
+        let span = Span { offset: self.position + before_value, length: value.len() as u64 };
+        self.check_room(before_value + span.length)?;
+        self.cdb.add(key, value)?;
+        self.digest.add(key, value);
+        self.position = span.offset + span.length;
+        self.records += 1;
+        Ok(span)
+    }
+
+    fn check_room(&self, length: u64) -> io::Result<()> {
+        let size = length.saturating_add(self.position + (self.records + 1) * TABLE_BYTES_PER_RECORD);
+        if size > MAX_SIZE {
+            return Err(io::Error::new(ErrorKind::FileTooLarge, "the archive would be larger than 4 GiB"));
+        }
+        Ok(())
+    }
+}
+
+/// A body's key ends with its digest, just before the value.
+fn locate(span: Span) -> Body {
+    Body { span, digest: span.offset - HEX_DIGEST as u64 }
+}

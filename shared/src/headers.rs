@@ -1,0 +1,242 @@
+//! The headers of a path: the list that `_headers` rules edit, and the block in which it is stored.
+
+use crate::fields::{Dialect, Hpack, Http1, Qpack};
+use crate::pattern::Tree;
+use crate::wire::{Reader, put_counted, put_size};
+
+/// Headers that the server adds by itself, unless a path sets or removes them.
+///
+/// The order is part of the archive format: it numbers the bits of [`Block::suppressed`].
+pub const SERVER_DEFAULTS: [&str; 7] = [
+    "Referrer-Policy",
+    "X-Content-Type-Options",
+    "X-XSS-Protection",
+    "X-Frame-Options",
+    "Strict-Transport-Security",
+    "Content-Security-Policy",
+    "Alt-Svc",
+];
+
+/// A list of headers. Names are tokens and values hold no control bytes; whoever reads them from a user checks.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
+pub struct Headers {
+    fields: Vec<(String, String)>,
+    /// Whether the server sends the digest of the body as its `ETag`.
+    pub etag: bool,
+    suppressed: u8,
+}
+
+impl Headers {
+    pub fn get(&self, name: &str) -> Option<&str> {
+        self.iter().find(|(known, _)| known.eq_ignore_ascii_case(name)).map(|(_, value)| value)
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = (&str, &str)> {
+        self.fields.iter().map(|(name, value)| (name.as_str(), value.as_str()))
+    }
+
+    /// Gives `name` this value alone.
+    pub fn set(&mut self, name: &str, value: &str) {
+        self.remove(name);
+        self.fields.push((name.into(), value.into()));
+    }
+
+    /// Applies every block of `rules` that matches `path`, in the order in which they were written.
+    ///
+    /// Returns whether there was one.
+    pub fn apply(&mut self, rules: Tree, path: &[u8]) -> bool {
+        let matching = rules.all(path);
+        let mut written: Vec<&str> = Vec::new();
+        for edit in matching.iter().filter_map(|&id| rules.value(id)).flat_map(Edit::decode) {
+            match edit {
+                Edit::Remove(name) => self.remove(name),
+                Edit::Set(name, value) if is_among(name, &written) => self.append(name, value),
+                Edit::Set(name, value) => {
+                    self.set(name, value);
+                    written.push(name);
+                }
+            }
+        }
+        !matching.is_empty()
+    }
+
+    /// Makes these the headers of a response with `status`: whatever the rules say, an error is never cached.
+    pub fn for_status(mut self, status: u16) -> Self {
+        if status >= 400 {
+            self.set("Cache-Control", "no-store");
+        }
+        self.etag &= status == 200;
+        self
+    }
+
+    /// The bytes of a [`Block`].
+    pub fn encode(&self) -> Vec<u8> {
+        let mut out = vec![u8::from(self.etag), self.suppressed];
+        let renderings = [self.render::<Http1>(), self.render::<Hpack>(), self.render::<Qpack>()];
+        let mut start = BLOCK_PREAMBLE;
+        for (fields, content_fields) in &renderings {
+            for offset in [0, *content_fields, fields.len()] {
+                put_size(&mut out, start + offset);
+            }
+            start += fields.len();
+        }
+        out.extend(renderings.iter().flat_map(|(fields, _)| fields));
+        out
+    }
+
+    /// Every field, those that describe the content first, and where those end.
+    fn render<D: Dialect>(&self) -> (Vec<u8>, usize) {
+        let describes =
+            |name: &str| is_among(name, &["Content-Type", "Content-Language", "Content-Encoding"]);
+        let (content, others): (Vec<_>, Vec<_>) = self.iter().partition(|(name, _)| describes(name));
+        let mut out = Vec::new();
+        content.iter().for_each(|(name, value)| D::stored(&mut out, name, value.as_bytes()));
+        let content_fields = out.len();
+        others.iter().for_each(|(name, value)| D::stored(&mut out, name, value.as_bytes()));
+        (out, content_fields)
+    }
+
+    fn remove(&mut self, name: &str) {
+        self.fields.retain(|(known, _)| !known.eq_ignore_ascii_case(name));
+        self.etag &= !name.eq_ignore_ascii_case("ETag");
+        if let Some(bit) = SERVER_DEFAULTS.iter().position(|known| known.eq_ignore_ascii_case(name)) {
+            self.suppressed |= 1 << bit;
+        }
+    }
+
+    fn append(&mut self, name: &str, value: &str) {
+        match self.fields.iter_mut().find(|(known, _)| known.eq_ignore_ascii_case(name)) {
+            Some((_, earlier)) if is_among(name, &["Cache-Control", "Content-Type"]) => {
+                *earlier = value.into()
+            }
+            // Cookies cannot be joined (RFC 9110, section 5.3).
+            Some((_, earlier)) if !is_among(name, &["Set-Cookie"]) => earlier.extend([", ", value]),
+            _ => self.fields.push((name.into(), value.into())),
+        }
+    }
+}
+
+fn is_among(name: &str, names: &[&str]) -> bool {
+    names.iter().any(|known| known.eq_ignore_ascii_case(name))
+}
+
+/// One indented line of `_headers`. A list of them is the value of a pattern in the header tree.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Edit<'a> {
+    Set(&'a str, &'a str),
+    Remove(&'a str),
+}
+
+impl<'a> Edit<'a> {
+    pub fn encode(edits: impl IntoIterator<Item = Self>) -> Vec<u8> {
+        let mut out = Vec::new();
+        for edit in edits {
+            let (kind, name, value) = match edit {
+                Self::Remove(name) => (0, name, ""),
+                Self::Set(name, value) => (1, name, value),
+            };
+            out.push(kind);
+            put_counted(&mut out, name.as_bytes());
+            put_counted(&mut out, value.as_bytes());
+        }
+        out
+    }
+
+    pub fn decode(bytes: &'a [u8]) -> impl Iterator<Item = Self> {
+        let mut reader = Reader(bytes);
+        std::iter::from_fn(move || {
+            let kind = reader.u8()?;
+            let name = str::from_utf8(reader.counted()?).ok()?;
+            let value = str::from_utf8(reader.counted()?).ok()?;
+            Some(if kind == 0 { Self::Remove(name) } else { Self::Set(name, value) })
+        })
+    }
+}
+
+/// Two bytes of flags, then three offsets for each of the three dialects.
+const BLOCK_PREAMBLE: usize = 2 + 3 * BLOCK_OFFSETS;
+const BLOCK_OFFSETS: usize = 3 * 4;
+
+/// Stored [`Headers`], ready to be copied into a response in any dialect.
+///
+/// A damaged block reads as one without fields.
+#[derive(Clone, Copy, Default)]
+pub struct Block<'a>(pub &'a [u8]);
+
+impl<'a> Block<'a> {
+    #[inline]
+    pub fn has_etag(self) -> bool {
+        self.0.first() == Some(&1)
+    }
+
+    /// A bit for each of [`SERVER_DEFAULTS`] that the server must leave out.
+    #[inline]
+    pub fn suppressed(self) -> u8 {
+        self.0.get(1).copied().unwrap_or(0)
+    }
+
+    /// The encoded fields. A 304 leaves out those that describe the content (RFC 9110, section 15.4.5).
+    #[inline]
+    pub fn fields<D: Dialect>(self, describe_content: bool) -> &'a [u8] {
+        let locate = || {
+            let mut offsets = Reader::at(self.0, 2 + D::SLOT * BLOCK_OFFSETS)?;
+            let (start, past_content, end) = (offsets.size()?, offsets.size()?, offsets.size()?);
+            self.0.get(if describe_content { start } else { past_content }..end)
+        };
+        locate().unwrap_or_default()
+    }
+
+    pub fn decode(self) -> Headers {
+        let text = String::from_utf8_lossy(self.fields::<Http1>(true));
+        let fields = text.lines().filter_map(|line| line.split_once(": "));
+        Headers {
+            fields: fields.map(|(name, value)| (name.into(), value.into())).collect(),
+            etag: self.has_etag(),
+            suppressed: self.suppressed(),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::pattern::{Token, TreeBuilder};
+
+    fn after(blocks: &[&[Edit]]) -> Headers {
+        let mut tree = TreeBuilder::default();
+        for edits in blocks {
+            tree.add(&[Token::Star], Edit::encode(edits.iter().copied()));
+        }
+        let mut headers = Headers { etag: true, ..Headers::default() };
+        headers.set("Content-Type", "text/plain");
+        headers.set("Cache-Control", "default");
+        assert!(headers.apply(Tree::new(&tree.finish()), b"/a"));
+        headers
+    }
+
+    #[test]
+    fn later_values_are_joined_but_a_later_cache_control_replaces() {
+        let headers = after(&[
+            &[Edit::Set("cache-control", "no-cache"), Edit::Set("Link", "a"), Edit::Set("Set-Cookie", "a=1")],
+            &[
+                Edit::Set("Cache-Control", "immutable"),
+                Edit::Set("link", "b"),
+                Edit::Set("Set-Cookie", "b=2"),
+            ],
+        ]);
+        assert_eq!(headers.get("Cache-Control"), Some("immutable"));
+        assert_eq!(headers.get("Link"), Some("a, b"));
+        assert_eq!(headers.iter().filter(|(name, _)| *name == "Set-Cookie").count(), 2);
+        assert_eq!(headers.for_status(404).get("Cache-Control"), Some("no-store"));
+    }
+
+    #[test]
+    fn a_block_keeps_the_list_and_what_it_suppresses() {
+        let headers = after(&[&[Edit::Remove("x-frame-options"), Edit::Remove("etag"), Edit::Set("X", "")]]);
+        let bytes = headers.encode();
+        let block = Block(&bytes);
+        assert_eq!((block.has_etag(), block.suppressed()), (false, 1 << 3));
+        assert_eq!(block.fields::<Http1>(false), b"Cache-Control: default\r\nX: \r\n");
+        assert_eq!(block.decode(), headers);
+    }
+}

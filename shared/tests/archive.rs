@@ -1,0 +1,124 @@
+//! The reader against the writer, against another CDB reader, and against damage.
+
+use std::fs::{self, File};
+use std::io::ErrorKind;
+use std::path::Path;
+
+use kawipiko_shared::archive::*;
+use kawipiko_shared::headers::Headers;
+use kawipiko_shared::pattern::{Token, TreeBuilder};
+use sha2::{Digest as _, Sha256};
+use tempfile::NamedTempFile;
+
+fn pack(files: &[(Vec<u8>, Vec<u8>)]) -> NamedTempFile {
+    let file = NamedTempFile::new().unwrap();
+    let mut writer = Writer::new(file.reopen().unwrap()).unwrap();
+    let mut headers = Headers::default();
+    headers.set("Content-Type", "text/plain");
+    let headers = writer.headers(&headers).unwrap();
+    for (path, bytes) in files {
+        let body = writer.stream_body(&Sha256::digest(bytes).into(), bytes.len() as u64, &bytes[..]).unwrap();
+        let variants = [Variant { encoding: Encoding::Identity, body }].into_iter().collect();
+        writer.entry(path, &Entry::File(Action::Serve { status: 200, headers, variants })).unwrap();
+    }
+    let mut tree = TreeBuilder::default();
+    let action = Action::Redirect { status: 301, headers, target: b"/new".into() };
+    tree.add(&[Token::Literal(b"/old/".into()), Token::Star], Rule { source: b"/old/*", action }.encode());
+    writer.rules(Tier::Pattern, &tree.finish()).unwrap();
+    writer.finish().unwrap();
+    file
+}
+
+fn body<'a>(archive: &'a Archive, path: &[u8]) -> Option<&'a [u8]> {
+    let Entry::File(Action::Serve { variants, .. }) = archive.entry(path).ok()?? else { return None };
+    archive.body(variants.iter().next()?.body).ok()
+}
+
+#[test]
+fn every_path_is_found_with_and_without_the_index() {
+    let mut random = fastrand::Rng::with_seed(3);
+    let mut files: Vec<_> =
+        (0..3000).map(|n| (format!("/{n}").into_bytes(), vec![random.u8(..); random.usize(..40)])).collect();
+    files.push((b"/large".into(), (0..700_000).map(|_| random.u8(..)).collect()));
+    let file = pack(&files);
+    let theirs = cdb::CDB::open(file.path()).unwrap();
+
+    for (residence, indexed) in [(Residence::Mapped, false), (Residence::Memory, true)] {
+        let mut archive = Archive::open(file.path(), residence).unwrap();
+        if indexed {
+            archive.index().unwrap();
+        }
+        for (path, bytes) in &files {
+            assert_eq!(body(&archive, path), Some(&bytes[..]));
+            assert_eq!(
+                &theirs.get(format!("body:{:x}", Sha256::digest(bytes)).as_bytes()).unwrap().unwrap(),
+                bytes
+            );
+        }
+        assert_eq!((archive.entry(b"/3000"), archive.entry(b"schema")), (Ok(None), Ok(None)));
+        assert_eq!(archive.entries().count(), files.len());
+        assert_eq!(archive.verify(), [""; 0]);
+    }
+}
+
+#[test]
+fn a_body_that_changes_while_it_is_streamed_is_refused() {
+    for length in [10, 300_000] {
+        let digest = Sha256::digest(vec![1; length]).into();
+        for other in [vec![2; length], vec![1; length - 1], vec![1; length + 1]] {
+            let mut writer = Writer::new(tempfile::tempfile().unwrap()).unwrap();
+            let error = writer.stream_body(&digest, length as u64, &other[..]).unwrap_err();
+            assert_eq!(error.kind(), ErrorKind::InvalidData);
+        }
+    }
+}
+
+#[test]
+fn a_body_past_the_size_limit_is_refused_before_it_is_written() {
+    let mut writer = Writer::new(tempfile::tempfile().unwrap()).unwrap();
+    let error = writer.stream_body(&[0; 32], (1 << 32) - 2048, std::io::repeat(0)).unwrap_err();
+    assert_eq!(error.kind(), ErrorKind::FileTooLarge);
+}
+
+#[test]
+fn every_truncation_is_refused() {
+    let file = pack(&[(b"/a".into(), b"alpha".into())]);
+    for length in (0..file.as_file().metadata().unwrap().len()).rev() {
+        file.as_file().set_len(length).unwrap();
+        assert!(Archive::open(file.path(), Residence::Mapped).is_err(), "{length}");
+    }
+}
+
+#[test]
+fn every_changed_byte_of_a_record_is_reported() {
+    let file = pack(&[(b"/a".into(), b"alpha".into()), (b"/b".into(), b"beta".into())]);
+    let whole = fs::read(file.path()).unwrap();
+    let records = 2048..u32::from_le_bytes(*whole.first_chunk().unwrap()) as usize;
+    for at in 0..whole.len() {
+        let mut damaged = whole.clone();
+        damaged[at] ^= 1 << (at % 8);
+        std::os::unix::fs::FileExt::write_all_at(file.as_file(), &damaged, 0).unwrap();
+        let Ok(archive) = Archive::open(file.path(), Residence::Mapped) else { continue };
+        if archive.verify().is_empty() {
+            assert!(!records.contains(&at), "{at}");
+            assert_eq!(
+                (body(&archive, b"/a"), body(&archive, b"/b")),
+                (Some(&b"alpha"[..]), Some(&b"beta"[..]))
+            );
+        }
+    }
+}
+
+#[test]
+fn an_archive_of_the_go_program_reads_like_a_native_one() {
+    let fixtures = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures/legacy");
+    let archive =
+        Archive::from_file(File::open(fixtures.join("plain.cdb")).unwrap(), Residence::Mapped).unwrap();
+    assert_eq!(archive.schema(), Schema::Legacy);
+    assert_eq!(body(&archive, b"/notes"), Some(&b"plain notes\n"[..]));
+    assert_eq!(body(&archive, b"/empty.txt"), Some(&b""[..]));
+    let source = |tier, path| Rule::decode(archive.rules(tier).first(path)?.value).map(|rule| rule.source);
+    assert_eq!(source(Tier::Pattern, b"/app/route/7"), Some(&b"/app/*"[..]));
+    assert_eq!(source(Tier::Host, b"old.example/about"), Some(&b"://old.example/*"[..]));
+    assert_eq!(archive.verify(), [""; 0]);
+}
