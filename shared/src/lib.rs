@@ -1,10 +1,12 @@
 //! The archive format, URL paths and command-line helpers.
 
+pub mod about;
 pub mod archive;
 pub mod cli;
 pub mod fields;
 pub mod headers;
 pub mod log;
+pub mod manual;
 pub mod pattern;
 pub mod url;
 mod wire;

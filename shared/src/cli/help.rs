@@ -25,6 +25,9 @@ impl Program {
     /// For tests: panics unless every flag is in the table once, in `--help`, and in a list of the manual.
     #[track_caller]
     pub fn assert_documented(&self) {
+        if let Err(error) = crate::manual::text(self.manual) {
+            panic!("{error}");
+        }
         let (help, listed) = (self.help(), self.listed_flags());
         let mut seen = BTreeSet::new();
         for flag in self.flags() {

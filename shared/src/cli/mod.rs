@@ -31,7 +31,7 @@ mod parse;
 mod tests;
 
 use std::ffi::OsString;
-use std::io::{self, Write};
+use std::io::{self, IsTerminal, Write};
 use std::process::ExitCode;
 
 pub use arguments::Arguments;
@@ -39,7 +39,8 @@ pub use duration::parse_duration;
 pub use error::{Context, Error, Result};
 pub use parse::nearest;
 
-use crate::log;
+use crate::about::Build;
+use crate::{log, manual};
 
 /// A program, or one command of a program.
 #[derive(Clone, Copy)]
@@ -78,7 +79,13 @@ const ABOUT: Group = Group {
     title: "About this program",
     flags: &[
         Flag::switch("help", "print this summary").short("h"),
+        Flag::switch("man", "print the full manual"),
         Flag::switch("version", "print the version").short("v"),
+        Flag::switch("sbom", "list the packages that it is made of"),
+        Flag::switch("sbom-text", "the same as --sbom"),
+        Flag::switch("sbom-json", "the same list in CycloneDX"),
+        Flag::switch("sources-md5", "list its sources, as md5sum does"),
+        Flag::switch("sources-cpio", "write its sources as a gzipped cpio archive"),
     ],
 };
 
@@ -86,21 +93,32 @@ impl Program {
     /// Parses `words` (the command line after the name), runs `main`, and reports its error, if any.
     pub fn run(
         &self,
+        build: &Build,
         words: impl IntoIterator<Item = impl Into<OsString>>,
         main: impl FnOnce(Arguments) -> Result<()>,
     ) -> ExitCode {
         log::set_program(self.name);
-        let outcome = self.parse(words).and_then(|arguments| match self.about(&arguments) {
-            Some(text) => print(text),
-            None => main(arguments),
+        let outcome = self.parse(words).and_then(|arguments| {
+            match ABOUT.flags.iter().find(|flag| arguments.switch(flag.name)) {
+                Some(flag) => self.print_about(flag, build),
+                None => main(arguments),
+            }
         });
         outcome.map_or_else(|error| error.report(), |()| ExitCode::SUCCESS)
     }
 
-    fn about(&self, arguments: &Arguments) -> Option<String> {
-        match ABOUT.flags.iter().find(|flag| arguments.switch(flag.name))?.name {
-            "help" => Some(self.help()),
-            _ => Some(format!("{} {}\n", self.name, env!("CARGO_PKG_VERSION"))),
+    fn print_about(&self, flag: &Flag, build: &Build) -> Result<()> {
+        match flag.name {
+            "man" => print(manual::text(self.manual)?),
+            "version" => print(build.version),
+            "sbom" | "sbom-text" => print(build.sbom_text),
+            "sbom-json" => print(build.sbom_json),
+            "sources-md5" => print(build.sources_md5),
+            "sources-cpio" if io::stdout().is_terminal() => {
+                Err(Error::usage("--sources-cpio writes binary data; redirect it to a file"))
+            }
+            "sources-cpio" => print(build.sources_cpio),
+            _ => print(self.help()),
         }
     }
 

@@ -102,7 +102,8 @@ fn help_fits_a_terminal() {
 #[test]
 #[should_panic(expected = "lacks `.It Fl -bind`")]
 fn a_flag_missing_from_the_manual_is_noticed() {
-    Program { manual: &[".It Fl -archive Ar file\n.It Fl -bind-2\n"], ..PROGRAM }.assert_documented();
+    let manual = &[".Bl -tag\n.It Fl -archive Ar file\n.It Fl -bind-2\n.El\n"];
+    Program { manual, ..PROGRAM }.assert_documented();
 }
 
 #[test]
