@@ -1,0 +1,221 @@
+"""How each server is started: one worker on one core, at the best settings found for the workload.
+
+No peer logs requests or sends an ETag, since we do neither by default.
+"""
+
+import getpass
+import grp
+import json
+import os
+from pathlib import Path
+
+from harness.server import Certificate, Endpoint, Server, listen_flags, pack
+from harness.system import LOOPBACK, descriptor_limit, free_port, programs, run
+
+OURS = "kawipiko"
+PEERS = ("nginx", "h2o", "lighttpd")
+
+# Ten thousand, and the sixteenth that nginx keeps free.
+CONNECTIONS = 11_000
+
+
+class Stage:
+    """What the servers of one run share: a scratch folder, a certificate, archives and two cores."""
+
+    def __init__(self, folder):
+        self.folder = folder
+        self.certificate = Certificate(folder)
+        cores = sorted(os.sched_getaffinity(0))
+        self.load_core, self.server_core = cores[0], cores[-1]
+
+    def start(self, name, workload):
+        """Starts the named server. Its `endpoint` speaks the workload's protocol."""
+        endpoint = Endpoint(workload.protocol, free_port())
+        command = COMMANDS[name](self, workload, endpoint)
+        server = Server(command, self.folder / f"{name}.log", [endpoint], core=self.server_core)
+        server.endpoint = endpoint
+        return server
+
+    def archive(self, site):
+        archive = self.folder / f"{site.folder.name}.cdb"
+        compression = ["--compress", "gzip", "--exclude", "*.gz"] if site.compressed else []
+        return archive if archive.exists() else pack(site.folder, archive, "--exclude-cache", *compression)
+
+    def write(self, name, text):
+        (self.folder / name).write_text(text)
+        return self.folder / name
+
+
+def can_serve(name, workload):
+    """lighttpd keeps every file open for a second or two, and answers with errors once descriptors run out."""
+    return name != "lighttpd" or len(workload.site().paths) < descriptor_limit()
+
+
+def kawipiko(stage, workload, endpoint):
+    content = ["--archive", stage.archive(workload.site()), "--index-all", "--archive-preload"]
+    certificate = [] if endpoint.protocol == "h1" else stage.certificate.flags()
+    server = programs() / "kawipiko-server"
+    return [server, *content, "--security-headers-disable", *listen_flags(endpoint), *certificate]
+
+
+def logging(stage, workload, endpoint):
+    return [*kawipiko(stage, workload, endpoint), "--access-log", stage.folder / "access.log"]
+
+
+def dummy(_stage, _workload, endpoint):
+    return [programs() / "kawipiko-server", "--dummy", *listen_flags(endpoint)]
+
+
+def bare(stage, workload, endpoint):
+    program = stage.folder / "bare"
+    if not program.exists():
+        source = Path(__file__).with_name("bare.rs")
+        run("rustc", "--edition=2024", "-Copt-level=3", "-Cpanic=abort", "-o", program, source)
+    return [program, endpoint.address, "close" if workload.closes else "keep-alive"]
+
+
+def nginx(stage, workload, endpoint):
+    site = workload.site()
+    # sendfile pays only for large bodies, and not under TLS, where a larger buffer saves writes.
+    large = len(site.body(site.paths[0])) > 4096
+    sendfile = "on" if large and endpoint.protocol == "h1" else "off"
+    # The cache holds descriptors. If the site does not fit, a walk over it would only churn the cache.
+    cached_files = descriptor_limit() - CONNECTIONS
+    cache = f"max={cached_files} inactive=1h" if len(site.paths) < cached_files else "off"
+    listen = {"h1": "", "tls": "ssl", "h2": "ssl http2"}[endpoint.protocol]
+    temporaries = ("client_body", "fastcgi", "proxy", "scgi", "uwsgi")
+    configuration = f"""
+        daemon off;
+        user {getpass.getuser()} {grp.getgrgid(os.getgid()).gr_name};
+        pid nginx.pid;
+        worker_processes 1;
+        events {{ worker_connections {CONNECTIONS}; }}
+        http {{
+            {" ".join(f"{name}_temp_path nginx.tmp;" for name in temporaries)}
+            types {{ text/html html; text/css css; text/plain txt; }}
+            access_log off;
+            etag off;
+            server_tokens off;
+            keepalive_requests 1000000000;
+            keepalive_timeout 360;
+            sendfile {sendfile};
+            tcp_nopush on;
+            output_buffers 2 128k;
+            open_file_cache {cache};
+            open_file_cache_valid 1h;
+            gzip_static {"on" if site.compressed else "off"};
+            gzip_vary on;
+            ssl_certificate {stage.certificate.public};
+            ssl_certificate_key {stage.certificate.private};
+            ssl_buffer_size {"64k" if large else "16k"};
+            ssl_protocols TLSv1.3;
+            ssl_conf_command NumTickets 1;
+            http2_chunk_size 16k;
+            server {{
+                listen {endpoint.address} {listen} deferred backlog=4096;
+                root {site.folder};
+            }}
+        }}
+    """
+    return ["nginx", "-p", stage.folder, "-c", stage.write("nginx.conf", configuration)]
+
+
+def h2o(stage, workload, endpoint):
+    site = workload.site()
+    listen = {"host": LOOPBACK, "port": endpoint.port}
+    if endpoint.protocol != "h1":
+        listen["ssl"] = {
+            "certificate-file": str(stage.certificate.public),
+            "key-file": str(stage.certificate.private),
+            "neverbleed": "OFF",
+            "ocsp-update-interval": 0,
+        }
+    configuration = {
+        "listen": listen,
+        "num-threads": 1,
+        "max-connections": CONNECTIONS,
+        "http1-request-timeout": 360,
+        # The default is a Perl process, which would count as h2o's memory.
+        "crash-handler": "/bin/true",
+        "ssl-session-resumption": {"mode": "ticket"},
+        "file.etag": "OFF",
+        "file.send-compressed": "ON" if site.compressed else "OFF",
+        "hosts": {"default": {"paths": {"/": {"file.dir": str(site.folder)}}}},
+    }
+    if os.getuid() == 0:
+        configuration["user"] = "root"
+    return ["h2o", "-c", stage.write("h2o.conf", json.dumps(configuration))]
+
+
+def lighttpd(stage, workload, endpoint):
+    site = workload.site()
+    configuration = f"""
+        server.bind = "{LOOPBACK}"
+        server.port = {endpoint.port}
+        server.document-root = "{site.folder}"
+        server.upload-dirs = ("{stage.folder}")
+        server.tag = ""
+        server.listen-backlog = 4096
+        server.defer-accept = "enable"
+        server.max-fds = {descriptor_limit()}
+        server.max-connections = {min(CONNECTIONS, descriptor_limit() // 2)}
+        server.max-keep-alive-requests = 65535
+        server.max-keep-alive-idle = 360
+        static-file.etags = "disable"
+        mimetype.assign = (".html" => "text/html", ".gz" => "text/html", ".css" => "text/css", ".txt" => "text/plain")
+    """
+    # It has no option for precompressed siblings, so they are chosen by a rule.
+    if site.compressed:
+        configuration += """
+            server.modules += ("mod_rewrite", "mod_setenv")
+            $REQUEST_HEADER["Accept-Encoding"] =~ "gzip" {
+                url.rewrite-once = ("" => "${url.path}.gz")
+                setenv.set-response-header = ("Content-Encoding" => "gzip", "Vary" => "Accept-Encoding")
+            }
+        """
+    if endpoint.protocol != "h1":
+        configuration += f"""
+            server.modules += ("mod_openssl")
+            ssl.engine = "enable"
+            ssl.pemfile = "{stage.certificate.public}"
+            ssl.privkey = "{stage.certificate.private}"
+            ssl.read-ahead = "enable"
+            ssl.openssl.ssl-conf-cmd = ("MinProtocol" => "TLSv1.3", "NumTickets" => "1")
+        """
+    return ["lighttpd", "-D", "-f", stage.write("lighttpd.conf", configuration)]
+
+
+def caddy(stage, workload, endpoint):
+    configuration = f"""
+        {{
+            admin off
+            auto_https off
+            skip_install_trust
+            ocsp_stapling off
+        }}
+        https://:{endpoint.port} {{
+            bind {LOOPBACK}
+            tls {stage.certificate.public} {stage.certificate.private}
+            root * {workload.site().folder}
+            file_server
+        }}
+    """
+    homes = [f"{name}={stage.folder}" for name in ("HOME", "XDG_CONFIG_HOME", "XDG_DATA_HOME")]
+    return ["env", *homes, "GOGC=400", "caddy", "run", "--config", stage.write("Caddyfile", configuration)]
+
+
+def gtlsserver(stage, workload, endpoint):
+    keys = [stage.certificate.private, stage.certificate.public]
+    return ["gtlsserver", "--quiet", f"--htdocs={workload.site().folder}", LOOPBACK, endpoint.port, *keys]
+
+
+COMMANDS = {
+    command.__name__: command
+    for command in (kawipiko, dummy, logging, bare, nginx, h2o, lighttpd, caddy, gtlsserver)
+}
+
+# The Debian packages of the peers and of the load generators.
+PACKAGES = (
+    *("nginx", "h2o", "lighttpd", "lighttpd-mod-openssl", "caddy", "ngtcp2-server"),
+    *("wrk", "nghttp2-client", "ngtcp2-client", "curl", "openssl", "strace"),
+)

@@ -1,0 +1,120 @@
+"""The load generators. Each is called with a `Session` and a duration, and returns a `Sample`."""
+
+import dataclasses
+import functools
+import json
+import os
+import signal
+import sys
+import time
+from pathlib import Path
+
+from harness import clients
+from harness.process import Process, pinned
+from harness.system import expect, output
+
+HERE = Path(__file__).parent
+
+# The same offer as in openssl.cnf, for the clients that do not read it.
+H2LOAD_OFFER = ("--tls13-ciphers=TLS_AES_128_GCM_SHA256", "--groups=X25519")
+GNUTLS_OFFER = (
+    "--ciphers=NORMAL:-VERS-ALL:+VERS-TLS1.3:-CIPHER-ALL:+AES-128-GCM",
+    "--groups=-GROUP-ALL:+GROUP-X25519",
+)
+
+# Enough for every page of the documentation. Larger sites have files of one size.
+COMPARED_PATHS = 1000
+
+
+@dataclasses.dataclass
+class Sample:
+    requests: int
+    p99_seconds: float | None = None
+
+
+class Session:
+    """One workload against one running server."""
+
+    def __init__(self, stage, workload, server):
+        self.stage, self.workload, self.server = stage, workload, server
+        self.site = workload.site()
+        self.endpoint = server.endpoint
+        headers = ["Connection: close"] * workload.closes + ["Accept-Encoding: gzip"] * self.site.compressed
+        self.header_flags = [word for header in headers for word in ("-H", header)]
+
+    def load(self, seconds):
+        return self.workload.load(self, seconds)
+
+    @functools.cached_property
+    def sizes(self):
+        """What each path's response takes on the wire, from a pass that compares every byte."""
+        expected = {path: self.site.body(path) for path in self.site.paths[:COMPARED_PATHS]}
+        flags = self.header_flags + ["--compressed"] * self.site.compressed
+        sizes = clients.curl(self.endpoint, expected, self.stage.certificate, *flags)
+        if self.site.compressed:
+            sent, whole = sum(size.body for size in sizes), sum(map(len, expected.values()))
+            expect(sent < whole / 2, f"{self.server.name} did not send the compressed bodies")
+        return sizes
+
+
+def wrk(connections=64, depth=1):
+    """HTTP/1.1. wrk checks each response's framing and status, and the bytes must add up."""
+
+    def load(session, seconds):
+        stage, sizes = session.stage, [size.head + size.body for size in session.sizes]
+        paths = stage.write("paths", "".join(f"{path}\n" for path in session.site.paths))
+        command = ["wrk", "-t1", f"-c{connections}", f"-d{int(seconds) + 10}", "--timeout=30"]
+        command += [*session.header_flags, "-s", HERE / "wrk.lua", session.endpoint.url(), "--", paths, depth]
+        with Process(command, stage.folder / "wrk.log", stage.load_core, env=openssl_offer()) as client:
+            # Its own duration is in whole seconds, and includes opening the connections.
+            client.wait_until(client.said, "the load to start")
+            time.sleep(seconds + connections / 10_000)
+            client.signal(signal.SIGINT)
+            said = client.finish()
+
+        totals = json.loads(said.splitlines()[-1])
+        expect(totals["requests"] and not totals["errors"], f"{session.server.name} failed requests:\n{said}")
+        surplus = totals["bytes"] - clients.cyclic_sum(sizes, totals["requests"])
+        in_flight = connections * depth * max(sizes)
+        expect(abs(surplus) <= in_flight, f"{session.server.name}'s responses are off by {surplus} bytes")
+        return Sample(totals["requests"], totals["p99_microseconds"] / 1e6)
+
+    return load
+
+
+def h2load(rate):
+    """HTTP/2 on 16 connections of 16 streams. Every server gets `rate` requests for each second."""
+
+    def load(session, seconds):
+        bodies, flags = [size.body for size in session.sizes], [*H2LOAD_OFFER, *session.header_flags]
+        shape = (int(rate * seconds), 16, 16)
+        core = session.stage.load_core
+        return Sample(clients.h2load(session.endpoint, session.site.paths, bodies, *shape, *flags, core=core))
+
+    return load
+
+
+def h3_small(session, seconds):
+    (path,) = session.site.paths
+    request = (session.endpoint, path, session.site.body(path), int(30_000 * seconds))
+    return Sample(clients.gtlsclient_repeatedly(*request, *GNUTLS_OFFER, core=session.stage.load_core))
+
+
+def h3_large(session, seconds):
+    (path,) = session.site.paths
+    expected = [(path, session.site.body(path))] * max(1, int(100 * seconds))
+    return Sample(clients.gtlsclient(session.endpoint, expected, *GNUTLS_OFFER, core=session.stage.load_core))
+
+
+def handshakes(kind):
+    def load(session, seconds):
+        (path,) = session.site.paths
+        arguments = (session.endpoint.port, path, session.site.body(path).decode(), seconds, kind)
+        command = pinned(session.stage.load_core, sys.executable, HERE / "handshakes.py", *arguments)
+        return Sample(int(output(*command, env=openssl_offer())))
+
+    return load
+
+
+def openssl_offer():
+    return {**os.environ, "OPENSSL_CONF": str(HERE / "openssl.cnf")}

@@ -1,0 +1,125 @@
+"""Measures the archiver on the Rust documentation, and how packing and starting scale with files."""
+
+import dataclasses
+import os
+import signal
+import statistics
+import sys
+import threading
+import time
+
+from harness import clients
+from harness.process import Process, mebibytes, proc
+from harness.server import Endpoint, Server, listen_flags, pack_command
+from harness.system import expect, free_port, programs, run
+
+from . import inputs
+from .report import Table, figure
+
+MEMORY_TARGET_MIB = 150
+# The quick runs are repeated. One that compresses takes long enough to be steady.
+ROUNDS = 3
+
+
+@dataclasses.dataclass
+class Cost:
+    seconds: float
+    # The peak of anonymous memory, which leaves out mapped files.
+    mib: float
+
+    def cells(self):
+        return figure(self.seconds), figure(self.mib)
+
+
+def rust_docs(stage, _options):
+    docs, archive = inputs.rust_docs(), stage.folder / "rust.cdb"
+    cache = stage.folder / "rust.cache"
+    gzip = ("--compress", "gzip")
+    cached = (*gzip, "--compress-cache", cache, "--sources-cache", cache)
+
+    def packing(*flags):
+        return timed(stage, pack_command(docs, archive, *flags), archive)
+
+    def taring():
+        return timed(stage, ["sh", "-c", 'tar -chf "$1" -C "$0" . && sync "$1"', docs, archive], archive)
+
+    taring()  # Warms the page cache.
+    one, two, cold = packing(*gzip, "--threads", 1), packing(*gzip, "--threads", 2), packing(*cached)
+    tar, plain, warm = map(median, zip(*((taring(), packing(), packing(*cached)) for _ in range(ROUNDS))))
+    cache.unlink()
+
+    sizes = [os.path.getsize(f"{folder}/{name}") for folder, _, names in os.walk(docs) for name in names]
+    title = f"Packing the Rust documentation ({len(sizes):,} files, {sum(sizes) / 1e6:.0f} MB), synced to disk"
+    table = Table(title, "", "seconds", "peak MiB outside mapped files", "ratio", "target", "")
+    to_tar, speedup, to_plain = plain.seconds / tar.seconds, one.seconds / two.seconds, warm.seconds / plain.seconds
+    peak = max(cost.mib for cost in (plain, one, two, cold, warm))
+    table.add("`tar`", figure(tar.seconds))
+    table.judge(to_tar <= 1.5, "uncompressed", *plain.cells(), f"{to_tar:.2f} of `tar`'s time", "1.5")
+    table.add("gzip, one thread", *one.cells())
+    table.judge(speedup >= 1.8, "gzip, two threads", *two.cells(), f"{speedup:.2f} times as fast", "1.8")
+    table.add("gzip, cold caches", *cold.cells())
+    table.judge(to_plain <= 1, "gzip, warm caches", *warm.cells(), f"{to_plain:.2f} of uncompressed", "1")
+    table.judge(peak < MEMORY_TARGET_MIB, "the most memory", "", figure(peak), "", MEMORY_TARGET_MIB)
+    return table
+
+
+def scale(stage, _options):
+    archive = stage.folder / "numbered.cdb"
+    costs, waits = [], []
+    for count in (100_000, 1_000_000):
+        folder = inputs.numbered(count)
+        command = pack_command(folder, archive)
+        timed(stage, command, archive)  # Warms the page cache.
+        costs.append(median([timed(stage, command, archive) for _ in range(ROUNDS - 1)]))
+        run(*command)
+        waits.append([statistics.median(each) for each in zip(*(start_and_reload(archive) for _ in range(ROUNDS)))])
+        archive.unlink()
+
+    table = Table("From 100,000 to 1,000,000 files of 1 KiB", "", "100,000", "1,000,000", "growth", "target", "")
+    for what, (small, large) in (
+        ("packing, seconds", [cost.seconds for cost in costs]),
+        ("packing, peak MiB outside mapped files", [cost.mib for cost in costs]),
+    ):
+        table.judge(large / small <= 12, what, figure(small), figure(large), f"{large / small:.1f}", "12")
+    for what, small, large in zip(("start, milliseconds", "reload, milliseconds"), *waits):
+        table.judge(large < 1, what, figure(small * 1e3), figure(large * 1e3), "", "1,000")
+    return table
+
+
+def start_and_reload(archive):
+    """The seconds until a first answer, and from SIGHUP until new workers have replaced the old."""
+    endpoint, path = Endpoint("h1", free_port()), f"/{inputs.numbered_name(0)}"
+    command = [programs() / "kawipiko-server", "--archive", archive, *listen_flags(endpoint)]
+    started = time.monotonic()
+    with Server(command, archive.with_suffix(".log"), []) as server:
+        server.wait_until(lambda: clients.get(endpoint, path)[0] == 200, "a first answer")
+        serving, old = time.monotonic(), set(server.children())
+        server.signal(signal.SIGHUP)
+        server.wait_until(lambda: old.isdisjoint(server.children()), "the old workers to leave")
+        expect(clients.get(endpoint, path)[0] == 200, "no answer after the reload")
+        return serving - started, time.monotonic() - serving
+
+
+def timed(stage, command, product):
+    """Runs a command that writes `product`, which is removed so that the next run starts alike."""
+    os.sync()
+    started, peak, ended = time.monotonic(), 0, threading.Event()
+    with Process(command, stage.folder / "packing.log") as process:
+
+        def watch_memory():
+            nonlocal peak
+            while not ended.wait(0.01):
+                peak = max(peak, mebibytes(proc(process.pid, "status"), "RssAnon"))
+
+        threading.Thread(target=watch_memory, daemon=True).start()
+        process.child.wait()
+        cost = Cost(time.monotonic() - started, peak)
+        ended.set()
+        process.finish()
+    product.unlink()
+    print(f"{cost.seconds:7.2f} s {cost.mib:6.1f} MiB ", process.name, *command[5:], file=sys.stderr)
+    return cost
+
+
+def median(costs):
+    return Cost(statistics.median(cost.seconds for cost in costs), max(cost.mib for cost in costs))

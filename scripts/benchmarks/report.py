@@ -1,0 +1,48 @@
+"""Markdown tables, and the description of the machine and the versions that goes with them."""
+
+import os
+import platform
+import re
+from pathlib import Path
+
+from harness.system import output
+
+
+class Table:
+    def __init__(self, title, *columns):
+        self.title, self.columns = title, columns
+        self.rows, self.verdicts = [], []
+
+    def add(self, *cells):
+        self.rows.append([*cells, *[""] * (len(self.columns) - len(cells))])
+
+    def judge(self, met, *cells):
+        """Adds a row whose last cell says whether its target was met."""
+        self.verdicts.append(met)
+        self.add(*cells, "met" if met else "**missed**")
+
+    def __str__(self):
+        rows = [self.columns, ["---"] * len(self.columns), *self.rows]
+        lines = ["|" + "".join(f" {cell} |" if cell else " |" for cell in row) for row in rows]
+        return "\n".join([f"### {self.title}", "", *lines, ""])
+
+
+def figure(value):
+    """Three significant digits, without an exponent."""
+    if value is None:
+        return ""
+    decimals = sum(value < limit for limit in (99.95, 9.995, 0.9995))
+    return f"{value:,.{decimals}f}"
+
+
+def conditions(options, packages):
+    table = Table("Conditions", "", "")
+    model = re.search(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())
+    table.add("processor", f"{model[1] if model else platform.machine()}, {os.cpu_count()} cores")
+    table.add("kernel", f"Linux {platform.release()}")
+    table.add("compiler", output("rustc", "--version").strip())
+    table.add("rounds", f"the median of {options.rounds}, of {options.seconds:g} s each, after one to warm up")
+    table.add("TLS", "1.3, X25519, AES-128-GCM, a P-256 certificate")
+    versions = output("dpkg-query", "--show", "--showformat=${Package} ${source:Upstream-Version}\n", *packages)
+    table.add("Debian's packages", ", ".join(versions.splitlines()))
+    return table

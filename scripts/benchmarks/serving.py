@@ -1,0 +1,85 @@
+"""Measures CPU time a request and latency, in interleaved rounds, and reports the medians."""
+
+import contextlib
+import random
+import statistics
+import sys
+
+from . import workloads
+from .contenders import OURS, can_serve
+from .loads import Session
+from .report import Table, figure
+
+# Each is (what, server, baseline, the most that it may cost over the baseline), on `small`.
+OVERHEADS = (
+    ("over the bare loop", OURS, "bare", 0.05),
+    ("an archive over `--dummy`", OURS, "dummy", 0.05),
+    ("`--access-log` over none", "logging", OURS, 0.10),
+)
+
+
+def measure(stage, workload, options):
+    """Maps each server to its median: microseconds of CPU a request, or milliseconds of latency."""
+    names = [name for name in workload.servers if name in options.servers and can_serve(name, workload)]
+    seconds = options.seconds * workload.stretch
+    figures = {name: [] for name in names}
+    with contextlib.ExitStack() as running:
+        sessions = {
+            name: Session(stage, workload, running.enter_context(stage.start(name, workload))) for name in names
+        }
+        for session in sessions.values():
+            session.load(seconds)
+        for _ in range(options.rounds):
+            # In a new order each time, so that no server always follows the same one.
+            for name in random.sample(names, len(names)):
+                figures[name].append(one_round(sessions[name], seconds))
+
+    for name, rounds in figures.items():
+        print(f"{workload.name:10} {name:10}", *(f"{figure(each):>7}" for each in rounds), file=sys.stderr)
+    return {name: statistics.median(rounds) for name, rounds in figures.items()}
+
+
+def one_round(session, seconds):
+    before = session.server.cpu_seconds()
+    sample = session.load(seconds)
+    spent = session.server.cpu_seconds() - before
+    return sample.p99_seconds * 1e3 if session.workload in workloads.LATENCY else spent / sample.requests * 1e6
+
+
+def tables(results):
+    """`results` maps the name of each workload that was run to what `measure` returned."""
+    over_tcp = [workload for workload in workloads.CPU if workload.protocol != "h3"]
+    over_quic = [workload for workload in workloads.CPU if workload.protocol == "h3"]
+    yield comparison("CPU a request, in microseconds", over_tcp, results)
+    yield comparison("CPU a request over HTTP/3, in microseconds", over_quic, results)
+    yield comparison("99th-percentile latency, in milliseconds", workloads.LATENCY, results)
+    yield overheads(results.get("small", {}))
+
+
+def comparison(title, candidates, results):
+    measured = [workload for workload in candidates if workload.name in results]
+    servers = dict.fromkeys(name for workload in measured for name in results[workload.name])
+    servers = [name for name in servers if name not in ("dummy", "logging")]
+    table = Table(title, "workload", "", *servers, "lead", "target", "")
+    for workload in measured:
+        figures = results[workload.name]
+        cells = [workload.name, workload.description, *(figure(figures.get(name)) for name in servers)]
+        for rivals, target in workload.targets:
+            rival = min((name for name in rivals if name in figures), key=figures.get, default=None)
+            if rival and OURS in figures:
+                lead = figures[rival] / figures[OURS]
+                table.judge(lead >= target, *cells, f"{lead:.2f} over {rival}", f"{target:g}")
+            else:
+                table.add(*cells)
+            cells = [""] * len(cells)
+    return table
+
+
+def overheads(small):
+    table = Table("Overheads on `small`", "", "microseconds", "against", "overhead", "target", "")
+    for what, server, baseline, most in OVERHEADS:
+        if server in small and baseline in small:
+            overhead = small[server] / small[baseline] - 1
+            cells = (what, figure(small[server]), figure(small[baseline]), f"{overhead:+.1%}", f"{most:.0%}")
+            table.judge(overhead <= most, *cells)
+    return table

@@ -1,0 +1,34 @@
+-- Has wrk walk a list of paths over and over, and print its totals as JSON.
+-- Arguments: the file of paths, and how many requests to pipeline.
+
+function init(arguments)
+   local requests, at = {}, 0
+   local before, after = wrk.format(nil, "@"):match("(.-)@(.*)")
+   for path in io.lines(arguments[1]) do
+      requests[#requests + 1] = string.rep(before .. path .. after, tonumber(arguments[2]))
+   end
+
+   if #requests == 1 then
+      -- Without a `request` of ours, wrk asks Lua once and not for every request.
+      wrk.format = function() return requests[1] end
+   else
+      -- wrk calls this once to look at a request, so the walk starts from the last.
+      at = #requests - 1
+      request = function()
+         at = at % #requests + 1
+         return requests[at]
+      end
+   end
+   io.stderr:write("loading\n")
+end
+
+function done(summary, latency)
+   local errors = summary.errors
+   io.write(string.format(
+      '{"requests": %d, "bytes": %d, "errors": %d, "p99_microseconds": %d}\n',
+      summary.requests,
+      summary.bytes,
+      errors.connect + errors.read + errors.write + errors.status + errors.timeout,
+      latency:percentile(99)
+   ))
+end

@@ -1,0 +1,102 @@
+"""Other people's HTTP clients, run so that no wrong answer goes unnoticed."""
+
+import dataclasses
+import http.client
+from pathlib import Path
+
+from .process import pinned
+from .system import LOOPBACK, expect, output, run, scratch
+
+
+def get(endpoint, path):
+    """One plain request on a new connection: the status and the body, or (None, None) if it fails."""
+    connection = http.client.HTTPConnection(LOOPBACK, endpoint.port, timeout=30)
+    try:
+        connection.request("GET", path)
+        response = connection.getresponse()
+        return response.status, response.read()
+    except (OSError, http.client.HTTPException):
+        return None, None
+    finally:
+        connection.close()
+
+
+@dataclasses.dataclass
+class Received:
+    """What a response took on the wire, in bytes."""
+
+    head: int
+    body: int
+
+
+def curl(endpoint, expected, certificate, *flags):
+    """Fetches each path of `expected`, and checks the protocol, the status and every decoded byte."""
+    version = "2" if endpoint.protocol == "h2" else "1.1"
+    done = run(
+        *("curl", "--disable", "--silent", "--show-error", "--globoff", f"--http{version}"),
+        *("--cacert", certificate.public, *flags, "--config", "-", "--write-out"),
+        "%{stderr}%{http_code} %{http_version} %{size_header} %{size_download}\n",
+        input="".join(f"url = {endpoint.url(path)}\n" for path in expected).encode(),
+    )
+    reports = done.stderr.decode().splitlines()
+    expect(len(reports) == len(expected), f"curl: {done.stderr[-500:]!r}")
+    sizes, offset = [], 0
+    for (path, body), report in zip(expected.items(), reports):
+        expect(report.startswith(f"200 {version} "), f"{endpoint.url(path)}: status and version are {report}")
+        expect(done.stdout.startswith(body, offset), f"{endpoint.url(path)}: the body is wrong")
+        offset += len(body)
+        sizes.append(Received(*map(int, report.split()[2:])))
+    expect(offset == len(done.stdout), f"{endpoint.url()}: the last body is too long")
+    return sizes
+
+
+def h2load(endpoint, paths, body_bytes, requests, connections, streams, *flags, core=None):
+    """Each connection walks `paths` in order. Every status must be 2xx, and the bodies must add up."""
+    each = max(1, requests // connections)
+    requests = each * connections
+    protocol = "h2" if endpoint.protocol == "h2" else "http/1.1"
+    said = output(
+        *pinned(core, "h2load", "-i", "-", "-n", requests, "-c", connections, "-m", streams, *flags),
+        *([] if protocol == "h2" else ["--h1"]),
+        input="".join(f"{endpoint.url(path)}\n" for path in paths).encode(),
+    )
+    total = connections * cyclic_sum(body_bytes, each)
+    wanted = (f"protocol: {protocol}", f" {requests} succeeded, 0 failed", f" {requests} 2xx", f"({total}) data")
+    for words in wanted:
+        expect(words in said, f"h2load did not report {words.strip()!r}:\n{said[-1000:]}")
+    return requests
+
+
+def gtlsclient(endpoint, expected, *flags, core=None):
+    """Fetches each (path, body) of `expected` on one HTTP/3 connection, and compares every byte."""
+    with scratch() as folder:
+        # A body is saved under the end of its URL, which a query makes unique.
+        wanted = {f"{path}?{number}": body for number, (path, body) in enumerate(expected)}
+        said = run(*pinned(core, *_gtlsclient_command(endpoint, wanted, folder, flags))).stderr
+        for target, body in wanted.items():
+            saved = folder / Path(target).name
+            expect(saved.exists() and saved.read_bytes() == body, f"{endpoint.url(target)}: wrong body {said}")
+    return len(wanted)
+
+
+def gtlsclient_repeatedly(endpoint, path, body, requests, *flags, core=None):
+    """The same for one body, many times. It must fit a packet, or the copies would interleave."""
+    with scratch() as folder:
+        (folder / Path(path).name).symlink_to("/dev/stdout")
+        command = _gtlsclient_command(endpoint, [path], folder, [f"--nstreams={requests}", *flags])
+        # A file that is opened anew for each body can only collect them all if it is a pipe.
+        done = run(*pinned(core, *command))
+    right = done.stdout.count(body)
+    expect(done.stdout == body * requests, f"gtlsclient: {right} of {requests} bodies are right {done.stderr}")
+    return requests
+
+
+def _gtlsclient_command(endpoint, paths, folder, flags):
+    options = ["--quiet", "--exit-on-all-streams-close", f"--download={folder}", *flags]
+    return ["gtlsclient", *options, LOOPBACK, endpoint.port, *map(endpoint.url, paths)]
+
+
+def cyclic_sum(values, count):
+    """The sum of the first `count` items of `values` repeated for ever."""
+    rounds, rest = divmod(count, len(values))
+    return rounds * sum(values) + sum(values[:rest])
