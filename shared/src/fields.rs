@@ -16,10 +16,6 @@ pub trait Dialect {
 
     /// Appends any field as compactly as can be, for those that are encoded ahead of time.
     fn stored(out: &mut Vec<u8>, name: &str, value: &[u8]);
-
-    /// Closes a field section.
-    #[inline]
-    fn end(_out: &mut Vec<u8>) {}
 }
 
 /// A field name with its places in the static tables (RFC 7541 and RFC 9204, appendix A).
@@ -91,11 +87,6 @@ impl Dialect for Http1 {
         out.extend_from_slice(name.as_bytes());
         out.extend_from_slice(b": ");
         out.extend_from_slice(value);
-        out.extend_from_slice(b"\r\n");
-    }
-
-    #[inline]
-    fn end(out: &mut Vec<u8>) {
         out.extend_from_slice(b"\r\n");
     }
 }

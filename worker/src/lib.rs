@@ -1,5 +1,41 @@
-//! One process that serves an archive.
+//! One process that serves archives.
+//!
+//! ```text
+//! event_loop -> tcp -> h1 | h2 -> responder -> respond
+//!            -> quic -> h3 ----^
+//! ```
+//!
+//! The protocols do no I/O, and [`run`] is the way in.
 
+pub mod control;
+mod counters;
+mod event_loop;
+#[doc(hidden)]
+pub mod h1;
 mod huffman;
+mod limits;
 mod mapping;
+mod os;
+mod output;
+mod process;
+mod request;
+mod respond;
+mod responder;
+mod service;
+mod tcp;
+#[cfg(test)]
+mod testing;
 pub mod tls;
+
+pub use counters::{Counter, Counters};
+pub use limits::Timeouts;
+pub use process::{Assignment, Listener, Station, run};
+pub use request::Kind;
+pub use service::{Content, Dummy, Page, Service, Settings, Sites};
+/// For driving a protocol in memory, as the tests and fuzzers do. These and the protocols may change at any time.
+#[doc(hidden)]
+pub use {
+    output::Output,
+    request::{Field, Peer, Request, Version},
+    responder::Responder,
+};

@@ -1,0 +1,125 @@
+//! Takes connections off a thread's listeners.
+
+use std::io;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use mio::net::TcpListener;
+use mio::{Interest, Registry, Token};
+use rustls::{ServerConfig, ServerConnection};
+
+use super::connections::Connections;
+use super::crew::Crew;
+use crate::tcp::{Bench, Connection};
+use crate::{Kind, Listener, Peer};
+
+/// Accepts from one listener in one turn. Each may bring a handshake, which the other connections wait for.
+const MAX_ACCEPTS: usize = 32;
+
+/// How long to leave the listeners alone when there is no descriptor to be had.
+const PAUSE: Duration = Duration::from_millis(20);
+
+pub(super) struct Acceptor {
+    listeners: Vec<Door>,
+    paused_until: Instant,
+}
+
+struct Door {
+    socket: TcpListener,
+    kind: Kind,
+    tls: Option<Arc<ServerConfig>>,
+    /// Whether connections may be waiting.
+    ready: bool,
+}
+
+impl Acceptor {
+    /// The listeners get the tokens from `first` on.
+    pub fn new(
+        listeners: Vec<Listener>,
+        tls: Option<&Arc<ServerConfig>>,
+        registry: &Registry,
+        first: usize,
+    ) -> io::Result<Self> {
+        let open = |(number, Listener { socket, kind }): (usize, Listener)| {
+            let tls =
+                (kind == Kind::Tls).then(|| tls.cloned().ok_or(io::Error::other("TLS needs a certificate")));
+            socket.set_nonblocking(true)?;
+            let mut socket = TcpListener::from_std(socket);
+            registry.register(&mut socket, Token(first + number), Interest::READABLE)?;
+            Ok(Door { socket, kind, tls: tls.transpose()?, ready: true })
+        };
+        let listeners = listeners.into_iter().enumerate().map(open).collect::<io::Result<_>>()?;
+        Ok(Self { listeners, paused_until: Instant::now() })
+    }
+
+    pub fn note(&mut self, number: usize) {
+        if let Some(door) = self.listeners.get_mut(number) {
+            door.ready = true;
+        }
+    }
+
+    /// When [`turn`](Self::turn) next has work.
+    pub fn deadline(&self) -> Option<Instant> {
+        self.listeners.iter().any(|door| door.ready).then_some(self.paused_until)
+    }
+
+    pub fn turn(&mut self, connections: &mut Connections, bench: &mut Bench, crew: &Crew) {
+        let now = bench.responder.now();
+        for door in self.listeners.iter_mut().filter(|door| door.ready) {
+            if now >= self.paused_until && door.admit(connections, bench).is_err() && !connections.shed(bench)
+            {
+                // Descriptors belong to the process, so another thread may have some to spare.
+                crew.ask_for_room();
+                self.paused_until = now + PAUSE;
+            }
+        }
+    }
+
+    /// Takes in what is waiting already, since nobody else will.
+    pub fn empty_queues(&mut self, connections: &mut Connections, bench: &mut Bench) {
+        // Enough for a full backlog, yet an end under a flood.
+        const MAX_TURNS: usize = 128;
+        for door in &mut self.listeners {
+            door.ready = true;
+            for _ in 0..MAX_TURNS {
+                if door.admit(connections, bench).is_err() || !door.ready {
+                    break;
+                }
+            }
+        }
+    }
+
+    pub fn close(&mut self, registry: &Registry) -> io::Result<()> {
+        // Other processes hold these sockets too, so closing alone would leave them registered.
+        self.listeners.drain(..).try_for_each(|mut door| registry.deregister(&mut door.socket))
+    }
+}
+
+/// Out of descriptors, or of the kernel's memory.
+struct Exhausted;
+
+impl Door {
+    fn admit(&mut self, connections: &mut Connections, bench: &mut Bench) -> Result<(), Exhausted> {
+        for _ in 0..MAX_ACCEPTS {
+            let (socket, address) = match self.socket.accept() {
+                Ok(accepted) => accepted,
+                Err(error) => match error.raw_os_error() {
+                    Some(libc::EMFILE | libc::ENFILE | libc::ENOBUFS | libc::ENOMEM) => {
+                        return Err(Exhausted);
+                    }
+                    // The last two say that the listener has been shut down.
+                    Some(libc::EAGAIN | libc::EINVAL | libc::EBADF) => {
+                        self.ready = false;
+                        break;
+                    }
+                    // The fault of that one connection, which is gone.
+                    _ => continue,
+                },
+            };
+            let Ok(tls) = self.tls.clone().map(ServerConnection::new).transpose() else { continue };
+            let peer = Peer { address, kind: self.kind };
+            connections.admit(Connection::new(socket, tls.map(Box::new), peer, bench.responder.now()), bench);
+        }
+        Ok(())
+    }
+}

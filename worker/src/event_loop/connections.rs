@@ -1,0 +1,172 @@
+//! The TCP connections of one thread: whose turn it is, whose time is up, and who goes when descriptors run out.
+
+use std::cmp::Reverse;
+use std::collections::BinaryHeap;
+use std::time::{Duration, Instant};
+
+use mio::event::Event;
+use mio::{Registry, Token};
+use slab::Slab;
+
+use crate::tcp::{Bench, Connection, Next, Occupation};
+
+/// Nearly every deadline is far off and soon moved, so none is filed until a sweep finds it near.
+const SWEEP_INTERVAL: Duration = Duration::from_secs(1);
+
+/// A connection is not shed while its next request is likely to be on the way.
+const MIN_IDLE: Duration = Duration::from_millis(100);
+
+/// Nor one with an answer under way, unless that has stood still for this long.
+const MIN_STALL: Duration = Duration::from_secs(2);
+
+pub(super) struct Connections {
+    registry: Registry,
+    /// The key is the token.
+    slots: Slab<Slot>,
+    /// Those that need another turn without an event.
+    queue: Vec<usize>,
+    /// Deadlines that fall before the next sweep. Some have since been moved.
+    timers: BinaryHeap<Reverse<(Instant, usize)>>,
+    next_sweep: Instant,
+}
+
+struct Slot {
+    connection: Connection,
+    queued: bool,
+    /// The deadline last filed.
+    timer: Option<Instant>,
+}
+
+impl Connections {
+    pub fn new(registry: Registry, now: Instant) -> Self {
+        Self { registry, slots: Slab::new(), queue: Vec::new(), timers: BinaryHeap::new(), next_sweep: now }
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.slots.is_empty()
+    }
+
+    /// Gives a new connection its first turn at once: with deferred accept, its request has arrived.
+    #[inline]
+    pub fn admit(&mut self, connection: Connection, bench: &mut Bench) {
+        bench.responder.counters().connections_opened.add(1);
+        let key = self.slots.insert(Slot { connection, queued: false, timer: None });
+        self.visit(key, bench, Connection::turn);
+    }
+
+    #[inline]
+    pub fn handle(&mut self, event: &Event, bench: &mut Bench) {
+        let Some(slot) = self.slots.get_mut(event.token().0) else { return };
+        slot.connection.note(event);
+        if !slot.queued {
+            self.visit(event.token().0, bench, Connection::turn);
+        }
+    }
+
+    /// Serves the queue once round, and the deadlines that have passed.
+    pub fn turn(&mut self, bench: &mut Bench) {
+        let waiting = self.queue.len();
+        for at in 0..waiting {
+            let key = self.queue[at];
+            if self.slots.get_mut(key).is_some_and(|slot| std::mem::take(&mut slot.queued)) {
+                self.visit(key, bench, Connection::turn);
+            }
+        }
+        self.queue.drain(..waiting);
+
+        let now = bench.responder.now();
+        if now >= self.next_sweep {
+            self.next_sweep = now + SWEEP_INTERVAL;
+            for (key, slot) in &mut self.slots {
+                slot.file_deadline(key, bench, self.next_sweep, &mut self.timers);
+            }
+        }
+        // Counted, since a visit may file a deadline that has passed already.
+        for _ in 0..self.timers.len() {
+            let Some(&Reverse((due, key))) = self.timers.peek().filter(|timer| timer.0.0 <= now) else {
+                break;
+            };
+            self.timers.pop();
+            if self.slots.get_mut(key).and_then(|slot| slot.timer.take_if(|timer| *timer == due)).is_some() {
+                self.visit(key, bench, Connection::expire);
+            }
+        }
+    }
+
+    /// When [`turn`](Self::turn) next has work. That is never more than a second away.
+    pub fn deadline(&self, now: Instant) -> Instant {
+        match self.timers.peek() {
+            _ if !self.queue.is_empty() => now,
+            Some(&Reverse((due, _))) => due,
+            None => self.next_sweep,
+        }
+    }
+
+    pub fn drain(&mut self, bench: &mut Bench) {
+        for key in 0..self.slots.capacity() {
+            self.visit(key, bench, Connection::drain);
+        }
+    }
+
+    /// Closes those that have been idle longest, or failing that stalled longest. Returns whether there were any.
+    ///
+    /// It takes a share of them, so that the search is paid for by many accepts.
+    pub fn shed(&mut self, bench: &mut Bench) -> bool {
+        let now = bench.responder.now();
+        let mut candidates: Vec<_> =
+            (self.slots.iter().map(|(key, slot)| (slot.connection.occupation(), key)))
+                .filter(|&((occupation, since), _)| {
+                    now - since >= if occupation == Occupation::Idle { MIN_IDLE } else { MIN_STALL }
+                })
+                .collect();
+        candidates.sort_unstable();
+        let Some(victims) = candidates.chunk_by(|((a, _), _), ((b, _), _)| a == b).next() else {
+            return false;
+        };
+        for &(_, key) in victims.iter().take(self.slots.len().div_ceil(32)) {
+            bench.responder.counters().connections_shed.add(1);
+            self.visit(key, bench, |_, _| Next::Close);
+        }
+        true
+    }
+
+    /// Lets a connection act, then arranges for what it needs next.
+    #[inline]
+    fn visit(
+        &mut self,
+        key: usize,
+        bench: &mut Bench,
+        act: impl FnOnce(&mut Connection, &mut Bench) -> Next,
+    ) {
+        let Some(slot) = self.slots.get_mut(key) else { return };
+        let next = act(&mut slot.connection, bench);
+        if next == Next::Close || slot.connection.register(&self.registry, Token(key)).is_err() {
+            // Closing the socket deregisters it, since no other descriptor refers to it.
+            self.slots.remove(key);
+            return bench.responder.counters().connections_closed.add(1);
+        }
+        if next == Next::Turn && !std::mem::replace(&mut slot.queued, true) {
+            self.queue.push(key);
+        }
+        slot.file_deadline(key, bench, self.next_sweep, &mut self.timers);
+    }
+}
+
+impl Slot {
+    #[inline]
+    fn file_deadline(
+        &mut self,
+        key: usize,
+        bench: &Bench,
+        horizon: Instant,
+        timers: &mut BinaryHeap<Reverse<(Instant, usize)>>,
+    ) {
+        if let Some(due) = self.connection.deadline(bench.responder.settings())
+            && due < horizon
+            && self.timer.is_none_or(|filed| due < filed)
+        {
+            self.timer = Some(due);
+            timers.push(Reverse((due, key)));
+        }
+    }
+}

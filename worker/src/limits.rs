@@ -1,0 +1,32 @@
+//! What a client may ask of us, whatever the protocol.
+
+use std::time::Duration;
+
+/// Longer request targets get 414.
+pub const MAX_TARGET: usize = 8 << 10;
+
+/// Larger request heads, once decoded, get 431.
+pub const MAX_HEAD: usize = 32 << 10;
+
+/// Heads with more fields get 431.
+pub const MAX_FIELDS: usize = 128;
+
+/// A request body is read only to be discarded; larger ones get 413.
+pub const MAX_BODY: usize = 16 << 10;
+
+/// How long a client may keep a connection without using it.
+#[derive(Clone, Copy, Debug)]
+pub struct Timeouts {
+    /// For a handshake, and for a whole request from its first byte.
+    pub head: Duration,
+    /// For taking a real amount of a response.
+    pub write: Duration,
+    /// Between requests.
+    pub idle: Duration,
+}
+
+impl Default for Timeouts {
+    fn default() -> Self {
+        Self { head: Duration::from_secs(30), write: Duration::from_secs(30), idle: Duration::from_secs(360) }
+    }
+}

@@ -1,0 +1,115 @@
+//! A request as every protocol hands it over: borrowed from the input, and only what an answer depends on.
+
+use std::borrow::Cow;
+use std::net::SocketAddr;
+
+pub struct Request<'a> {
+    pub version: Version,
+    pub method: &'a [u8],
+    /// The path and query as sent.
+    pub target: &'a [u8],
+    fields: [Option<Cow<'a, [u8]>>; Field::COUNT],
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Version {
+    Http10,
+    Http11,
+    Http2,
+    Http3,
+}
+
+/// The fields that are kept.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Field {
+    /// Or `:authority`.
+    Host,
+    AcceptEncoding,
+    Range,
+    IfRange,
+    IfMatch,
+    IfNoneMatch,
+    Referer,
+    UserAgent,
+}
+
+/// Who is asking, and at which kind of listener.
+#[derive(Clone, Copy, Debug)]
+pub struct Peer {
+    pub address: SocketAddr,
+    pub kind: Kind,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Kind {
+    Plain,
+    /// Over TCP or in QUIC.
+    Tls,
+    Metrics,
+}
+
+impl<'a> Request<'a> {
+    #[inline]
+    pub fn new(version: Version) -> Self {
+        Self { version, method: b"", target: b"", fields: Default::default() }
+    }
+
+    #[inline]
+    pub fn get(&self, field: Field) -> Option<&[u8]> {
+        self.fields[field as usize].as_deref()
+    }
+
+    /// A repeated field is joined with commas (RFC 9110, section 5.3), which no valid `Host` survives.
+    #[inline]
+    pub fn add(&mut self, field: Field, value: &'a [u8]) {
+        match &mut self.fields[field as usize] {
+            Some(earlier) => join(earlier, value),
+            empty => *empty = Some(Cow::Borrowed(value)),
+        }
+    }
+
+    /// Replaces any earlier value.
+    #[inline]
+    pub fn set(&mut self, field: Field, value: &'a [u8]) {
+        self.fields[field as usize] = Some(Cow::Borrowed(value));
+    }
+}
+
+#[cold]
+fn join(earlier: &mut Cow<[u8]>, value: &[u8]) {
+    earlier.to_mut().extend(b", ".iter().chain(value));
+}
+
+impl Field {
+    const COUNT: usize = Self::UserAgent as usize + 1;
+
+    /// In any letter case.
+    #[inline]
+    pub fn named(name: &[u8]) -> Option<Self> {
+        let is = |known: &str, field| name.eq_ignore_ascii_case(known.as_bytes()).then_some(field);
+        match name.len() {
+            4 => is("host", Self::Host),
+            5 => is("range", Self::Range),
+            7 => is("referer", Self::Referer),
+            8 => is("if-range", Self::IfRange).or_else(|| is("if-match", Self::IfMatch)),
+            10 => is("user-agent", Self::UserAgent),
+            13 => is("if-none-match", Self::IfNoneMatch),
+            15 => is("accept-encoding", Self::AcceptEncoding),
+            _ => None,
+        }
+    }
+}
+
+/// The members of a comma-separated field value (RFC 9110, section 5.6.1).
+#[inline]
+pub(crate) fn members(list: &[u8]) -> impl Iterator<Item = &[u8]> {
+    list.split(|&byte| byte == b',').map(<[u8]>::trim_ascii).filter(|member| !member.is_empty())
+}
+
+/// One or more digits and nothing else. A number too large to hold is as good as the largest.
+pub(crate) fn decimal(digits: &[u8]) -> Option<u64> {
+    digits.first()?;
+    digits.iter().try_fold(0u64, |number, digit| {
+        digit.is_ascii_digit().then(|| number.saturating_mul(10).saturating_add(u64::from(digit - b'0')))
+    })
+}

@@ -1,0 +1,25 @@
+//! Reads the proof for an ACME challenge (RFC 8555, section 8.3) from the folder where a client has put it.
+
+use std::fs::File;
+use std::io::Read;
+use std::os::fd::OwnedFd;
+
+use nix::fcntl::{OFlag, openat};
+use nix::sys::stat::Mode;
+
+pub(super) const PREFIX: &[u8] = b"/.well-known/acme-challenge/";
+
+/// A proof has about ninety bytes, and reading it holds up the loop.
+const MAX_PROOF: u64 = 4 << 10;
+
+/// A token has no dot or slash, and links are not followed, so nothing outside `folder` can be named.
+pub(super) fn read(folder: &OwnedFd, path: &[u8]) -> Option<Vec<u8>> {
+    let is_base64url = |byte: &u8| byte.is_ascii_alphanumeric() || b"-_".contains(byte);
+    let token = path.strip_prefix(PREFIX).filter(|token| token.iter().all(is_base64url))?;
+    let flags = OFlag::O_RDONLY | OFlag::O_NOFOLLOW | OFlag::O_NONBLOCK | OFlag::O_CLOEXEC;
+    let file = File::from(openat(folder, token, flags, Mode::empty()).ok()?);
+    file.metadata().ok().filter(|metadata| metadata.is_file() && metadata.len() <= MAX_PROOF)?;
+    let mut proof = Vec::new();
+    file.take(MAX_PROOF).read_to_end(&mut proof).ok()?;
+    Some(proof)
+}

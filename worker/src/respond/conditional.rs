@@ -1,0 +1,51 @@
+//! Preconditions (RFC 9110, section 13.1).
+//!
+//! An archive holds no dates, so the conditions on dates are ignored, as the RFC prescribes for that case.
+
+use super::response::ETag;
+use crate::request::members;
+
+/// `If-Match`: whether the request may go ahead.
+#[inline]
+pub(super) fn allows(condition: Option<&[u8]>, etag: ETag) -> bool {
+    condition.is_none_or(|list| list == b"*" || members(list).any(|tag| is_same(tag, etag)))
+}
+
+/// `If-None-Match`: whether the client has this representation. A weak tag will do.
+#[inline]
+pub(super) fn is_cached(condition: Option<&[u8]>, etag: ETag) -> bool {
+    let is_equivalent = |tag: &[u8]| is_same(tag.strip_prefix(b"W/").unwrap_or(tag), etag);
+    condition.is_some_and(|list| list == b"*" || members(list).any(is_equivalent))
+}
+
+/// `If-Range`: whether a part would fit what the client has.
+pub(super) fn is_unchanged(condition: Option<&[u8]>, etag: ETag) -> bool {
+    condition.is_none_or(|tag| is_same(tag, etag))
+}
+
+fn is_same(tag: &[u8], etag: ETag) -> bool {
+    matches!((tag, etag), ([b'"', digits @ .., b'"'], Some(etag)) if digits == etag)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_if_none_match_takes_a_weak_tag() {
+        let etag = Some(&[b'a'; 64]);
+        let strong = format!("\"{}\"", "a".repeat(64));
+        for (condition, expected) in [
+            (strong.clone(), [true, true, true]),
+            (format!("W/{strong}"), [false, true, false]),
+            (format!("\"x\" , {strong}"), [true, true, false]),
+            ("*".into(), [true, true, false]),
+            ("a".repeat(64), [false; 3]),
+            ("Sun, 06 Nov 1994 08:49:37 GMT".into(), [false; 3]),
+        ] {
+            let condition = Some(condition.as_bytes());
+            assert_eq!([allows, is_cached, is_unchanged].map(|holds| holds(condition, etag)), expected);
+        }
+        assert!(!allows(Some(strong.as_bytes()), None));
+    }
+}

@@ -1,0 +1,150 @@
+//! From a request to its response, for every protocol. Only an ACME challenge involves I/O.
+
+mod acme;
+mod builtin;
+mod conditional;
+mod defaults;
+mod negotiate;
+mod range;
+mod response;
+mod route;
+mod select;
+
+pub(crate) use builtin::Builtin;
+pub(crate) use defaults::Defaults;
+pub(crate) use response::Response;
+use shared::archive::Tier;
+use shared::url;
+
+use crate::limits::MAX_TARGET;
+use crate::{Content, Field, Kind, Request, Service};
+
+/// What an answer depends on that is neither in the request nor fixed for the generation.
+#[derive(Clone, Copy)]
+pub(crate) struct Circumstances {
+    pub listener: Kind,
+    pub stopping: bool,
+}
+
+/// Buffers that a thread reuses from one request to the next.
+#[derive(Default)]
+pub(crate) struct Scratch {
+    path: Vec<u8>,
+    host: Vec<u8>,
+    key: Vec<u8>,
+}
+
+/// A request's target, taken apart.
+#[derive(Clone, Copy)]
+struct Target<'a> {
+    /// Decoded.
+    path: &'a [u8],
+    /// As sent, without the `?`.
+    query: &'a [u8],
+}
+
+#[inline]
+pub(crate) fn respond(
+    service: &'static Service,
+    request: &Request,
+    circumstances: Circumstances,
+    scratch: &mut Scratch,
+) -> Response {
+    answer(service, request, circumstances, scratch).unwrap_or_else(|status| service.builtin.error(status))
+}
+
+/// The error is the status of a built-in page.
+#[inline]
+fn answer(
+    service: &'static Service,
+    request: &Request,
+    circumstances: Circumstances,
+    scratch: &mut Scratch,
+) -> Result<Response, u16> {
+    let Service { content, settings, builtin, .. } = service;
+    if !matches!(request.method, b"GET" | b"HEAD") {
+        return Err(405);
+    }
+    let target = Target::parse(request.target, &mut scratch.path)?;
+    let authority = request.get(Field::Host).unwrap_or_default();
+    if !url::is_authority(authority) {
+        return Err(400);
+    }
+
+    if let Some(folder) = &settings.acme_challenges
+        && let Some(proof) = acme::read(folder, target.path)
+    {
+        return Ok(builtin.text(proof.into()));
+    }
+    if let (Some(port), Kind::Plain) = (settings.redirect_https, circumstances.listener)
+        && !target.path.starts_with(acme::PREFIX)
+        && !builtin::is_heartbeat(target.path)
+    {
+        return to_https(authority, port, target);
+    }
+    if target.path.starts_with(builtin::PREFIX) {
+        if !settings.special_pages {
+            return Err(403);
+        }
+        if let Some(page) = builtin.special(target.path, circumstances.stopping) {
+            return Ok(page);
+        }
+    }
+
+    let (Content::Sites(sites), Kind::Plain | Kind::Tls) = (content, circumstances.listener) else {
+        return Err(404);
+    };
+    scratch.host.clear();
+    let archive = match sites.sole() {
+        Some(archive) if !settings.hosts || archive.rules(Tier::Host).is_empty() => archive,
+        _ => {
+            url::normalise_host(authority, &mut scratch.host);
+            sites.of_host(&scratch.host).ok_or(421u16)?
+        }
+    };
+    let site = route::Site { archive, builtin, request, target, host: &scratch.host };
+    site.respond(&mut scratch.key).map_err(|_damaged| 500)
+}
+
+impl<'a> Target<'a> {
+    #[inline]
+    fn parse(raw: &'a [u8], scratch: &'a mut Vec<u8>) -> Result<Self, u16> {
+        if raw.len() > MAX_TARGET {
+            return Err(414);
+        }
+        if url::is_canonical(raw) {
+            return Ok(Self { path: raw, query: b"" });
+        }
+        // Clients should send no fragment, but some do.
+        let raw = &raw[..memchr::memchr(b'#', raw).unwrap_or(raw.len())];
+        let (path, query) = raw.split_at(memchr::memchr(b'?', raw).unwrap_or(raw.len()));
+        let path = url::decode_path(path, scratch).map_err(|_| 400u16)?;
+        Ok(Self { path, query: query.get(1..).unwrap_or_default() })
+    }
+
+    /// Passes the query on to `location`, unless that has its own.
+    fn carry_query(&self, location: &mut Vec<u8>) {
+        let fragment = location.split_off(memchr::memchr(b'#', location).unwrap_or(location.len()));
+        if !self.query.is_empty() && !location.contains(&b'?') {
+            location.push(b'?');
+            url::encode_url(self.query, location);
+        }
+        location.extend(fragment);
+    }
+}
+
+#[cold]
+fn to_https(authority: &[u8], port: u16, target: Target) -> Result<Response, u16> {
+    const SCHEME: &[u8] = b"https://";
+    let mut location = SCHEME.to_vec();
+    url::normalise_host(authority, &mut location);
+    if location == SCHEME {
+        return Err(400);
+    }
+    if port != 443 {
+        location.extend(format!(":{port}").bytes());
+    }
+    url::encode_path(target.path, &mut location);
+    target.carry_query(&mut location);
+    Ok(Response::redirect(301, Default::default(), location))
+}

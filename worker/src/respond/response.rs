@@ -1,0 +1,95 @@
+//! A response, and its head in any dialect.
+
+use std::borrow::Cow;
+use std::io::Write;
+
+use bytes::Bytes;
+use shared::archive::Encoding;
+use shared::fields::{Dialect, Name};
+use shared::headers::Block;
+
+pub(crate) struct Response {
+    pub status: u16,
+    /// A header [`Block`], which is owned only where rules had to be applied to a miss.
+    pub(super) headers: Cow<'static, [u8]>,
+    pub(super) detail: Detail,
+    pub body: Bytes,
+}
+
+/// What the fields that are not stored are computed from.
+pub(super) enum Detail {
+    None,
+    Stored(Representation),
+    Location(Vec<u8>),
+    /// The length of the body that a range lies beyond.
+    Unsatisfiable(u64),
+}
+
+pub(super) struct Representation {
+    pub encoding: Encoding,
+    pub vary: bool,
+    pub etag: ETag,
+    /// Where the body starts in the whole, and the length of the whole.
+    pub part: Option<(u64, u64)>,
+}
+
+/// The digits, without quotes.
+pub(super) type ETag = Option<&'static [u8; 64]>;
+
+impl Response {
+    pub(super) fn redirect(status: u16, headers: Cow<'static, [u8]>, location: Vec<u8>) -> Self {
+        Self { status, headers, detail: Detail::Location(location), body: Bytes::new() }
+    }
+
+    /// The server's default headers that this response sets or removes.
+    #[inline]
+    pub fn suppressed(&self) -> u8 {
+        Block(&self.headers).suppressed()
+    }
+
+    #[inline]
+    pub fn write_head<D: Dialect>(&self, date: &[u8; 29], out: &mut Vec<u8>) {
+        let has_content = self.status != 304;
+        D::status(out, self.status);
+        D::computed(out, Name::DATE, date);
+        out.extend_from_slice(Block(&self.headers).fields::<D>(has_content));
+        if has_content {
+            D::computed(out, Name::CONTENT_LENGTH, itoa::Buffer::new().format(self.body.len()).as_bytes());
+        }
+        match &self.detail {
+            Detail::None => {}
+            Detail::Stored(representation) => self.write_representation::<D>(representation, out),
+            Detail::Location(location) => D::computed(out, Name::LOCATION, location),
+            Detail::Unsatisfiable(length) => write_content_range::<D>(format_args!("*/{length}"), out),
+        }
+    }
+
+    #[inline]
+    fn write_representation<D: Dialect>(&self, representation: &Representation, out: &mut Vec<u8>) {
+        if representation.encoding != Encoding::Identity && self.status != 304 {
+            D::computed(out, Name::CONTENT_ENCODING, representation.encoding.token().as_bytes());
+        }
+        if representation.vary {
+            D::computed(out, Name::VARY, b"Accept-Encoding");
+        }
+        if let Some(digits) = representation.etag {
+            let mut quoted = [b'"'; 66];
+            quoted[1..65].copy_from_slice(digits);
+            D::computed(out, Name::ETAG, &quoted);
+        }
+        if matches!(self.status, 200 | 206) {
+            D::computed(out, Name::ACCEPT_RANGES, b"bytes");
+        }
+        if let Some((first, length)) = representation.part {
+            let last = first + self.body.len() as u64 - 1;
+            write_content_range::<D>(format_args!("{first}-{last}/{length}"), out);
+        }
+    }
+}
+
+fn write_content_range<D: Dialect>(range: std::fmt::Arguments, out: &mut Vec<u8>) {
+    // Room for three numbers of twenty digits.
+    let mut value = std::io::Cursor::new([0; 72]);
+    let _ = write!(value, "bytes {range}");
+    D::computed(out, Name::CONTENT_RANGE, &value.get_ref()[..value.position() as usize]);
+}

@@ -1,0 +1,223 @@
+//! Finds what in an archive answers a path, in the order that kawipiko-site(5) gives.
+
+use std::borrow::Cow;
+
+use shared::archive::{Action, Archive, Damaged, Encoding, Entry, Rule, Tier, Variants};
+use shared::headers::{Block, Headers};
+use shared::pattern::{Match, Piece};
+use shared::url;
+
+use super::{Builtin, Response, Target, select};
+use crate::Request;
+
+/// One request at one archive.
+pub(super) struct Site<'a> {
+    pub archive: &'static Archive,
+    pub builtin: &'static Builtin,
+    pub request: &'a Request<'a>,
+    pub target: Target<'a>,
+    /// Normalised, and empty where it makes no difference.
+    pub host: &'a [u8],
+}
+
+/// `None` passes the request on to the next step.
+type Step = Result<Option<Response>, Damaged>;
+
+impl Site<'_> {
+    #[inline]
+    pub fn respond(&self, key: &mut Vec<u8>) -> Result<Response, Damaged> {
+        let path = self.target.path;
+        if !self.host.is_empty()
+            && let Some(response) = self.by_rule(Tier::Host, concatenate(key, &[self.host, path]))?
+        {
+            return Ok(response);
+        }
+        if !self.archive.rules(Tier::Forced).is_empty()
+            && let Some(response) = self.by_rule(Tier::Forced, path)?
+        {
+            return Ok(response);
+        }
+        match self.archive.entry(path)? {
+            Some(Entry::File(action) | Entry::Rule(action) | Entry::Listing(action)) => self.by_entry(action),
+            // Something is here, so there is no reason to look beside it.
+            Some(Entry::Marker) => self.by_pattern(),
+            None => self.slash_redirect(key)?.map_or_else(|| self.by_pattern(), Ok),
+        }
+    }
+
+    /// The headers of an entry were settled for its path when the site was packed.
+    #[inline]
+    fn by_entry(&self, action: Action<'static>) -> Result<Response, Damaged> {
+        let headers = Cow::Borrowed(self.archive.headers(action.headers())?.0);
+        match action {
+            Action::Serve { status, variants, .. } => self.content(status, headers, &variants),
+            Action::Redirect { status, target, .. } => {
+                Ok(self.redirect(status, headers, expand_url(&target, None)))
+            }
+            Action::Rewrite { .. } => Err(Damaged),
+        }
+    }
+
+    fn by_pattern(&self) -> Result<Response, Damaged> {
+        Ok(self.by_rule(Tier::Pattern, self.target.path)?.unwrap_or_else(|| self.builtin.error(404)))
+    }
+
+    fn by_rule(&self, tier: Tier, subject: &[u8]) -> Step {
+        let Some(found) = self.archive.rules(tier).first(subject) else { return Ok(None) };
+        let action = Rule::decode(found.value).ok_or(Damaged)?.action;
+        let block = self.archive.headers(action.headers())?;
+        match action {
+            Action::Serve { status, variants, .. } => {
+                self.borrowed_content(status, block, None, variants).map(Some)
+            }
+            Action::Redirect { status, target, .. } => {
+                let location = expand_url(&target, Some(&found));
+                if self.is_this_request(&location) {
+                    return Ok(None);
+                }
+                let headers = self.edited(block, None).map(|headers| headers.for_status(status).encode());
+                Ok(Some(self.redirect(status, headers.map_or(block.0.into(), Cow::Owned), location)))
+            }
+            Action::Rewrite { status, target, .. } => {
+                match self.archive.entry(&expand_path(&target, &found))? {
+                    Some(Entry::File(Action::Serve { headers, variants, .. })) => {
+                        let file = self.archive.headers(headers)?;
+                        self.borrowed_content(status, block, Some(file), variants).map(Some)
+                    }
+                    // Rules do not chain: a rewrite to nothing is a miss, for a fallback to answer.
+                    _ if tier == Tier::Pattern => self.by_fallback(found.id),
+                    _ => Ok(None),
+                }
+            }
+        }
+    }
+
+    /// The next pattern after `failed` that has content of its own for this path.
+    #[cold]
+    fn by_fallback(&self, failed: usize) -> Step {
+        let tree = self.archive.rules(Tier::Pattern);
+        for value in
+            tree.all(self.target.path).into_iter().filter(|&id| id > failed).filter_map(|id| tree.value(id))
+        {
+            if let Action::Serve { status, headers, variants } = Rule::decode(value).ok_or(Damaged)?.action {
+                return self
+                    .borrowed_content(status, self.archive.headers(headers)?, None, variants)
+                    .map(Some);
+            }
+        }
+        Ok(None)
+    }
+
+    /// 308 to the path with or without its final slash, if that exists.
+    fn slash_redirect(&self, key: &mut Vec<u8>) -> Step {
+        let path = self.target.path;
+        if !self.archive.slash_redirects() || path == b"/" {
+            return Ok(None);
+        }
+        let (stem, slash) = path.strip_suffix(b"/").map_or((path, &b"/"[..]), |stem| (stem, b""));
+        let exists = self.archive.entry(concatenate(key, &[stem, slash]))?.is_some()
+            || !self.host.is_empty()
+                && self.archive.entry(concatenate(key, &[b"://", self.host, stem, slash]))?.is_some();
+        Ok(exists.then(|| {
+            let mut location = Vec::new();
+            url::encode_path(stem, &mut location);
+            location.extend_from_slice(slash);
+            self.redirect(308, Cow::default(), location)
+        }))
+    }
+
+    /// Content that belongs to another path. `file` holds its type, where `block` does not.
+    fn borrowed_content(
+        &self,
+        status: u16,
+        block: Block<'static>,
+        file: Option<Block>,
+        mut variants: Variants,
+    ) -> Result<Response, Damaged> {
+        let Some(headers) = self.edited(block, file) else {
+            return self.content(status, block.0.into(), &variants);
+        };
+        if headers.get("Content-Encoding").is_some() {
+            // The site says that the file itself is encoded, and a body cannot have two such headers.
+            variants = variants
+                .iter()
+                .filter(|variant| variant.encoding == Encoding::Identity)
+                .collect::<Variants>();
+        }
+        self.content(status, headers.for_status(status).encode().into(), &variants)
+    }
+
+    /// `block` with what `file` says of its content and what `_headers` says of this path, if that changes it.
+    fn edited(&self, block: Block, file: Option<Block>) -> Option<Headers> {
+        let rules = self.archive.rules(Tier::Headers);
+        if file.is_none() && rules.first(self.target.path).is_none() {
+            return None;
+        }
+        let (mut headers, file) = (block.decode(), file.unwrap_or_default().decode());
+        for name in ["Content-Type", "Content-Encoding"] {
+            if let Some(value) = file.get(name) {
+                headers.set(name, value);
+            }
+        }
+        headers.apply(rules, self.target.path);
+        Some(headers)
+    }
+
+    #[inline]
+    fn content(
+        &self,
+        status: u16,
+        headers: Cow<'static, [u8]>,
+        variants: &Variants,
+    ) -> Result<Response, Damaged> {
+        select::content(self.archive, self.builtin, self.request, status, headers, variants)
+    }
+
+    fn redirect(&self, status: u16, headers: Cow<'static, [u8]>, mut location: Vec<u8>) -> Response {
+        self.target.carry_query(&mut location);
+        Response::redirect(status, headers, location)
+    }
+
+    /// A redirect there would never end.
+    fn is_this_request(&self, location: &[u8]) -> bool {
+        url::decode_path(location, &mut Vec::new()).is_ok_and(|path| path == self.target.path)
+    }
+}
+
+/// Fills in the target of a redirect. What the client sent can neither leave its place nor name another site.
+fn expand_url(target: &[u8], found: Option<&Match>) -> Vec<u8> {
+    let mut location = Vec::with_capacity(target.len());
+    for piece in Piece::decode(target) {
+        match piece {
+            Piece::Literal(text) => url::encode_url(text, &mut location),
+            Piece::Capture(number) => {
+                let encode =
+                    if location.contains(&b'?') { url::encode_query_value } else { url::encode_path };
+                encode(found.map_or(&[], |found| found.capture(number)), &mut location);
+            }
+        }
+    }
+    if !target.starts_with(b"//") {
+        location.drain(..location.iter().take_while(|&&byte| byte == b'/').count().saturating_sub(1));
+    }
+    location
+}
+
+/// Fills in the target of a rewrite.
+fn expand_path(target: &[u8], found: &Match) -> Vec<u8> {
+    let mut path = Vec::with_capacity(target.len());
+    for piece in Piece::decode(target) {
+        path.extend_from_slice(match piece {
+            Piece::Literal(text) => text,
+            Piece::Capture(number) => found.capture(number),
+        });
+    }
+    path.dedup_by(|a, b| (*a, *b) == (b'/', b'/'));
+    path
+}
+
+fn concatenate<'a>(buffer: &'a mut Vec<u8>, parts: &[&[u8]]) -> &'a [u8] {
+    buffer.clear();
+    parts.iter().for_each(|part| buffer.extend_from_slice(part));
+    buffer
+}

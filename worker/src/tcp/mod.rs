@@ -1,0 +1,299 @@
+//! One TCP connection: gives it a bounded turn at reading, answering and writing.
+//!
+//! All of that happens in the thread's buffers. A connection owns memory only for what is left over.
+
+mod linger;
+mod protocol;
+mod transport;
+
+use std::io;
+use std::time::Instant;
+
+use linger::Linger;
+use mio::event::Event;
+use mio::net::TcpStream;
+use mio::{Interest, Registry, Token};
+use protocol::Protocol;
+use rustls::ServerConnection;
+use transport::{Flush, Supply, Transport};
+
+use crate::{Output, Peer, Responder, Settings, h1};
+
+/// How much is read at once. It holds all that a read can complete of two TLS records.
+const READ_SIZE: usize = 40 << 10;
+
+/// Reads and flushes in one turn.
+const MAX_ROUNDS: usize = 4;
+
+/// A peer that takes less than this within the write timeout is only pretending to read.
+const REAL_PROGRESS: usize = 4 << 10;
+
+/// What a thread lends to the connection whose turn it is.
+pub(crate) struct Bench {
+    pub responder: Responder,
+    input: Box<[u8]>,
+    output: Output,
+}
+
+impl Bench {
+    pub fn new(responder: Responder) -> Self {
+        Self { responder, input: vec![0; h1::MAX_MESSAGE + READ_SIZE].into(), output: Output::default() }
+    }
+}
+
+pub(crate) struct Connection {
+    transport: Transport,
+    protocol: Protocol,
+    peer: Peer,
+    /// Input that the protocol has not consumed.
+    unread: Box<[u8]>,
+    /// Whether it might consume that now, without more.
+    retry: bool,
+    /// mio reports a change once, so this remembers whether there is input.
+    supply: Supply,
+    /// The peer's FIN has been reported, and may lie behind a short read.
+    hung_up: bool,
+    backlog: Option<Box<Backlog>>,
+    linger: Option<Linger>,
+    /// When it was accepted, or the peer last took a real amount.
+    active: Instant,
+    interest: Option<Interest>,
+}
+
+/// Output that the socket has not taken. Nothing is read until it has, which is the back-pressure.
+struct Backlog {
+    output: Output,
+    /// Since `active`.
+    progress: usize,
+}
+
+/// What a connection needs after its turn.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Next {
+    /// An event or its deadline.
+    Wait,
+    Turn,
+    Close,
+}
+
+/// How little is lost by closing a connection, the least first.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Occupation {
+    /// The client is owed no answer.
+    Idle,
+    Answering,
+}
+
+impl Connection {
+    pub fn new(socket: TcpStream, tls: Option<Box<ServerConnection>>, peer: Peer, now: Instant) -> Self {
+        Self {
+            transport: Transport { socket, tls },
+            protocol: Protocol::Http1(h1::Connection::new(now)),
+            peer,
+            unread: Box::default(),
+            retry: false,
+            supply: Supply::More,
+            hung_up: false,
+            backlog: None,
+            linger: None,
+            active: now,
+            interest: None,
+        }
+    }
+
+    #[inline]
+    pub fn note(&mut self, event: &Event) {
+        self.hung_up |= event.is_read_closed() || event.is_error();
+        if self.supply != Supply::Ended && (event.is_readable() || self.hung_up) {
+            self.supply = Supply::More;
+        }
+    }
+
+    #[inline]
+    pub fn turn(&mut self, bench: &mut Bench) -> Next {
+        self.try_turn(bench).unwrap_or_else(|error| {
+            shared::log::debug!("{}: {error}", self.peer.address);
+            bench.output.clear();
+            Next::Close
+        })
+    }
+
+    /// Asks for the events that it now needs. A connection that is answered and closed at once never registers,
+    /// and one that has never been blocked is not woken each time that its peer acknowledges.
+    #[inline]
+    pub fn register(&mut self, registry: &Registry, token: Token) -> io::Result<()> {
+        let both = Interest::READABLE | Interest::WRITABLE;
+        let wanted = if self.backlog.is_some() { both } else { self.interest.unwrap_or(Interest::READABLE) };
+        match self.interest.replace(wanted) {
+            None => registry.register(&mut self.transport.socket, token, wanted),
+            Some(interest) if interest != wanted => {
+                registry.reregister(&mut self.transport.socket, token, wanted)
+            }
+            Some(_) => Ok(()),
+        }
+    }
+
+    /// Asks the peer to go elsewhere, losing no request.
+    pub fn drain(&mut self, bench: &mut Bench) -> Next {
+        if self.linger.is_none() {
+            let output = self.backlog.as_mut().map_or(&mut bench.output, |backlog| &mut backlog.output);
+            self.protocol.drain(bench.responder.now(), output);
+        }
+        self.turn(bench)
+    }
+
+    #[inline]
+    pub fn deadline(&self, settings: &Settings) -> Option<Instant> {
+        match (&self.linger, &self.backlog) {
+            (Some(linger), _) => Some(linger.deadline),
+            (None, Some(_)) => Some(self.active + settings.timeouts?.write),
+            (None, None) => self.protocol.deadline(settings),
+        }
+    }
+
+    /// Acts on a deadline that has passed.
+    pub fn expire(&mut self, bench: &mut Bench) -> Next {
+        let now = bench.responder.now();
+        // There may be progress that no event has told of: the socket is writable only once much of it is free.
+        if self.supply != Supply::Ended {
+            self.supply = Supply::More;
+        }
+        let next = self.turn(bench);
+        if next == Next::Close
+            || self.deadline(bench.responder.settings()).is_none_or(|deadline| deadline > now)
+        {
+            return next;
+        }
+        match (&mut self.linger, &self.backlog) {
+            (Some(linger), _) => {
+                return if linger.extend(&self.transport.socket, now) { next } else { Next::Close };
+            }
+            (None, Some(_)) => return self.abort(),
+            (None, None) => self.protocol.expire(&mut bench.responder, &mut bench.output),
+        }
+        self.retry = true;
+        self.turn(bench)
+    }
+
+    /// What it is doing, and since when nothing has come of that.
+    pub fn occupation(&self) -> (Occupation, Instant) {
+        let is_idle = self.backlog.is_none() && (self.linger.is_some() || self.protocol.is_idle());
+        (if is_idle { Occupation::Idle } else { Occupation::Answering }, self.active)
+    }
+
+    #[inline]
+    fn try_turn(&mut self, bench: &mut Bench) -> io::Result<Next> {
+        if self.linger.is_some() {
+            return self.discard(bench);
+        }
+        for _ in 0..MAX_ROUNDS {
+            let flush = match self.backlog.take() {
+                Some(backlog) => self.send_backlog(backlog, &bench.responder)?,
+                None => self.exchange(bench)?,
+            };
+            match flush {
+                Flush::Blocked => return Ok(Next::Wait),
+                Flush::Yielded => return Ok(Next::Turn),
+                Flush::Done if self.is_over() => return self.close(bench),
+                Flush::Done if !self.retry && !self.can_read() && !self.protocol.wants_transmit() => {
+                    return Ok(Next::Wait);
+                }
+                Flush::Done => {}
+            }
+        }
+        Ok(Next::Turn)
+    }
+
+    /// One read, the answers to all of it, and one write.
+    #[inline]
+    fn exchange(&mut self, Bench { responder, input, output }: &mut Bench) -> io::Result<Flush> {
+        let kept = self.unread.len();
+        let received =
+            if self.can_read() && !self.retry { self.receive(&mut input[kept..][..READ_SIZE])? } else { 0 };
+        if received > 0 || self.retry {
+            if kept > 0 {
+                input[..kept].copy_from_slice(&std::mem::take(&mut self.unread));
+            }
+            let input = &input[..kept + received];
+            let rest = &input[self.protocol.receive(input, &self.peer, responder, output)..];
+            self.retry = !rest.is_empty() && output.is_full();
+            if !rest.is_empty() {
+                self.unread = rest.into();
+            }
+        }
+        self.protocol.transmit(responder, output);
+
+        if !output.is_empty() {
+            self.active = responder.now();
+        }
+        let flush = self.transport.send(output, responder.service(), self.is_over())?.then;
+        if flush != Flush::Done {
+            self.backlog = Some(Box::new(Backlog { output: output.take_unsent(), progress: 0 }));
+        }
+        Ok(flush)
+    }
+
+    #[inline]
+    fn receive(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        let received = self.transport.receive(buffer)?;
+        self.supply =
+            if received.then == Supply::Short && self.hung_up { Supply::More } else { received.then };
+        Ok(received.length)
+    }
+
+    fn send_backlog(&mut self, mut backlog: Box<Backlog>, responder: &Responder) -> io::Result<Flush> {
+        let sent = self.transport.send(&mut backlog.output, responder.service(), self.is_over())?;
+        backlog.progress += sent.length;
+        if backlog.progress >= REAL_PROGRESS {
+            (self.active, backlog.progress) = (responder.now(), 0);
+        }
+        match sent.then {
+            Flush::Done => self.protocol.resume(responder.now()),
+            _ => self.backlog = Some(backlog),
+        }
+        Ok(sent.then)
+    }
+
+    #[inline]
+    fn can_read(&self) -> bool {
+        self.supply == Supply::More && self.unread.len() < h1::MAX_MESSAGE
+    }
+
+    /// Whether nothing will be sent beyond what is queued. A peer that has half closed still gets its answers.
+    #[inline]
+    fn is_over(&self) -> bool {
+        let abandoned = || !self.retry && !self.protocol.wants_transmit() && self.protocol.is_idle();
+        self.protocol.is_finished() || self.supply == Supply::Ended && abandoned()
+    }
+
+    fn close(&mut self, bench: &mut Bench) -> io::Result<Next> {
+        if self.supply == Supply::Ended || self.supply != Supply::More && !self.protocol.expects_input() {
+            return Ok(Next::Close);
+        }
+        self.transport.finish()?;
+        self.unread = Box::default();
+        self.linger = Some(Linger::new(bench.responder.now()));
+        self.discard(bench)
+    }
+
+    fn discard(&mut self, bench: &mut Bench) -> io::Result<Next> {
+        if self.supply == Supply::More
+            && self.receive(&mut bench.input)? > 0
+            && let Some(linger) = &mut self.linger
+        {
+            linger.hear();
+        }
+        Ok(match self.supply {
+            Supply::More => Next::Turn,
+            Supply::Short | Supply::Empty => Next::Wait,
+            Supply::Ended => Next::Close,
+        })
+    }
+
+    /// Makes the close a reset, so that the kernel does not go on holding what the peer will not take.
+    fn abort(&self) -> Next {
+        // Failing that, an ordinary close will do.
+        let _ = socket2::SockRef::from(&self.transport.socket).set_linger(Some(std::time::Duration::ZERO));
+        Next::Close
+    }
+}
