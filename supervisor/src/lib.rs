@@ -1,1 +1,61 @@
-//! A static HTTP server that serves one archive from preforked workers.
+//! The supervisor: it binds the sockets, loads the archives, forks the workers, and obeys signals.
+//!
+//! It has one thread, and never reads a request.
+
+mod address;
+mod archive_file;
+mod child;
+mod daemon;
+mod generation;
+mod load;
+mod options;
+mod os;
+mod pidfile;
+pub mod preview;
+mod privileges;
+mod seat;
+mod signals;
+mod sockets;
+mod supervisor;
+mod systemd;
+
+use shared::cli::{Arguments, Error, Program, Result};
+use shared::log;
+
+use options::{Content, Options};
+use privileges::Confinement;
+use sockets::Sockets;
+use supervisor::Supervisor;
+
+pub const PROGRAM: Program = Program {
+    name: "kawipiko-server",
+    summary: "Serves a site that kawipiko-archiver has packed, over HTTP/1.1, HTTP/2 and HTTP/3.\n\
+              HUP reloads; TERM and QUIT drain, then stop; INT stops at once; USR1 reopens logs.",
+    usage: &["--archive FILE --bind ADDR [FLAGS]", "--dummy --bind ADDR [FLAGS]"],
+    operands: 0,
+    groups: options::GROUPS,
+    manual: &[include_str!("../../man/kawipiko-server.8")],
+};
+
+/// Runs the server until it is stopped. It forks, so the calling process must have no other thread.
+pub fn run(arguments: Arguments) -> Result<()> {
+    let options = Options::parse(&arguments, Content::parse(&arguments)?)?;
+    if options.listen.is_empty() {
+        return Err(Error::usage(
+            "--bind, --bind-tls or --bind-quic is required, as in --bind 127.0.0.1:8080",
+        ));
+    }
+    supervise(options)
+}
+
+fn supervise(options: Options) -> Result<()> {
+    if let Err(error) = os::process::raise_descriptor_limit() {
+        log::warn!("cannot raise the limit on descriptors: {error}");
+    }
+    let confinement = Confinement::prepare(&options.workers)?;
+    if options.service.check {
+        Sockets::check(&options.listen)?;
+        return load::load(&options, &Sockets::default()).map(|_| log::info!("the configuration is good"));
+    }
+    Supervisor::start(options, confinement)?.run()
+}

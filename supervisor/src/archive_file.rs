@@ -1,0 +1,95 @@
+//! Opens an archive, and afterwards notices its file changing without ever touching that mapping again.
+
+use std::fs::{self, File, Metadata};
+use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
+use std::path::{Path, PathBuf};
+
+use shared::archive::{Archive, Error, Residence};
+use shared::cli::{self, Context};
+
+use crate::options::Archives;
+use crate::os::truncation;
+
+pub const USE_RENAME: &str = "replace by rename: copy the new archive beside the old, then mv it into place";
+
+/// The file behind an archive, whatever name it has by now.
+pub struct ArchiveFile {
+    pub path: PathBuf,
+    file: File,
+    stamp: Stamp,
+    digest: Option<String>,
+}
+
+/// What changes when a file is written to or replaced.
+#[derive(Clone, Copy, PartialEq)]
+pub struct Stamp {
+    identity: (u64, u64),
+    length: u64,
+    modified: (i64, i64),
+}
+
+impl ArchiveFile {
+    pub fn load(path: &Path, options: &Archives) -> cli::Result<(Archive, Self)> {
+        let (file, stamp) = open(path).context(path.display())?;
+        let read = truncation::survive(|| read(&file, options)).context(path.display())?;
+        let is_unchanged = file.metadata().is_ok_and(|metadata| Stamp::from(metadata) == stamp);
+        let Some(read) = read.filter(|_| is_unchanged) else {
+            return Err(format!("it changed while being read; {USE_RENAME}")).context(path.display());
+        };
+        let archive = read.context(path.display())?;
+        let digest = archive.digest().map(str::to_owned);
+        Ok((archive, Self { path: path.to_owned(), file, stamp, digest }))
+    }
+
+    pub fn length(&self) -> u64 {
+        self.stamp.length
+    }
+
+    /// Whether the file holds something else now, so that its mapping must not be served any more.
+    pub fn is_overwritten(&mut self) -> bool {
+        let Ok(stamp) = self.file.metadata().map(Stamp::from) else { return false };
+        let before = std::mem::replace(&mut self.stamp, stamp);
+        stamp != before && !(stamp.length == before.length && self.has_same_digest())
+    }
+
+    /// Tells a `touch` from a write.
+    fn has_same_digest(&self) -> bool {
+        let is_same = |archive: Archive| archive.digest() == self.digest.as_deref();
+        let reopen = || Archive::from_file(self.file.try_clone()?, Residence::Mapped).map(is_same);
+        self.digest.is_some() && matches!(truncation::survive(reopen), Ok(Some(Ok(true))))
+    }
+}
+
+impl Stamp {
+    pub fn of(path: &Path) -> Option<Self> {
+        fs::metadata(path).ok().map(Self::from)
+    }
+}
+
+impl From<Metadata> for Stamp {
+    fn from(metadata: Metadata) -> Self {
+        Self {
+            identity: (metadata.dev(), metadata.ino()),
+            length: metadata.len(),
+            modified: (metadata.mtime(), metadata.mtime_nsec()),
+        }
+    }
+}
+
+fn open(path: &Path) -> Result<(File, Stamp), Error> {
+    // Opening a FIFO would otherwise wait for a writer.
+    let file = File::options().read(true).custom_flags(libc::O_NONBLOCK).open(path)?;
+    let metadata = file.metadata()?;
+    if metadata.is_file() { Ok((file, metadata.into())) } else { Err(Error::NotAFile) }
+}
+
+fn read(file: &File, options: &Archives) -> Result<Archive, Error> {
+    let mut archive = Archive::from_file(file.try_clone()?, options.residence)?;
+    if options.preload {
+        archive.preload()?;
+    }
+    if options.index {
+        archive.index()?;
+    }
+    Ok(archive)
+}

@@ -1,0 +1,69 @@
+//! What a forked child does to become a worker.
+
+use std::io::Write;
+use std::os::unix::net::UnixStream;
+use std::process;
+
+use nix::unistd::{Pid, getppid};
+use shared::cli::{Context, Error, Result};
+use worker::{Assignment, Counters, Station};
+
+use crate::load::Loaded;
+use crate::options::Options;
+use crate::privileges::Confinement;
+use crate::sockets::Sockets;
+use crate::{daemon, os, seat};
+
+/// All that is left of the supervisor in a child.
+pub struct Child {
+    pub parent: Pid,
+    pub generation: u64,
+    /// Which of its generation's workers it is, from 0.
+    pub index: usize,
+    pub counters: &'static [Counters],
+    /// How many bytes its archives map.
+    pub mapped: u64,
+    pub loaded: Loaded,
+    pub options: Options,
+    pub confinement: Confinement,
+    pub sockets: Sockets,
+}
+
+impl Child {
+    /// Serves until told to stop. An error goes to the supervisor, which may still have a terminal to show it.
+    pub fn run(self, mut control: UnixStream) -> ! {
+        let Err(error) = self.serve(&control) else { process::exit(0) };
+        let _ = control.write_all(&[&[seat::FAILED], error.to_string().as_bytes()].concat());
+        process::exit(1)
+    }
+
+    fn serve(self, control: &UnixStream) -> Result<()> {
+        let Self { options, loaded, sockets, .. } = self;
+        os::process::set_title(&format!("worker {} of generation {}", self.index + 1, self.generation));
+        if options.service.daemon {
+            daemon::leave_terminal().context("cannot close the terminal")?;
+        }
+
+        let mut stations = Vec::new();
+        for (station, counters) in options.workers.stations_of(self.index).zip(self.counters) {
+            let listeners = sockets.listeners(station).context("cannot copy a listener")?;
+            stations.push(Station { listeners, counters });
+        }
+        drop(sockets);
+        let control = control.try_clone().context("cannot copy the control socket")?;
+        let service = Box::leak(Box::new(loaded.service));
+        let assignment = Assignment { service, tls: None, stations, control };
+
+        self.confinement.enter(self.mapped)?;
+        follow(self.parent)?;
+        worker::run(assignment).map_err(Error::failure)
+    }
+}
+
+/// A worker leaves when the control socket ends, but one that is hung or stopped needs the kernel's help.
+fn follow(parent: Pid) -> Result<()> {
+    if !os::is_portable() {
+        os::process::die_with_parent().context("cannot tie the worker to its supervisor")?;
+    }
+    if getppid() == parent { Ok(()) } else { Err(Error::failure("the supervisor has died")) }
+}

@@ -1,0 +1,143 @@
+//! The workers that serve one load of the archives, from their start until the last has left.
+
+use std::path::PathBuf;
+use std::time::{Duration, Instant};
+
+use shared::log;
+use worker::Counters;
+use worker::control::Order;
+
+use crate::archive_file::ArchiveFile;
+use crate::load::Loaded;
+use crate::seat::Seat;
+
+/// How long a worker that was told to stop at once may take to write its logs and profiles.
+const HALT_TIMEOUT: Duration = Duration::from_secs(3);
+
+pub struct Generation {
+    /// Counts from 1.
+    pub number: u64,
+    /// Which share of the counters it uses. No two living generations have the same.
+    pub lane: usize,
+    pub seats: Vec<Seat>,
+    pub phase: Phase,
+    /// The files that its workers have mapped.
+    pub files: Vec<ArchiveFile>,
+}
+
+/// A generation goes through these in order, and may skip any.
+pub enum Phase {
+    /// Not all workers are ready, so the generation before it is still needed.
+    Starting(Loaded),
+    /// Workers that die are replaced.
+    Serving(Loaded),
+    /// Workers finish with the connections that they have, until the deadline.
+    Draining(Instant),
+    /// Workers must exit, and are killed at the deadline.
+    Halting(Instant),
+    Killed,
+}
+
+impl Generation {
+    /// Makes the seats, one for each slice of `counters`, and leaves them to be filled.
+    pub fn new(
+        number: u64,
+        lane: usize,
+        (loaded, files): (Loaded, Vec<ArchiveFile>),
+        counters: impl Iterator<Item = &'static [Counters]>,
+        now: Instant,
+    ) -> Self {
+        let seats = counters.map(|counters| Seat::new(counters, now)).collect();
+        Self { number, lane, seats, phase: Phase::Starting(loaded), files }
+    }
+
+    pub fn is_starting(&self) -> bool {
+        matches!(self.phase, Phase::Starting(_))
+    }
+
+    pub fn is_serving(&self) -> bool {
+        matches!(self.phase, Phase::Serving(_))
+    }
+
+    /// Whether it is meant to have a worker in every seat.
+    pub fn is_wanted(&self) -> bool {
+        self.is_starting() || self.is_serving()
+    }
+
+    pub fn has_ended(&self) -> bool {
+        !self.is_wanted() && self.seats.iter().all(|seat| seat.vacancy().is_some())
+    }
+
+    /// When it next needs attention, without any signal or report.
+    pub fn deadline(&self) -> Option<Instant> {
+        match self.phase {
+            Phase::Starting(_) | Phase::Serving(_) => self.seats.iter().filter_map(Seat::vacancy).min(),
+            Phase::Draining(deadline) | Phase::Halting(deadline) => Some(deadline),
+            Phase::Killed => None,
+        }
+    }
+
+    /// Reads the reports of workers that are starting.
+    pub fn listen(&mut self) {
+        self.seats.iter_mut().for_each(Seat::listen);
+    }
+
+    /// The path of an archive that has been overwritten under its workers. Each is reported once.
+    pub fn overwritten_archive(&mut self) -> Option<PathBuf> {
+        self.files.extract_if(.., ArchiveFile::is_overwritten).next().map(|file| file.path)
+    }
+
+    /// Moves from starting to serving if every worker has reported that it is ready, and says whether it did.
+    pub fn promote(&mut self) -> bool {
+        let is_ready = self.is_starting() && self.seats.iter().all(Seat::is_ready);
+        if is_ready && let Some(loaded) = self.take_loaded() {
+            self.phase = Phase::Serving(loaded);
+        }
+        is_ready
+    }
+
+    /// Tells the workers to finish what they have by `deadline`, or by an earlier one that they were given.
+    pub fn drain(&mut self, order: Order, deadline: Instant) {
+        self.phase = match self.phase {
+            Phase::Starting(_) | Phase::Serving(_) => Phase::Draining(deadline),
+            Phase::Draining(earlier) => Phase::Draining(earlier.min(deadline)),
+            Phase::Halting(_) | Phase::Killed => return,
+        };
+        self.order(order);
+    }
+
+    /// Tells the workers to drop their connections and exit.
+    pub fn halt(&mut self, now: Instant) {
+        if !matches!(self.phase, Phase::Halting(_) | Phase::Killed) {
+            self.phase = Phase::Halting(now + HALT_TIMEOUT);
+            self.order(Order::Halt);
+        }
+    }
+
+    /// Takes the next harsher step if the workers have outstayed their deadline.
+    pub fn expire(&mut self, now: Instant) {
+        match self.phase {
+            Phase::Draining(deadline) if deadline <= now => {
+                log::warn!("generation {} did not drain in time; closing its connections", self.number);
+                self.halt(now);
+            }
+            Phase::Halting(deadline) if deadline <= now => {
+                self.seats.iter().for_each(Seat::kill);
+                self.phase = Phase::Killed;
+            }
+            _ => {}
+        }
+    }
+
+    fn order(&self, order: Order) {
+        self.seats.iter().for_each(|seat| seat.order(order));
+    }
+
+    /// Takes what the workers serve, leaving a generation that wants no more of them.
+    pub fn take_loaded(&mut self) -> Option<Loaded> {
+        match std::mem::replace(&mut self.phase, Phase::Killed) {
+            Phase::Starting(loaded) | Phase::Serving(loaded) => Some(loaded),
+            _ => None,
+        }
+    }
+}

@@ -1,0 +1,65 @@
+//! Reads everything that a generation serves. Start, reload and `--check` all come through here.
+
+use std::fs::File;
+use std::os::fd::OwnedFd;
+use std::os::unix::fs::OpenOptionsExt;
+use std::path::Path;
+
+use shared::archive::Residence;
+use shared::cli::{Context, Result};
+use shared::log;
+use worker::{Service, Settings, Sites, Timeouts};
+
+use crate::archive_file::ArchiveFile;
+use crate::options::{Answers, Archives, Content, Options};
+use crate::os;
+use crate::sockets::Sockets;
+
+/// What each worker of a generation inherits. The supervisor drops it when the generation starts to drain.
+pub struct Loaded {
+    pub service: Service,
+}
+
+/// Also gives the files that are mapped, which must be watched for as long as any worker serves them.
+pub fn load(options: &Options, sockets: &Sockets) -> Result<(Loaded, Vec<ArchiveFile>)> {
+    let mut files = Vec::new();
+    let content = match &options.content {
+        Content::Archives(archives) => worker::Content::Sites(load_sites(archives, &mut files)?),
+        Content::Dummy(dummy) => worker::Content::Dummy(*dummy),
+    };
+    let service = Service::new(content, settings(&options.answers, sockets)?);
+    Ok((Loaded { service }, files))
+}
+
+fn load_sites(archives: &Archives, mapped: &mut Vec<ArchiveFile>) -> Result<Sites> {
+    let mut open = |path: &Path| {
+        let (archive, file) = ArchiveFile::load(path, archives)?;
+        log::debug!("{}: {} bytes, schema {}", path.display(), archive.size(), archive.schema().name());
+        mapped.extend((archives.residence == Residence::Mapped).then_some(file));
+        Ok(archive)
+    };
+    let default = archives.default.as_deref().map(&mut open).transpose()?;
+    let hosts = archives.hosts.iter().map(|(host, path)| Ok((host.clone(), open(path)?)));
+    Ok(Sites::new(default, hosts.collect::<Result<_>>()?))
+}
+
+fn settings(answers: &Answers, sockets: &Sockets) -> Result<Settings> {
+    Ok(Settings {
+        hosts: answers.hosts,
+        security_headers: answers.security_headers,
+        tls_security_headers: answers.tls_security_headers,
+        alt_svc: None,
+        special_pages: answers.special_pages,
+        pages: Vec::new(),
+        redirect_https: answers.redirect_https.then(|| sockets.https_port().unwrap_or(443)),
+        acme_challenges: answers.acme_challenges.as_deref().map(open_folder).transpose()?,
+        timeouts: answers.timeouts.then(Timeouts::default),
+        delay: answers.delay,
+        sendfile: !os::is_portable(),
+    })
+}
+
+fn open_folder(path: &Path) -> Result<OwnedFd> {
+    let opened = File::options().read(true).custom_flags(libc::O_DIRECTORY).open(path);
+    opened.map(OwnedFd::from).context(format_args!("--acme-challenges {}", path.display()))
+}

@@ -1,0 +1,131 @@
+//! What to serve: archives, or a fixed answer.
+
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
+
+use shared::archive::Residence;
+use shared::cli::{Arguments, Error, Flag, Group, Result};
+use worker::Dummy;
+
+pub const FLAGS: Group = Group {
+    title: "What to serve",
+    flags: &[
+        Flag::value("archive", "FILE", "the archive, made by kawipiko-archiver"),
+        Flag::value("host-archive", "HOST=FILE", "the archive for one host or for *.example.com; repeatable"),
+        Flag::switch("archive-mmap", "map the archive (the default)"),
+        Flag::switch("archive-inmem", "copy the archive to memory, once for all workers"),
+        Flag::switch("archive-preload", "read the archive into the page cache first"),
+        Flag::switch("archive-watch", "reload when an archive is replaced"),
+        Flag::switch("index-paths", "build a table of paths in memory"),
+        Flag::switch("index-data-meta", "no effect: a path leads straight to its headers"),
+        Flag::switch("index-data-content", "no effect: a path leads straight to its body"),
+        Flag::switch("index-all", "all three of the above"),
+        Flag::switch("dummy", "no archive: always answer \"hello world!\""),
+        Flag::switch("dummy-empty", "no archive: always answer with an empty body"),
+    ],
+};
+
+pub enum Content {
+    Archives(Archives),
+    Dummy(Dummy),
+}
+
+/// At least one archive, and how to hold them all.
+pub struct Archives {
+    /// For every host that has none of its own.
+    pub default: Option<PathBuf>,
+    /// Each name is in lower case, and may start with `*.`.
+    pub hosts: Vec<(String, PathBuf)>,
+    pub residence: Residence,
+    pub preload: bool,
+    pub index: bool,
+    pub watch: bool,
+}
+
+impl Content {
+    pub fn parse(arguments: &Arguments) -> Result<Self> {
+        let dummy = match (arguments.switch("dummy-empty"), arguments.switch("dummy")) {
+            (true, _) => Some(Dummy::Empty),
+            (false, true) => Some(Dummy::Hello),
+            (false, false) => None,
+        };
+        let archives = Archives::parse(arguments)?;
+        match (dummy, archives.paths().count()) {
+            (None, 0) => Err(Error::missing("archive")),
+            (None, _) => Ok(Self::Archives(archives)),
+            (Some(dummy), 0) => Ok(Self::Dummy(dummy)),
+            (Some(_), _) => {
+                Err(Error::usage("--dummy and --dummy-empty serve no archive; give one or the other"))
+            }
+        }
+    }
+
+    pub fn archives(&self) -> Option<&Archives> {
+        match self {
+            Self::Archives(archives) => Some(archives),
+            Self::Dummy(_) => None,
+        }
+    }
+}
+
+impl Archives {
+    /// One mapped archive for every host, reloaded whenever it is replaced.
+    pub fn watching(path: PathBuf) -> Self {
+        let residence = Residence::Mapped;
+        Self { default: Some(path), hosts: Vec::new(), residence, preload: false, index: false, watch: true }
+    }
+
+    pub fn paths(&self) -> impl Iterator<Item = &Path> {
+        self.default.iter().chain(self.hosts.iter().map(|(_, path)| path)).map(PathBuf::as_path)
+    }
+
+    fn parse(arguments: &Arguments) -> Result<Self> {
+        let residence = match (arguments.switch("archive-mmap"), arguments.switch("archive-inmem")) {
+            (true, true) => {
+                return Err(Error::usage("--archive-mmap and --archive-inmem exclude each other"));
+            }
+            (false, true) => Residence::Memory,
+            (_, false) => Residence::Mapped,
+        };
+        Ok(Self {
+            default: arguments.path("archive"),
+            hosts: parse_hosts(arguments)?,
+            residence,
+            preload: arguments.switch("archive-preload"),
+            index: arguments.switch("index-paths") || arguments.switch("index-all"),
+            watch: arguments.switch("archive-watch"),
+        })
+    }
+}
+
+fn parse_hosts(arguments: &Arguments) -> Result<Vec<(String, PathBuf)>> {
+    let mut hosts: Vec<(String, PathBuf)> = Vec::new();
+    for (flag, value) in arguments.each(&["host-archive"]) {
+        let refuse = |cause| Error::usage(format_args!("--{flag} '{}': {cause}", value.display()));
+        let (host, path) = split_host(value).map_err(refuse)?;
+        if hosts.iter().any(|(known, _)| *known == host) {
+            return Err(refuse("that host already has an archive"));
+        }
+        if arguments.switch("hosts-disable") {
+            return Err(refuse("it can never apply with --hosts-disable"));
+        }
+        hosts.push((host, path));
+    }
+    Ok(hosts)
+}
+
+fn split_host(value: &OsStr) -> Result<(String, PathBuf), &'static str> {
+    let mut parts = value.as_bytes().splitn(2, |&byte| byte == b'=');
+    let (Some(host), Some(path @ [_, ..])) = (parts.next(), parts.next()) else {
+        return Err("expected HOST=FILE");
+    };
+    let host = String::from_utf8_lossy(host.strip_suffix(b".").unwrap_or(host)).to_ascii_lowercase();
+    let is_label = |label: &str| {
+        !label.is_empty() && label.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_".contains(&byte))
+    };
+    if !host.strip_prefix("*.").unwrap_or(&host).split('.').all(is_label) {
+        return Err("expected a host such as example.com or *.example.com, in ASCII and without a port");
+    }
+    Ok((host, OsStr::from_bytes(path).into()))
+}

@@ -1,0 +1,45 @@
+//! Where to listen.
+
+use std::net::Ipv4Addr;
+
+use shared::cli::{Arguments, Flag, Group, Result};
+use worker::Kind;
+
+use crate::address::Address;
+
+pub const FLAGS: Group = Group {
+    title: "Where to listen (ip:port, [v6]:port, name:port or :port; each repeats)",
+    flags: &[Flag::value("bind", "ADDR", "HTTP/1.1"), Flag::value("bind-2", "ADDR", "the same as --bind")],
+};
+
+/// What the TCP listeners of each flag speak.
+const KINDS: &[(&str, Kind)] = &[("bind", Kind::Plain), ("bind-2", Kind::Plain)];
+
+pub struct Listen {
+    pub tcp: Vec<Bind>,
+}
+
+pub struct Bind {
+    pub address: Address,
+    pub kind: Kind,
+}
+
+impl Listen {
+    pub fn parse(arguments: &Arguments) -> Result<Self> {
+        let mut tcp = Vec::new();
+        for &(flag, kind) in KINDS {
+            tcp.extend(arguments.values(flag, str::parse)?.into_iter().map(|address| Bind { address, kind }));
+        }
+        Ok(Self { tcp })
+    }
+
+    /// Whether the site itself would be served nowhere.
+    pub fn is_empty(&self) -> bool {
+        self.tcp.iter().all(|bind| bind.kind == Kind::Metrics)
+    }
+
+    pub fn add_loopback(&mut self, port: u16) {
+        self.tcp
+            .push(Bind { address: Address::Exact((Ipv4Addr::LOCALHOST, port).into()), kind: Kind::Plain });
+    }
+}

@@ -1,0 +1,87 @@
+//! What a worker gives up before it serves: root, the file system, and unbounded resources.
+
+use std::fs;
+use std::path::PathBuf;
+
+use nix::sys::resource::{Resource, getrlimit};
+use nix::unistd::{Uid, User, chdir, chroot, setgid, setgroups, setuid};
+use shared::cli::{Context, Error, Result};
+
+use crate::options::Workers;
+use crate::os;
+
+/// The confinement that the flags ask for, known to be possible.
+pub struct Confinement {
+    user: Option<User>,
+    root: Option<PathBuf>,
+    memory: Option<u64>,
+    descriptors: Option<u64>,
+}
+
+impl Confinement {
+    pub fn prepare(workers: &Workers) -> Result<Self> {
+        let user = workers.user.as_deref().map(|name| find_user(name).context(format_args!("--user {name}")));
+        if let Some(root) = &workers.chroot {
+            let checked = fs::read_dir(root).map_err(Error::failure).and_then(|_| require_root());
+            checked.context(format_args!("--chroot {}", root.display()))?;
+        }
+        if let Some(count) = workers.descriptors {
+            check_descriptors(count).context(format_args!("--limit-descriptors {count}"))?;
+        }
+        Ok(Self {
+            user: user.transpose()?.filter(|user| user.uid != Uid::effective()),
+            root: workers.chroot.clone(),
+            memory: workers.memory,
+            descriptors: workers.descriptors,
+        })
+    }
+
+    /// Confines this process, whose archives map `mapped` bytes. Each step needs rights that a later one drops.
+    pub fn enter(&self, mapped: u64) -> Result<()> {
+        if let Some(count) = self.descriptors {
+            os::process::limit_descriptors(count).context("--limit-descriptors")?;
+        }
+        if let Some(bytes) = self.memory {
+            os::process::limit_memory(bytes, mapped).context("--limit-memory")?;
+        }
+        if let Some(root) = &self.root {
+            let entered = chroot(root).and_then(|()| chdir("/"));
+            entered.map_err(std::io::Error::from).context(format_args!("--chroot {}", root.display()))?;
+        }
+        if let Some(User { name, uid, gid, .. }) = &self.user {
+            let changed = setgroups(&[*gid]).and_then(|()| setgid(*gid)).and_then(|()| setuid(*uid));
+            changed.map_err(std::io::Error::from).context(format_args!("--user {name}"))?;
+        }
+        Ok(())
+    }
+}
+
+fn find_user(name: &str) -> Result<User> {
+    let found = match name.parse() {
+        Ok(id) => User::from_uid(Uid::from_raw(id)),
+        Err(_) => User::from_name(name),
+    };
+    let user = found.ok().flatten().ok_or_else(|| Error::failure("no such user; create it first"))?;
+    if user.uid != Uid::effective() {
+        require_root()?;
+    }
+    Ok(user)
+}
+
+fn require_root() -> Result<()> {
+    if Uid::effective().is_root() {
+        Ok(())
+    } else {
+        Err(Error::failure("only root may do that; start as root"))
+    }
+}
+
+fn check_descriptors(count: u64) -> Result<()> {
+    let (_, hard) = getrlimit(Resource::RLIMIT_NOFILE).map_err(Error::failure)?;
+    if i128::from(count) > i128::from(hard) && !Uid::effective().is_root() {
+        return Err(Error::failure(format_args!(
+            "above the hard limit of {hard}; raise that, or ask for less"
+        )));
+    }
+    Ok(())
+}

@@ -1,0 +1,162 @@
+//! One place in a generation: the worker process in it, whether that is alive and well, and when to replace it.
+
+use std::io::{self, Read, Write};
+use std::os::fd::{AsFd, BorrowedFd};
+use std::os::unix::net::UnixStream;
+use std::time::{Duration, Instant};
+
+use nix::sys::signal::{Signal, kill};
+use nix::sys::wait::{WaitPidFlag, WaitStatus, waitpid};
+use nix::unistd::{ForkResult, Pid};
+use worker::Counters;
+use worker::control::{Order, READY};
+
+use crate::{os, signals};
+
+/// A worker that dies sooner than this after its start will probably do so again.
+const SETTLED_AFTER: Duration = Duration::from_secs(1);
+const FIRST_BACK_OFF: Duration = Duration::from_millis(50);
+const MAX_BACK_OFF: Duration = Duration::from_secs(5);
+
+/// Precedes a worker's last words on the control socket.
+pub const FAILED: u8 = 0xff;
+
+pub struct Seat {
+    /// Those of each thread. They outlive the process, so that totals survive a crash.
+    pub counters: &'static [Counters],
+    process: Option<Process>,
+    /// When an empty seat may be filled.
+    due: Instant,
+    back_off: Duration,
+}
+
+struct Process {
+    id: Pid,
+    control: UnixStream,
+    started: Instant,
+    /// The first byte that it sent: `READY` or `FAILED`.
+    report: Option<u8>,
+    /// For each thread, its last beat, and for how many checks that has stood still.
+    pulses: Vec<(u64, u32)>,
+    is_hung: bool,
+}
+
+impl Seat {
+    pub fn new(counters: &'static [Counters], now: Instant) -> Self {
+        Self { counters, process: None, due: now, back_off: Duration::ZERO }
+    }
+
+    /// When to fill the seat, if it is empty.
+    pub fn vacancy(&self) -> Option<Instant> {
+        self.process.is_none().then_some(self.due)
+    }
+
+    pub fn is_ready(&self) -> bool {
+        self.process.as_ref().is_some_and(|process| process.report == Some(READY))
+    }
+
+    /// Forks a process into the seat. The child gets its end of the control socket, and the parent nothing.
+    pub fn fork(&mut self, now: Instant) -> io::Result<Option<UnixStream>> {
+        let forked = UnixStream::pair().and_then(|(ours, theirs)| {
+            ours.set_nonblocking(true)?;
+            Ok((ours, theirs, os::process::fork(&signals::HANDLED)?))
+        });
+        let (control, id) = match forked.inspect_err(|_| self.back_off(now))? {
+            (_, theirs, ForkResult::Child) => return Ok(Some(theirs)),
+            (ours, _, ForkResult::Parent { child }) => (ours, child),
+        };
+        shared::log::debug!("worker {id} started");
+        let pulses = vec![(0, 0); self.counters.len()];
+        self.process = Some(Process { id, control, started: now, report: None, pulses, is_hung: false });
+        Ok(None)
+    }
+
+    /// The socket on which a starting worker will report.
+    pub fn awaited(&self) -> Option<BorrowedFd<'_>> {
+        self.process.as_ref().filter(|it| it.report.is_none()).map(|it| it.control.as_fd())
+    }
+
+    /// Reads the report of a starting worker, if it has come.
+    pub fn listen(&mut self) {
+        let Some(process) = self.process.as_mut().filter(|it| it.report.is_none()) else { return };
+        let mut report = [FAILED];
+        match process.control.read(&mut report) {
+            Err(error) if error.kind() == io::ErrorKind::WouldBlock => {}
+            _ => process.report = Some(report[0]),
+        }
+    }
+
+    pub fn order(&self, order: Order) {
+        if let Some(process) = &self.process {
+            // A worker that cannot be told is dead or hung, and is dealt with as such.
+            let _ = (&process.control).write_all(&[order as u8]);
+        }
+    }
+
+    pub fn kill(&self) {
+        if let Some(process) = &self.process {
+            // The ID is still ours, since the process has not been reaped.
+            let _ = kill(process.id, Signal::SIGKILL);
+        }
+    }
+
+    /// Kills the worker once one of its threads has stood still for `patience` calls in a row. Counting calls
+    /// instead of time forgives a pause that the supervisor shared, as when the machine was suspended.
+    pub fn check_pulse(&mut self, patience: u32) {
+        let Some(process) = &mut self.process else { return };
+        for (counters, (last, still)) in self.counters.iter().zip(&mut process.pulses) {
+            let beat = counters.beat();
+            *still = if std::mem::replace(last, beat) == beat { still.saturating_add(1) } else { 0 };
+            process.is_hung |= *still >= patience;
+        }
+        if process.is_hung {
+            self.kill();
+        }
+    }
+
+    /// Empties the seat if its worker has ended.
+    pub fn reap(&mut self, now: Instant) -> Option<Exit> {
+        let status = waitpid(self.process.as_ref()?.id, Some(WaitPidFlag::WNOHANG));
+        let process = self.process.take_if(|_| status != Ok(WaitStatus::StillAlive))?;
+        if process.report == Some(READY) && now - process.started >= SETTLED_AFTER {
+            self.back_off = Duration::ZERO;
+        }
+        self.back_off(now);
+        // Its connections have ended with it.
+        for Counters { connections_opened: opened, connections_closed: closed, .. } in self.counters {
+            closed.add(opened.get().saturating_sub(closed.get()));
+        }
+        let is_clean = matches!(status, Ok(WaitStatus::Exited(_, 0)));
+        Some(Exit { is_clean, story: process.obituary(status.ok()) })
+    }
+
+    /// The first replacement comes at once, and each further one in a row waits twice as long.
+    fn back_off(&mut self, now: Instant) {
+        self.due = now + self.back_off;
+        self.back_off = (self.back_off * 2).clamp(FIRST_BACK_OFF, MAX_BACK_OFF);
+    }
+}
+
+/// How a worker ended.
+pub struct Exit {
+    pub is_clean: bool,
+    pub story: String,
+}
+
+impl Process {
+    fn obituary(mut self, status: Option<WaitStatus>) -> String {
+        let mut said = Vec::from_iter(self.report);
+        // Whatever came before an error is kept.
+        let _ = (&mut self.control).take(1024).read_to_end(&mut said);
+        let words = said.splitn(2, |&byte| byte == FAILED).nth(1).filter(|words| !words.is_empty());
+
+        let id = self.id;
+        match (status, words) {
+            (_, Some(words)) => format!("worker {id} failed: {}", String::from_utf8_lossy(words)),
+            _ if self.is_hung => format!("worker {id} stopped responding and was killed"),
+            (Some(WaitStatus::Signaled(_, signal, _)), _) => format!("worker {id} was killed by {signal}"),
+            (Some(WaitStatus::Exited(_, code)), _) => format!("worker {id} exited with status {code}"),
+            _ => format!("worker {id} is gone"),
+        }
+    }
+}

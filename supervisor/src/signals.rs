@@ -1,0 +1,39 @@
+//! The signals that steer the supervisor, turned into values for its loop.
+
+use std::io;
+use std::os::fd::{AsFd, BorrowedFd};
+use std::os::unix::net::UnixStream;
+
+use nix::sys::signal::SigSet;
+use nix::sys::signal::Signal::{self, SIGCHLD, SIGHUP, SIGINT, SIGQUIT, SIGTERM, SIGUSR1};
+use signal_hook::iterator::backend::SignalDelivery;
+use signal_hook::iterator::exfiltrator::SignalOnly;
+
+/// Children ignore these: a terminal, `pkill` or an init system sends them to every process, and the
+/// supervisor alone decides what they mean.
+pub const HANDLED: [Signal; 6] = [SIGHUP, SIGINT, SIGQUIT, SIGTERM, SIGUSR1, SIGCHLD];
+
+/// The signals that have arrived. Its descriptor is readable while there are any.
+pub struct Signals(SignalDelivery<UnixStream, SignalOnly>);
+
+impl Signals {
+    pub fn catch() -> io::Result<Self> {
+        let (read, write) = UnixStream::pair()?;
+        let numbers = HANDLED.map(|signal| signal as i32);
+        let delivery = SignalDelivery::with_pipe(read, write, SignalOnly, numbers)?;
+        // The mask is inherited from whoever started us.
+        SigSet::from_iter(HANDLED).thread_unblock()?;
+        Ok(Self(delivery))
+    }
+
+    /// Each signal that arrived since the last call, once, however often it was sent.
+    pub fn take(&mut self) -> SigSet {
+        self.0.pending().filter_map(|number| Signal::try_from(number).ok()).collect()
+    }
+}
+
+impl AsFd for Signals {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.0.get_read().as_fd()
+    }
+}

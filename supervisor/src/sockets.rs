@@ -1,0 +1,153 @@
+//! The listening sockets. The supervisor holds them for life, so that no crash or reload loses an accept queue.
+
+use std::io::{self, ErrorKind};
+use std::net::SocketAddr;
+
+use shared::cli::{Context, Error, Result};
+use shared::log;
+use socket2::{Domain, Socket, Type};
+use worker::{Kind, Listener};
+
+use crate::address::Address;
+use crate::options::Listen;
+use crate::os;
+
+/// The kernel cuts this down to its own maximum, `somaxconn`.
+const BACKLOG: i32 = 65_535;
+
+#[derive(Default)]
+pub struct Sockets {
+    tcp: Vec<(Kind, Endpoint)>,
+}
+
+/// One bound address.
+pub struct Endpoint {
+    pub address: SocketAddr,
+    /// One for each station where the kernel balances between them, and otherwise fewer.
+    pub sockets: Vec<Socket>,
+}
+
+impl Sockets {
+    pub fn bind(listen: &Listen, stations: usize) -> Result<Self> {
+        let mut tcp = Vec::new();
+        for bind in &listen.tcp {
+            for endpoint in Endpoint::bind_all(&bind.address, Type::STREAM, stations)? {
+                tcp.push((bind.kind, endpoint));
+            }
+        }
+        Ok(Self { tcp })
+    }
+
+    /// Finds what is wrong without binding, since the server that is being checked for may be running.
+    pub fn check(listen: &Listen) -> Result<()> {
+        listen.tcp.iter().try_for_each(|bind| resolve(&bind.address).map(drop))
+    }
+
+    pub fn announce(&self) {
+        for (kind, Endpoint { address, .. }) in &self.tcp {
+            match kind {
+                Kind::Plain => log::info!("listening on http://{address}/"),
+                Kind::Tls => log::info!("listening on https://{address}/"),
+                Kind::Metrics => log::info!("listening on http://{address}/metrics"),
+            }
+        }
+    }
+
+    /// The port of the first TLS listener.
+    pub fn https_port(&self) -> Option<u16> {
+        self.tcp.iter().find(|(kind, _)| *kind == Kind::Tls).map(|(_, endpoint)| endpoint.address.port())
+    }
+
+    /// Copies of the sockets on which one station accepts.
+    pub fn listeners(&self, station: usize) -> io::Result<Vec<Listener>> {
+        let copy = |(kind, endpoint): &(Kind, Endpoint)| {
+            let socket = endpoint.sockets[station % endpoint.sockets.len()].try_clone()?;
+            Ok(Listener { socket: socket.into(), kind: *kind })
+        };
+        self.tcp.iter().map(copy).collect()
+    }
+}
+
+impl Endpoint {
+    /// Binds every address that `wanted` stands for, all on one port.
+    pub fn bind_all(wanted: &Address, transport: Type, stations: usize) -> Result<Vec<Self>> {
+        let count = if os::is_portable() { 1 } else { stations.min(os::socket::MAX_BALANCED) };
+        let mut endpoints: Vec<Self> = Vec::new();
+        let mut absent = io::Error::from(ErrorKind::AddrNotAvailable);
+        for mut address in resolve(wanted)? {
+            if let Some(first) = endpoints.first() {
+                address.set_port(first.address.port());
+            }
+            match Self::bind(address, transport, count) {
+                Ok(endpoint) => endpoints.push(endpoint),
+                // `localhost` names ::1 even where IPv6 is turned off.
+                Err(error) if is_absent(&error) => absent = error,
+                Err(error) => return Err(explain(address, &error)),
+            }
+        }
+        if endpoints.is_empty() { Err(explain(wanted, &absent)) } else { Ok(endpoints) }
+    }
+
+    fn bind(address: SocketAddr, transport: Type, count: usize) -> io::Result<Self> {
+        // Balanced sockets would silently join those of another server, so bind an exclusive one first.
+        let exclusive = open(address, transport)?;
+        exclusive.bind(&address.into())?;
+        let address = exclusive.local_addr()?.as_socket().unwrap_or(address);
+
+        let sockets = if count == 1 {
+            vec![exclusive]
+        } else {
+            drop(exclusive);
+            (0..count).map(|_| bind_balanced(address, transport)).collect::<io::Result<_>>()?
+        };
+        if transport == Type::STREAM {
+            sockets.iter().try_for_each(listen)?;
+        }
+        Ok(Self { address, sockets })
+    }
+}
+
+fn resolve(wanted: &Address) -> Result<Vec<SocketAddr>> {
+    wanted.resolve().context(format_args!("cannot listen on {wanted}"))
+}
+
+fn open(address: SocketAddr, transport: Type) -> io::Result<Socket> {
+    let socket = Socket::new(Domain::for_address(address), transport, None)?;
+    socket.set_nonblocking(true)?;
+    // On TCP this only disregards the closing connections of an earlier run; on UDP it would share the port.
+    socket.set_reuse_address(transport == Type::STREAM)?;
+    // OpenBSD has no dual-stack sockets, so each family gets its own everywhere.
+    if address.is_ipv6() {
+        socket.set_only_v6(true)?;
+    }
+    Ok(socket)
+}
+
+fn bind_balanced(address: SocketAddr, transport: Type) -> io::Result<Socket> {
+    let socket = open(address, transport)?;
+    os::socket::balance(&socket)?;
+    socket.bind(&address.into())?;
+    Ok(socket)
+}
+
+fn listen(socket: &Socket) -> io::Result<()> {
+    // Accepted sockets inherit this, which saves a system call on each.
+    socket.set_tcp_nodelay(true)?;
+    os::socket::defer_accept(socket)?;
+    socket.listen(BACKLOG)
+}
+
+/// Whether this machine lacks the address or its whole family.
+fn is_absent(error: &io::Error) -> bool {
+    error.kind() == ErrorKind::AddrNotAvailable || error.raw_os_error() == Some(libc::EAFNOSUPPORT)
+}
+
+fn explain(address: impl std::fmt::Display, error: &io::Error) -> Error {
+    let cause = match error.kind() {
+        ErrorKind::AddrInUse => "address in use; stop the server that has it, or choose another port".into(),
+        ErrorKind::PermissionDenied => format!("{error}; start as root, or choose a port above 1023"),
+        ErrorKind::AddrNotAvailable => "this machine has no such address; :port means all that it has".into(),
+        _ => error.to_string(),
+    };
+    Error::failure(format_args!("cannot listen on {address}: {cause}"))
+}
