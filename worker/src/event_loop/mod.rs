@@ -3,6 +3,8 @@
 mod acceptor;
 mod connections;
 mod crew;
+#[cfg(test)]
+mod tests;
 
 use std::io::{self, ErrorKind, Read};
 use std::time::Instant;
@@ -66,20 +68,24 @@ impl EventLoop {
     pub fn run(mut self, crew: &Crew) -> io::Result<()> {
         let mut events = Events::with_capacity(MAX_EVENTS);
         while crew.order() != Some(Order::Halt) {
-            self.wait(&mut events)?;
-            for event in &events {
-                match event.token().0 {
-                    ..FIRST_LISTENER => self.connections.handle(event, &mut self.bench),
-                    WAKER => {}
-                    CONTROL => self.take_orders(crew),
-                    listener => self.acceptor.note(listener - FIRST_LISTENER),
-                }
-            }
-            self.acceptor.turn(&mut self.connections, &mut self.bench, crew);
-            self.connections.turn(&mut self.bench);
-            self.follow(crew)?;
+            self.turn(&mut events, crew)?;
         }
         Ok(())
+    }
+
+    fn turn(&mut self, events: &mut Events, crew: &Crew) -> io::Result<()> {
+        self.wait(events)?;
+        for event in &*events {
+            match event.token().0 {
+                ..FIRST_LISTENER => self.connections.handle(event, &mut self.bench),
+                WAKER => {}
+                CONTROL => self.take_orders(crew),
+                listener => self.acceptor.note(listener - FIRST_LISTENER),
+            }
+        }
+        self.acceptor.turn(&mut self.connections, &mut self.bench, crew);
+        self.connections.turn(&mut self.bench);
+        self.follow(crew)
     }
 
     fn wait(&mut self, events: &mut Events) -> io::Result<()> {

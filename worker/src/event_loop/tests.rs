@@ -1,0 +1,118 @@
+//! The loop over real sockets, where a test needs short timeouts or a look inside the process.
+
+use std::io::Write;
+use std::net::{SocketAddr, TcpListener, TcpStream};
+use std::time::Duration;
+
+use super::*;
+use crate::{Counters, Kind, Listener, Settings, Timeouts, testing};
+
+const SHORT: Duration = Duration::from_millis(300);
+const LONG: Duration = Duration::from_secs(3600);
+
+/// More than the socket buffers of both ends hold.
+const LARGE: usize = 24 << 20;
+
+/// A loop that turns only when the test says so.
+struct Stepped {
+    event_loop: EventLoop,
+    crew: Crew,
+    events: Events,
+    address: SocketAddr,
+    counters: &'static Counters,
+}
+
+impl Stepped {
+    fn new(files: &[(&str, &[u8])], timeouts: Timeouts) -> Self {
+        let service = testing::service(files, Settings { timeouts: Some(timeouts), ..Settings::default() });
+        let socket = TcpListener::bind("127.0.0.1:0").unwrap();
+        let (address, counters) = (socket.local_addr().unwrap(), &*Box::leak(Box::default()));
+        let station = Station { listeners: vec![Listener { socket, kind: Kind::Plain }], counters };
+        let (event_loop, waker) = EventLoop::new(service, None, station).unwrap();
+        Self { event_loop, crew: Crew::new(vec![waker]), events: Events::with_capacity(8), address, counters }
+    }
+
+    fn connect(&self, request: &str) -> TcpStream {
+        let mut client = TcpStream::connect(self.address).unwrap();
+        client.write_all(request.as_bytes()).unwrap();
+        client
+    }
+
+    fn turn_until(&mut self, done: impl Fn(&Counters) -> bool) {
+        let start = Instant::now();
+        while !done(self.counters) {
+            assert!(start.elapsed() < Duration::from_secs(60), "{:?}", self.counters);
+            self.event_loop.turn(&mut self.events, &self.crew).unwrap();
+        }
+    }
+
+    fn turn_until_closed(&mut self) {
+        self.turn_until(|counters| counters.connections_closed.get() == 1);
+    }
+}
+
+#[test]
+fn a_keep_alive_request_allocates_nothing() {
+    let files = [("/small", &b"hello"[..]), ("/spliced", &[0; 6_000]), ("/from a file", &[0; 20_000])];
+    let mut server = Stepped::new(&files, Timeouts::default());
+    let mut client = server.connect("");
+    let mut response = vec![0; 1 << 16];
+    let mut round = || {
+        for (target, length) in [("/small", 5), ("/spliced?v=1", 6_000), ("/from%20a%20file", 20_000)] {
+            let mut request = io::Cursor::new([0; 200]);
+            write!(request, "GET {target} HTTP/1.1\r\nHost: a\r\nAccept-Encoding: gzip, br\r\n\r\n").unwrap();
+            client.write_all(&request.get_ref()[..request.position() as usize]).unwrap();
+            let answered = server.counters.requests[0].get();
+            server.turn_until(|counters| counters.requests[0].get() > answered);
+            let mut received = 0;
+            while memchr::memmem::find(&response[..received], b"\r\n\r\n")
+                .is_none_or(|end| received < end + 4 + length)
+            {
+                received += client.read(&mut response[received..]).unwrap();
+            }
+            assert!(response.starts_with(b"HTTP/1.1 200 OK"));
+        }
+    };
+    // The thread's own buffers grow to size.
+    round();
+    assert_eq!(allocation_counter::measure(|| (0..100).for_each(|_| round())).count_total, 0);
+}
+
+#[test]
+fn a_silent_a_slow_and_an_idle_client_are_each_closed_by_their_own_timeout() {
+    let head = Timeouts { head: SHORT, write: LONG, idle: LONG };
+    let idle = Timeouts { head: LONG, write: LONG, idle: SHORT };
+    for (request, timeouts) in [("", head), ("GET / HT", head), ("GET / HTTP/1.1\r\nHost: a\r\n\r\n", idle)] {
+        let mut server = Stepped::new(&[("/", b"hello")], timeouts);
+        let (start, mut client) = (Instant::now(), server.connect(request));
+        server.turn_until_closed();
+        assert!(start.elapsed() >= SHORT);
+        assert_eq!(io::read_to_string(&mut client).unwrap().ends_with("hello"), request.ends_with('\n'));
+    }
+}
+
+#[test]
+fn a_response_that_is_never_read_is_abandoned() {
+    let mut server =
+        Stepped::new(&[("/", &vec![0; LARGE])], Timeouts { head: LONG, write: SHORT, idle: LONG });
+    let mut client = server.connect("GET / HTTP/1.1\r\nHost: a\r\n\r\n");
+    server.turn_until_closed();
+    assert_eq!(io::copy(&mut client, &mut io::sink()).unwrap_err().kind(), ErrorKind::ConnectionReset);
+}
+
+#[test]
+fn a_slow_reader_outlives_every_timeout() {
+    let write = Duration::from_secs(1);
+    let mut server = Stepped::new(&[("/", &vec![0; LARGE])], Timeouts { head: SHORT, write, idle: SHORT });
+    let mut client = server.connect("GET / HTTP/1.1\r\nHost: a\r\nConnection: close\r\n\r\n");
+    let reader = std::thread::spawn(move || {
+        // Too slowly for the socket ever to be reported writable within the timeout.
+        for _ in 0..25 {
+            client.read_exact(&mut [0; 64 << 10]).unwrap();
+            std::thread::sleep(write / 10);
+        }
+        io::copy(&mut client, &mut io::sink()).unwrap()
+    });
+    server.turn_until_closed();
+    assert!(reader.join().unwrap() as usize > LARGE - 25 * (64 << 10));
+}
