@@ -1,7 +1,7 @@
 //! Decodes the Huffman code that HPACK and QPACK share (RFC 7541, section 5.2).
 //!
 //! The code comes from `httlib-huffman`. Its decoder is not used: it accepts padding that the RFC
-//! forbids, and takes several times as many instructions.
+//! forbids, and takes more than twice as many instructions.
 
 use httlib_huffman::encoder::table::ENCODE_TABLE;
 

@@ -7,11 +7,14 @@
 //!
 //! The protocols do no I/O, and [`run`] is the way in.
 
+mod budget;
 pub mod control;
 mod counters;
 mod event_loop;
 #[doc(hidden)]
 pub mod h1;
+#[doc(hidden)]
+pub mod h2;
 mod huffman;
 mod limits;
 mod mapping;
@@ -21,6 +24,7 @@ mod process;
 mod request;
 mod respond;
 mod responder;
+mod section;
 mod service;
 mod tcp;
 #[cfg(test)]

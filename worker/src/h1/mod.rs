@@ -97,6 +97,10 @@ impl Connection {
         self.draining_since.get_or_insert(now);
     }
 
+    pub fn is_draining(&self) -> bool {
+        self.draining_since.is_some()
+    }
+
     #[inline]
     pub fn deadline(&self, settings: &Settings) -> Option<Instant> {
         let allowance = match (self.state, self.draining_since) {

@@ -169,7 +169,7 @@ impl Connection {
                 return if linger.extend(&self.transport.socket, now) { next } else { Next::Close };
             }
             (None, Some(_)) => return self.abort(),
-            (None, None) => self.protocol.expire(&mut bench.responder, &mut bench.output),
+            (None, None) => self.protocol.expire(&self.peer, &mut bench.responder, &mut bench.output),
         }
         self.retry = true;
         self.turn(bench)
@@ -210,6 +210,9 @@ impl Connection {
         let kept = self.unread.len();
         let received =
             if self.can_read() && !self.retry { self.receive(&mut input[kept..][..READ_SIZE])? } else { 0 };
+        if matches!(self.protocol, Protocol::Http1(_)) && self.transport.speaks_http2() {
+            self.protocol.switch_to_http2(responder.now(), output);
+        }
         if received > 0 || self.retry {
             if kept > 0 {
                 input[..kept].copy_from_slice(&std::mem::take(&mut self.unread));
@@ -262,7 +265,7 @@ impl Connection {
     /// Whether nothing will be sent beyond what is queued. A peer that has half closed still gets its answers.
     #[inline]
     fn is_over(&self) -> bool {
-        let abandoned = || !self.retry && !self.protocol.wants_transmit() && self.protocol.is_idle();
+        let abandoned = || !self.retry && !self.protocol.has_more_to_say();
         self.protocol.is_finished() || self.supply == Supply::Ended && abandoned()
     }
 

@@ -2,14 +2,25 @@
 
 use std::time::Instant;
 
-use crate::{Output, Peer, Responder, Settings, h1};
+use crate::{Output, Peer, Responder, Settings, h1, h2};
 
 pub(super) enum Protocol {
     /// Also while a TLS handshake has yet to choose.
     Http1(h1::Connection),
+    Http2(Box<h2::Connection>),
 }
 
 impl Protocol {
+    /// Follows the choice of a TLS handshake, during which the order to drain may have come.
+    #[cold]
+    pub fn switch_to_http2(&mut self, now: Instant, output: &mut Output) {
+        let is_draining = matches!(self, Self::Http1(http) if http.is_draining());
+        *self = Self::Http2(Box::new(h2::Connection::new(now, output)));
+        if is_draining {
+            self.drain(now, output);
+        }
+    }
+
     /// Returns how much of `input` was consumed. It stops early only if `output` is full or it is waiting.
     #[inline]
     pub fn receive(
@@ -21,28 +32,43 @@ impl Protocol {
     ) -> usize {
         match self {
             Self::Http1(http) => http.receive(input, peer, responder, output),
+            Self::Http2(http) => http.receive(input, peer, responder, output),
         }
     }
 
     /// Queues more of the responses under way, until `output` is full.
     #[inline]
-    pub fn transmit(&mut self, _responder: &mut Responder, _output: &mut Output) {}
+    pub fn transmit(&mut self, responder: &mut Responder, output: &mut Output) {
+        if let Self::Http2(http) = self {
+            http.transmit(responder, output);
+        }
+    }
 
     #[inline]
     pub fn wants_transmit(&self) -> bool {
-        false
+        matches!(self, Self::Http2(http) if http.wants_transmit())
+    }
+
+    /// Whether there is more to send even if the client sends nothing more.
+    pub fn has_more_to_say(&self) -> bool {
+        match self {
+            Self::Http1(http) => !http.is_idle(),
+            Self::Http2(http) => http.has_more_to_say(),
+        }
     }
 
     /// Output that the socket had held up has all gone.
     pub fn resume(&mut self, now: Instant) {
         match self {
             Self::Http1(http) => http.resume(now),
+            Self::Http2(http) => http.resume(now),
         }
     }
 
-    pub fn drain(&mut self, now: Instant, _output: &mut Output) {
+    pub fn drain(&mut self, now: Instant, output: &mut Output) {
         match self {
             Self::Http1(http) => http.drain(now),
+            Self::Http2(http) => http.drain(now, output),
         }
     }
 
@@ -50,12 +76,14 @@ impl Protocol {
     pub fn deadline(&self, settings: &Settings) -> Option<Instant> {
         match self {
             Self::Http1(http) => http.deadline(settings),
+            Self::Http2(http) => http.deadline(settings),
         }
     }
 
-    pub fn expire(&mut self, _responder: &mut Responder, _output: &mut Output) {
+    pub fn expire(&mut self, peer: &Peer, responder: &mut Responder, output: &mut Output) {
         match self {
             Self::Http1(http) => http.expire(),
+            Self::Http2(http) => http.expire(peer, responder, output),
         }
     }
 
@@ -63,18 +91,22 @@ impl Protocol {
     pub fn is_finished(&self) -> bool {
         match self {
             Self::Http1(http) => http.is_finished(),
+            Self::Http2(http) => http.is_finished(),
         }
     }
 
     pub fn expects_input(&self) -> bool {
         match self {
             Self::Http1(http) => http.expects_input(),
+            // A client sends WINDOW_UPDATE for as long as it reads.
+            Self::Http2(_) => true,
         }
     }
 
     pub fn is_idle(&self) -> bool {
         match self {
             Self::Http1(http) => http.is_idle(),
+            Self::Http2(http) => http.is_idle(),
         }
     }
 }

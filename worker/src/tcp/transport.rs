@@ -96,6 +96,12 @@ impl Transport {
         Ok(Sent { length, then: Flush::Yielded })
     }
 
+    /// Whether a finished handshake has chosen HTTP/2.
+    #[inline]
+    pub fn speaks_http2(&self) -> bool {
+        self.tls.as_ref().is_some_and(|tls| tls.alpn_protocol() == Some(b"h2") && !tls.is_handshaking())
+    }
+
     /// Sends a FIN. From now on, what is received is not decrypted.
     pub fn finish(&mut self) -> io::Result<()> {
         self.tls = None;

@@ -44,7 +44,7 @@ impl Tls {
             .with_safe_default_protocol_versions()
             .expect("there are algorithms for TLS 1.2 and 1.3")
             .with_no_client_auth()
-            .with_cert_resolver(Arc::new(sni::Resolver::new(certificates)));
+            .with_cert_resolver(Arc::new(sni::Resolver::new(certificates, protocols == Protocols::Http2)));
         tcp.ignore_client_order = true;
         // A cache would serve only the worker that filled it.
         tcp.session_storage = Arc::new(NoServerSessionStorage {});

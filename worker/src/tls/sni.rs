@@ -17,11 +17,13 @@ pub(super) struct Resolver {
     /// By the domain that follows `*.`.
     wildcards: HashMap<String, Vec<Arc<CertifiedKey>>>,
     all: Vec<Arc<CertifiedKey>>,
+    /// A client that offers no protocol speaks HTTP/1.1. Only here can its handshake be refused.
+    require_alpn: bool,
 }
 
 impl Resolver {
-    pub fn new(certificates: &[Certificate]) -> Self {
-        let mut resolver = Self::default();
+    pub fn new(certificates: &[Certificate], require_alpn: bool) -> Self {
+        let mut resolver = Self { require_alpn, ..Self::default() };
         for certificate in certificates {
             for name in certificate.names() {
                 let entry = match name.strip_prefix("*.") {
@@ -38,6 +40,9 @@ impl Resolver {
 
 impl ResolvesServerCert for Resolver {
     fn resolve(&self, hello: ClientHello<'_>) -> Option<Arc<CertifiedKey>> {
+        if self.require_alpn && hello.alpn().is_none() {
+            return None;
+        }
         if let [only] = self.all.as_slice() {
             return Some(only.clone());
         }

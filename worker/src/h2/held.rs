@@ -1,0 +1,110 @@
+//! The rare requests that are not answered at once: those with a body, and all under `--delay`.
+
+use std::time::Instant;
+
+use super::frame::StreamId;
+use super::hpack::Fields;
+use super::send::Window;
+use crate::limits::MAX_HEAD;
+use crate::section::{Field, Name, Section};
+use crate::{Request, Settings, Version};
+
+/// Stops a few bytes of HPACK from making us keep a full head for each of 128 streams.
+const MAX_HELD_SIZE: usize = 16 * MAX_HEAD;
+
+#[derive(Default)]
+pub struct HeldRequests(Vec<Held>);
+
+pub struct Held {
+    pub stream: StreamId,
+    pub window: Window,
+    pub head: SavedHead,
+    pub state: State,
+    /// When it entered that state.
+    pub since: Instant,
+}
+
+pub enum State {
+    Uploading { declared: Option<u64>, received: u64 },
+    Ready(Verdict),
+}
+
+/// How a request is to be answered.
+#[derive(Clone, Copy)]
+pub struct Verdict {
+    pub refusal: Option<u16>,
+    /// The request has not ended.
+    pub early: bool,
+}
+
+/// The fields that a response depends on, copied out of their block.
+pub struct SavedHead(Vec<(Name, Box<[u8]>)>);
+
+impl HeldRequests {
+    #[inline]
+    pub fn len(&self) -> usize {
+        self.0.len()
+    }
+
+    pub fn has_room(&self) -> bool {
+        self.0.iter().map(|held| held.head.size()).sum::<usize>() < MAX_HELD_SIZE
+    }
+
+    pub fn any_delayed(&self) -> bool {
+        self.0.iter().any(|held| matches!(held.state, State::Ready(_)))
+    }
+
+    pub fn push(&mut self, held: Held) {
+        self.0.push(held);
+    }
+
+    pub fn get(&mut self, stream: StreamId) -> Option<&mut Held> {
+        self.0.iter_mut().find(|held| held.stream == stream)
+    }
+
+    pub fn windows(&self) -> impl Iterator<Item = Window> {
+        self.0.iter().map(|held| held.window)
+    }
+
+    /// Removes the first request for which `wanted` holds.
+    pub fn take(&mut self, wanted: impl Fn(&Held) -> bool) -> Option<Held> {
+        let held = self.0.remove(self.0.iter().position(wanted)?);
+        if self.0.is_empty() {
+            self.0.shrink_to_fit();
+        }
+        Some(held)
+    }
+
+    pub fn deadline(&self, settings: &Settings) -> Option<Instant> {
+        self.0.iter().filter_map(|held| held.deadline(settings)).min()
+    }
+}
+
+impl Held {
+    /// When its delay is over, or its upload has taken too long.
+    pub fn deadline(&self, settings: &Settings) -> Option<Instant> {
+        self.since.checked_add(match self.state {
+            State::Uploading { .. } => settings.timeouts?.head,
+            State::Ready(_) => settings.delay.unwrap_or_default(),
+        })
+    }
+}
+
+impl SavedHead {
+    pub fn new(fields: Fields) -> Self {
+        let needed = fields.iter().filter(|field| field.name.value_matters());
+        Self(needed.map(|field| (field.name, field.value.into())).collect())
+    }
+
+    pub fn request(&self) -> Request<'_> {
+        let mut section = Section::new(Version::Http2);
+        for (name, value) in &self.0 {
+            section.add(Field { name: *name, value, valid: true, size: 0 });
+        }
+        section.request
+    }
+
+    fn size(&self) -> usize {
+        self.0.iter().map(|field| size_of_val(field) + field.1.len()).sum()
+    }
+}

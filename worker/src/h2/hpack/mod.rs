@@ -1,0 +1,157 @@
+//! Decodes the field blocks of requests (RFC 7541).
+//!
+//! A field is examined once, when its literal arrives. The table keeps the verdict in place of the name,
+//! and keeps the value only if a response can depend on it. An indexed field then costs one lookup.
+
+mod table;
+#[cfg(test)]
+mod tests;
+
+use super::frame::Code;
+use crate::huffman;
+use crate::limits::MAX_HEAD;
+use crate::section::{Field, Name};
+use table::{Entry, STATIC, Store, Table};
+
+pub use table::MAX_TABLE_SIZE;
+
+/// A head somewhat over the limit gets a 431. One beyond this, coded or decoded, is taken for an attack.
+pub const MAX_BLOCK: usize = 2 * MAX_HEAD;
+
+/// The state that all blocks of a connection share.
+#[derive(Default)]
+pub struct Decoder {
+    table: Table,
+}
+
+/// Working memory for one block, which a thread lends to all its connections.
+#[derive(Default)]
+pub struct Scratch {
+    entries: Vec<Entry>,
+    text: Vec<u8>,
+}
+
+/// The fields of a block, which borrow their values from wherever these already lie.
+#[derive(Clone, Copy)]
+pub struct Fields<'a> {
+    entries: &'a [Entry],
+    /// Indexed by [`Store`].
+    stores: [&'a [u8]; 4],
+}
+
+impl Decoder {
+    #[inline]
+    pub fn decode<'a>(&'a mut self, block: &'a [u8], scratch: &'a mut Scratch) -> Result<Fields<'a>, Code> {
+        let fixed = &*STATIC;
+        scratch.entries.clear();
+        scratch.text.clear();
+        let mut reader = Reader { block, position: 0 };
+        let mut size = 0;
+        while let Some(first) = reader.byte() {
+            let entry = match first {
+                0x80.. => self.table.get(fixed, reader.integer(first, 7)?)?,
+                0x40.. => {
+                    let entry = self.literal(reader.integer(first, 6)?, &mut reader, &mut scratch.text)?;
+                    self.table.insert(entry, entry.value(&[&[], &[], block, &scratch.text]))
+                }
+                0x20.. if scratch.entries.is_empty() => {
+                    self.table.resize(reader.integer(first, 5)?)?;
+                    continue;
+                }
+                0x20.. => return Err(Code::Compression),
+                _ => self.literal(reader.integer(first, 4)?, &mut reader, &mut scratch.text)?,
+            };
+            size += entry.size();
+            if size > MAX_BLOCK {
+                return Err(Code::EnhanceYourCalm);
+            }
+            scratch.entries.push(entry);
+        }
+        let stores = [&fixed.values, self.table.values(), block, &scratch.text];
+        Ok(Fields { entries: &scratch.entries, stores })
+    }
+
+    /// Frees evicted values. They outlive their entries, since the fields of a block may still need them.
+    #[inline]
+    pub fn tidy(&mut self) {
+        self.table.compact();
+    }
+
+    /// Reads a field whose value is spelt out, and with index 0 also its name (section 6.2).
+    #[inline]
+    fn literal(&self, index: usize, reader: &mut Reader, text: &mut Vec<u8>) -> Result<Entry, Code> {
+        let (name, name_length) = if index == 0 {
+            let (_, _, name) = reader.string(text)?;
+            (Name::of(name), name.len() as u32)
+        } else {
+            let entry = self.table.get(&STATIC, index)?;
+            (entry.name, entry.name_length)
+        };
+        let (store, start, value) = reader.string(text)?;
+        Ok(Entry::new(name, name_length, value, store, start))
+    }
+}
+
+impl<'a> Fields<'a> {
+    #[inline]
+    pub fn iter(&self) -> impl Iterator<Item = Field<'a>> {
+        self.entries.iter().map(|entry| Field {
+            name: entry.name,
+            value: entry.value(&self.stores),
+            valid: entry.valid,
+            size: entry.size(),
+        })
+    }
+}
+
+struct Reader<'a> {
+    block: &'a [u8],
+    position: usize,
+}
+
+impl<'a> Reader<'a> {
+    #[inline]
+    fn byte(&mut self) -> Option<u8> {
+        let byte = *self.block.get(self.position)?;
+        self.position += 1;
+        Some(byte)
+    }
+
+    /// Reads the integer that starts in the low `bits` of `first` (section 5.1).
+    #[inline]
+    fn integer(&mut self, first: u8, bits: u32) -> Result<usize, Code> {
+        let full = (1 << bits) - 1;
+        let mut value = usize::from(first) & full;
+        if value < full {
+            return Ok(value);
+        }
+        // Four more bytes hold far more than any index or length that we accept.
+        for shift in [0, 7, 14, 21] {
+            let byte = self.byte().ok_or(Code::Compression)?;
+            value += usize::from(byte & 0x7f) << shift;
+            if byte < 0x80 {
+                return Ok(value);
+            }
+        }
+        Err(Code::Compression)
+    }
+
+    /// Reads a string and says where it lies: in the block, or if Huffman-coded in `text` (section 5.2).
+    #[inline]
+    fn string<'b>(&mut self, text: &'b mut Vec<u8>) -> Result<(Store, usize, &'b [u8]), Code>
+    where
+        'a: 'b,
+    {
+        let first = self.byte().ok_or(Code::Compression)?;
+        let length = self.integer(first, 7)?;
+        let start = self.position;
+        let bytes = self.block.get(start..start + length).ok_or(Code::Compression)?;
+        self.position += length;
+        if first < 0x80 {
+            return Ok((Store::Block, start, bytes));
+        }
+        let start = text.len();
+        huffman::decode(bytes, text).map_err(|_| Code::Compression)?;
+        Ok((Store::Scratch, start, &text[start..]))
+    }
+}

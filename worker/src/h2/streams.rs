@@ -1,0 +1,281 @@
+//! The life of a stream, from its request to its response or reset (RFC 9113, sections 5.1 and 8.1).
+//!
+//! Most streams open and close within one call and are stored nowhere. The others are either held, waiting
+//! for their response to begin, or with the sender. A stream that is in neither place is idle if its number
+//! is above the last one opened, and otherwise closed.
+
+use std::time::Instant;
+
+use shared::fields::Hpack;
+
+use super::Turn;
+use super::frame::{self, BlockStart, Code, HEADER_SIZE, MAX_STREAM, StreamId};
+use super::held::{Held, HeldRequests, SavedHead, State, Verdict};
+use super::hpack::Fields;
+use super::meter::Meter;
+use super::send::{Body, Sender, Window};
+use crate::limits::MAX_BODY;
+use crate::section::{Head, Name, Section};
+use crate::{Request, Version};
+
+pub const MAX_STREAMS: usize = 128;
+
+/// A dynamic table size update to zero (RFC 7541, section 6.3).
+const NO_DYNAMIC_TABLE: u8 = 0x20;
+
+pub struct Streams {
+    pub held: HeldRequests,
+    pub sender: Sender,
+    pub meter: Meter,
+    last_opened: StreamId,
+    /// Later streams are ignored, as our GOAWAY has promised.
+    last_allowed: StreamId,
+    /// The last stream that we ended before the client did. Frames for it, or for any closed stream before
+    /// it, may have been in flight, and are discarded.
+    last_cut_short: StreamId,
+    /// The client has lowered its HPACK table size, which the next response must confirm.
+    pub table_shrunk: bool,
+}
+
+impl Streams {
+    pub fn new(now: Instant) -> Self {
+        Self {
+            held: HeldRequests::default(),
+            sender: Sender::new(),
+            meter: Meter::new(now),
+            last_opened: 0,
+            last_allowed: MAX_STREAM,
+            last_cut_short: 0,
+            table_shrunk: false,
+        }
+    }
+
+    #[inline]
+    pub fn len(&self) -> usize {
+        self.held.len() + self.sender.len()
+    }
+
+    pub fn last_opened(&self) -> StreamId {
+        self.last_opened
+    }
+
+    /// Takes no more streams, and returns the last that was taken.
+    pub fn stop_opening(&mut self) -> StreamId {
+        self.last_allowed = self.last_allowed.min(self.last_opened);
+        self.last_allowed
+    }
+
+    #[inline]
+    pub fn on_fields(&mut self, start: BlockStart, fields: Fields, turn: &mut Turn) -> Result<(), Code> {
+        if start.stream > self.last_opened && start.stream % 2 == 1 {
+            self.open(start, fields, turn)
+        } else {
+            self.on_trailers(start, fields, turn)
+        }
+    }
+
+    pub fn on_data(
+        &mut self,
+        stream: StreamId,
+        length: u32,
+        padding: u32,
+        end_stream: bool,
+        turn: &mut Turn,
+    ) -> Result<(), Code> {
+        self.expect_opened(stream)?;
+        let Some(Held { state: State::Uploading { declared, received }, .. }) = self.held.get(stream) else {
+            return self.discard(stream, end_stream, turn);
+        };
+        *received += u64::from(length);
+        if declared.is_some_and(|declared| *received > declared || end_stream && *received < declared) {
+            return self.reset(stream, Code::Protocol, turn);
+        }
+        if *received > MAX_BODY as u64 {
+            self.end_upload(stream, Verdict { refusal: Some(413), early: !end_stream }, turn);
+        } else if end_stream {
+            self.end_upload(stream, Verdict { refusal: None, early: false }, turn);
+        } else if padding > 0 {
+            // A stream's first window is larger than any body, so only padding could exhaust it.
+            frame::put_window_update(turn.out.buffer(), stream, padding);
+        }
+        self.meter.charge((length == 0).into(), turn.now)
+    }
+
+    /// `hasty` means that the client cannot have seen any of the response.
+    pub fn on_reset(&mut self, stream: StreamId, hasty: bool, now: Instant) -> Result<(), Code> {
+        self.expect_opened(stream)?;
+        if self.remove(stream) || hasty { self.meter.charge_reset(now) } else { self.meter.charge(1, now) }
+    }
+
+    pub fn on_window_update(
+        &mut self,
+        stream: StreamId,
+        increment: u32,
+        turn: &mut Turn,
+    ) -> Result<(), Code> {
+        self.meter.charge_window_update(turn.now)?;
+        if stream == 0 {
+            return self.sender.widen_connection(increment);
+        }
+        self.expect_opened(stream)?;
+        let held = self.held.get(stream).map(|held| &mut held.window);
+        self.sender.widen(stream, held, increment).or_else(|code| self.reset(stream, code, turn))
+    }
+
+    /// Answers a stream error (section 5.4.2). An idle stream cannot be reset, so there it ends the connection.
+    #[cold]
+    pub fn reset(&mut self, stream: StreamId, code: Code, turn: &mut Turn) -> Result<(), Code> {
+        self.expect_opened(stream).map_err(|_| code)?;
+        if !self.remove(stream) && stream <= self.last_cut_short {
+            return self.meter.charge(1, turn.now);
+        }
+        self.cut_short(stream);
+        frame::put_reset(turn.out.buffer(), stream, code);
+        self.meter.charge_reset(turn.now)
+    }
+
+    /// Acts on a request that has been held for as long as it may be.
+    pub fn release(&mut self, held: Held, turn: &mut Turn) {
+        let State::Ready(verdict) = held.state else {
+            self.cut_short(held.stream);
+            return frame::put_reset(turn.out.buffer(), held.stream, Code::Cancel);
+        };
+        self.respond(held.stream, &held.head.request(), verdict, held.window, turn);
+    }
+
+    #[inline]
+    fn open(&mut self, start: BlockStart, fields: Fields, turn: &mut Turn) -> Result<(), Code> {
+        let BlockStart { stream, end_stream, depends_on_itself } = start;
+        self.last_opened = stream;
+        if stream > self.last_allowed {
+            self.cut_short(stream);
+            return self.meter.charge(1, turn.now);
+        }
+        if self.len() >= MAX_STREAMS {
+            return self.reset(stream, Code::RefusedStream, turn);
+        }
+
+        let mut section = Section::new(Version::Http2);
+        fields.iter().for_each(|field| section.add(field));
+        let state = match section.finish() {
+            Ok(Head { content_length: Some(1..), .. }) if end_stream => None,
+            Ok(Head { refusal: None, awaits_answer: false, content_length }) if !end_stream => {
+                Some(State::Uploading { declared: content_length, received: 0 })
+            }
+            Ok(Head { refusal, .. }) => Some(State::Ready(Verdict { refusal, early: !end_stream })),
+            Err(_) => None,
+        };
+        match state.filter(|_| !depends_on_itself) {
+            None => return self.reset(stream, Code::Protocol, turn),
+            Some(State::Ready(verdict)) if turn.responder.settings().delay.is_none() => {
+                self.respond(stream, &section.request, verdict, Window::default(), turn);
+            }
+            Some(_) if !self.held.has_room() => return self.reset(stream, Code::RefusedStream, turn),
+            Some(state) => {
+                let head = SavedHead::new(fields);
+                self.held.push(Held { stream, window: Window::default(), head, state, since: turn.now });
+            }
+        }
+        Ok(())
+    }
+
+    #[cold]
+    fn on_trailers(&mut self, start: BlockStart, fields: Fields, turn: &mut Turn) -> Result<(), Code> {
+        let BlockStart { stream, end_stream, depends_on_itself } = start;
+        self.expect_opened(stream)?;
+        let whole = match self.held.get(stream).map(|held| &held.state) {
+            Some(State::Uploading { declared, received }) => {
+                declared.is_none_or(|length| length == *received)
+            }
+            Some(State::Ready(_)) => return self.discard(stream, end_stream, turn),
+            None => {
+                let is_request = fields.iter().any(|field| matches!(field.name, Name::Pseudo(_)));
+                if self.sender.get(stream).is_some() || stream <= self.last_cut_short && !is_request {
+                    return self.discard(stream, end_stream, turn);
+                }
+                // A request under a number that was used or skipped (section 5.1.1).
+                let skipped = is_request && stream < self.last_opened;
+                return Err(if skipped { Code::Protocol } else { Code::StreamClosed });
+            }
+        };
+        let mut section = Section::new(Version::Http2);
+        fields.iter().for_each(|field| section.add(field));
+        match section.finish_trailers() {
+            Ok(refusal) if whole && end_stream && !depends_on_itself => {
+                self.end_upload(stream, Verdict { refusal, early: false }, turn);
+                Ok(())
+            }
+            _ => self.reset(stream, Code::Protocol, turn),
+        }
+    }
+
+    fn end_upload(&mut self, stream: StreamId, verdict: Verdict, turn: &mut Turn) {
+        let Some(held) = self.held.take(|held| held.stream == stream) else { return };
+        let held = Held { state: State::Ready(verdict), since: turn.now, ..held };
+        if turn.responder.settings().delay.is_some() {
+            self.held.push(held)
+        } else {
+            self.release(held, turn)
+        }
+    }
+
+    /// Handles content or trailers that nothing waits for. They are in order only after an early answer.
+    fn discard(&mut self, stream: StreamId, end_stream: bool, turn: &mut Turn) -> Result<(), Code> {
+        let early = match self.held.get(stream) {
+            Some(Held { state: State::Ready(verdict), .. }) => Some(&mut verdict.early),
+            _ => self.sender.get(stream).map(|body| &mut body.early),
+        };
+        match early {
+            Some(early) if *early => {
+                *early = !end_stream;
+                self.meter.charge(1, turn.now)
+            }
+            _ => self.reset(stream, Code::StreamClosed, turn),
+        }
+    }
+
+    #[inline]
+    fn respond(
+        &mut self,
+        stream: StreamId,
+        request: &Request,
+        verdict: Verdict,
+        window: Window,
+        turn: &mut Turn,
+    ) {
+        let Verdict { refusal, early } = verdict;
+        if early {
+            self.cut_short(stream);
+        }
+        let head = turn.out.buffer();
+        let start = head.len();
+        head.extend_from_slice(&[0; HEADER_SIZE]);
+        if std::mem::take(&mut self.table_shrunk) {
+            head.push(NO_DYNAMIC_TABLE);
+        }
+        let rest = match refusal {
+            None => turn.responder.answer::<Hpack>(request, turn.peer, head),
+            Some(status) => turn.responder.refuse::<Hpack>(status, request, turn.peer, head),
+        };
+        frame::finish_headers(head, start, stream, rest.is_empty());
+        let sent = self.sender.send(Body { stream, rest, window, early }, turn.out);
+        self.meter.note_response(turn.now);
+        self.meter.note_data(sent, turn.now);
+    }
+
+    fn expect_opened(&self, stream: StreamId) -> Result<(), Code> {
+        if stream % 2 == 1 && stream <= self.last_opened { Ok(()) } else { Err(Code::Protocol) }
+    }
+
+    fn cut_short(&mut self, stream: StreamId) {
+        self.last_cut_short = self.last_cut_short.max(stream);
+    }
+
+    /// Forgets a stream, and says whether it was still open.
+    fn remove(&mut self, stream: StreamId) -> bool {
+        let before = self.len();
+        self.held.take(|held| held.stream == stream);
+        self.sender.remove(stream);
+        self.len() < before
+    }
+}

@@ -1,0 +1,7 @@
+//! Drives a connection in memory, on a virtual clock.
+
+mod client;
+mod exchange;
+mod floods;
+mod random;
+mod timing;
