@@ -52,7 +52,7 @@ impl Child {
         drop(sockets);
         let control = control.try_clone().context("cannot copy the control socket")?;
         let service = Box::leak(Box::new(loaded.service));
-        let assignment = Assignment { service, tls: None, stations, control };
+        let assignment = Assignment { service, tls: loaded.tls, stations, control };
 
         self.confinement.enter(self.mapped)?;
         follow(self.parent)?;

@@ -7,6 +7,7 @@ mod archive_file;
 mod child;
 mod daemon;
 mod generation;
+mod keyring;
 mod load;
 mod options;
 mod os;
@@ -22,6 +23,7 @@ mod systemd;
 use shared::cli::{Arguments, Error, Program, Result};
 use shared::log;
 
+use keyring::Keyring;
 use options::{Content, Options};
 use privileges::Confinement;
 use sockets::Sockets;
@@ -55,7 +57,9 @@ fn supervise(options: Options) -> Result<()> {
     let confinement = Confinement::prepare(&options.workers)?;
     if options.service.check {
         Sockets::check(&options.listen)?;
-        return load::load(&options, &Sockets::default()).map(|_| log::info!("the configuration is good"));
+        let keyring = options.tls.as_ref().map(Keyring::new).transpose()?;
+        return load::load(&options, &Sockets::default(), keyring.as_ref())
+            .map(|_| log::info!("the configuration is good"));
     }
     Supervisor::start(options, confinement)?.run()
 }

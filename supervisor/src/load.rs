@@ -8,9 +8,11 @@ use std::path::Path;
 use shared::archive::Residence;
 use shared::cli::{Context, Result};
 use shared::log;
+use worker::tls::Tls;
 use worker::{Service, Settings, Sites, Timeouts};
 
 use crate::archive_file::ArchiveFile;
+use crate::keyring::Keyring;
 use crate::options::{Answers, Archives, Content, Options};
 use crate::os;
 use crate::sockets::Sockets;
@@ -18,17 +20,23 @@ use crate::sockets::Sockets;
 /// What each worker of a generation inherits. The supervisor drops it when the generation starts to drain.
 pub struct Loaded {
     pub service: Service,
+    pub tls: Option<Tls>,
 }
 
 /// Also gives the files that are mapped, which must be watched for as long as any worker serves them.
-pub fn load(options: &Options, sockets: &Sockets) -> Result<(Loaded, Vec<ArchiveFile>)> {
+pub fn load(
+    options: &Options,
+    sockets: &Sockets,
+    keyring: Option<&Keyring>,
+) -> Result<(Loaded, Vec<ArchiveFile>)> {
+    let tls = keyring.map(Keyring::load).transpose()?;
     let mut files = Vec::new();
     let content = match &options.content {
         Content::Archives(archives) => worker::Content::Sites(load_sites(archives, &mut files)?),
         Content::Dummy(dummy) => worker::Content::Dummy(*dummy),
     };
     let service = Service::new(content, settings(&options.answers, sockets)?);
-    Ok((Loaded { service }, files))
+    Ok((Loaded { service, tls }, files))
 }
 
 fn load_sites(archives: &Archives, mapped: &mut Vec<ArchiveFile>) -> Result<Sites> {

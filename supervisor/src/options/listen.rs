@@ -9,11 +9,17 @@ use crate::address::Address;
 
 pub const FLAGS: Group = Group {
     title: "Where to listen (ip:port, [v6]:port, name:port or :port; each repeats)",
-    flags: &[Flag::value("bind", "ADDR", "HTTP/1.1"), Flag::value("bind-2", "ADDR", "the same as --bind")],
+    flags: &[
+        Flag::value("bind", "ADDR", "HTTP/1.1"),
+        Flag::value("bind-2", "ADDR", "the same as --bind"),
+        Flag::value("bind-tls", "ADDR", "HTTP/2 and HTTP/1.1 over TLS"),
+        Flag::value("bind-tls-2", "ADDR", "the same as --bind-tls"),
+    ],
 };
 
 /// What the TCP listeners of each flag speak.
-const KINDS: &[(&str, Kind)] = &[("bind", Kind::Plain), ("bind-2", Kind::Plain)];
+const KINDS: &[(&str, Kind)] =
+    &[("bind", Kind::Plain), ("bind-2", Kind::Plain), ("bind-tls", Kind::Tls), ("bind-tls-2", Kind::Tls)];
 
 pub struct Listen {
     pub tcp: Vec<Bind>,
@@ -36,6 +42,14 @@ impl Listen {
     /// Whether the site itself would be served nowhere.
     pub fn is_empty(&self) -> bool {
         self.tcp.iter().all(|bind| bind.kind == Kind::Metrics)
+    }
+
+    pub fn has(&self, kind: Kind) -> bool {
+        self.tcp.iter().any(|bind| bind.kind == kind)
+    }
+
+    pub fn needs_tls(&self) -> bool {
+        self.has(Kind::Tls)
     }
 
     pub fn add_loopback(&mut self, port: u16) {

@@ -4,6 +4,7 @@ mod answers;
 mod content;
 mod listen;
 mod service;
+mod tls;
 mod workers;
 
 use shared::cli::{Arguments, Group, Result};
@@ -13,14 +14,17 @@ pub use answers::Answers;
 pub use content::{Archives, Content};
 pub use listen::Listen;
 pub use service::Service;
+pub use tls::Tls;
 pub use workers::Workers;
 
 /// Every flag. Those that name the content come first, because `kawipiko serve` leaves them out.
-pub const GROUPS: &[Group] = &[content::FLAGS, listen::FLAGS, answers::FLAGS, workers::FLAGS, service::FLAGS];
+pub const GROUPS: &[Group] =
+    &[content::FLAGS, listen::FLAGS, tls::FLAGS, answers::FLAGS, workers::FLAGS, service::FLAGS];
 
 pub struct Options {
     pub content: Content,
     pub listen: Listen,
+    pub tls: Option<Tls>,
     pub answers: Answers,
     pub workers: Workers,
     pub service: Service,
@@ -33,9 +37,11 @@ impl Options {
             (false, true) => Level::Error,
             (false, false) => Level::Info,
         });
+        let listen = Listen::parse(arguments)?;
         Ok(Self {
             content,
-            listen: Listen::parse(arguments)?,
+            tls: Tls::parse(arguments, &listen)?,
+            listen,
             answers: Answers::parse(arguments)?,
             workers: Workers::parse(arguments)?,
             service: Service::parse(arguments),

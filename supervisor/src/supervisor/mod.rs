@@ -16,6 +16,7 @@ use worker::Counters;
 use crate::archive_file::Stamp;
 use crate::daemon::Launcher;
 use crate::generation::Generation;
+use crate::keyring::Keyring;
 use crate::options::Options;
 use crate::pidfile::Pidfile;
 use crate::privileges::Confinement;
@@ -36,6 +37,7 @@ pub struct Supervisor {
     confinement: Confinement,
     signals: Signals,
     sockets: Sockets,
+    keyring: Option<Keyring>,
     /// For each lane, those of each station.
     counters: &'static [Counters],
     /// The oldest first. At most one is starting, and at most one serving.
@@ -69,6 +71,7 @@ impl Supervisor {
             confinement,
             signals,
             sockets: Sockets::bind(&options.listen, stations)?,
+            keyring: options.tls.as_ref().map(Keyring::new).transpose()?,
             counters: Counters::share(MAX_GENERATIONS * stations).context("cannot map the counters")?,
             generations: Vec::new(),
             generations_started: 0,
@@ -126,6 +129,7 @@ impl Supervisor {
     fn tick(&mut self, now: Instant) {
         self.next_tick = now + TICK;
         self.check_archives(now);
+        self.keyring.iter_mut().for_each(|keyring| keyring.rotate_if_due(now));
         for seat in self.generations.iter_mut().flat_map(|generation| &mut generation.seats) {
             seat.check_pulse(HUNG_AFTER_TICKS);
         }

@@ -38,7 +38,7 @@ impl Supervisor {
     /// Loads everything anew for a generation whose seats are then filled.
     pub(super) fn add_generation(&mut self, lane: usize) -> Result<()> {
         self.stamps = self.current_stamps();
-        let load = load(&self.options, &self.sockets)?;
+        let load = load(&self.options, &self.sockets, self.keyring.as_ref())?;
         let workers = &self.options.workers;
         let counters =
             self.counters[lane * workers.stations()..][..workers.stations()].chunks(workers.threads);
