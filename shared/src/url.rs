@@ -78,7 +78,8 @@ fn canonicalise(raw: &[u8], out: &mut Vec<u8>) -> Result<(), BadPath> {
     Ok(())
 }
 
-fn decode_segment(segment: &[u8], out: &mut Vec<u8>) -> Result<(), BadPath> {
+/// Appends one segment, or a part of one, decoded.
+pub fn decode_segment(segment: &[u8], out: &mut Vec<u8>) -> Result<(), BadPath> {
     let mut bytes = segment.iter().copied();
     while let Some(byte) = bytes.next() {
         let mut digit = || bytes.next().and_then(|digit| char::from(digit).to_digit(16)).ok_or(BadPath);

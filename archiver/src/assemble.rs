@@ -1,0 +1,170 @@
+//! The work that must be done in order: turns prepared files and routes into the records of an archive.
+
+use std::collections::BTreeSet;
+use std::io::{self, ErrorKind};
+
+use foldhash::HashMap;
+use shared::archive::{Action, Digest, Encoding, Entry, Rule, Tier, Variant, Variants, Writer};
+use shared::headers::Headers;
+use shared::pattern::TreeBuilder;
+use shared::url;
+
+use crate::content::{Content, Place};
+use crate::media_type::MediaType;
+use crate::prepare::{Bodies, Prepared, Preparer};
+use crate::rules::{Answer, Route, Rules};
+use crate::walk::Source;
+
+pub(crate) struct Assembler<'a> {
+    writer: Writer,
+    preparer: &'a Preparer<'a>,
+    /// The files that routes serve, once they are stored.
+    targets: HashMap<Source<'a>, Option<Stored>>,
+    /// The keys that need a marker, less those that have been given an entry.
+    markers: BTreeSet<Vec<u8>>,
+    /// The paths index.
+    list: Vec<u8>,
+    pub paths: u64,
+}
+
+/// What the archive holds of one file.
+#[derive(Clone)]
+pub(crate) struct Stored {
+    pub media_type: MediaType,
+    pub variants: Variants<'static>,
+    pub is_duplicate: bool,
+}
+
+impl<'a> Assembler<'a> {
+    pub fn new(writer: Writer, preparer: &'a Preparer<'a>, rules: &Rules<'a>) -> Self {
+        let targets = rules.routes().filter_map(Route::file).map(|source| (source, None)).collect();
+        let in_trees =
+            rules.tiers.iter().flat_map(|(_, routes)| routes).filter(|_| preparer.options.slash_redirects);
+        let markers = in_trees.filter_map(Route::anchor).filter(|key| key != b"/").collect();
+        Self { writer, preparer, targets, markers, list: Vec::new(), paths: 0 }
+    }
+
+    pub fn position(&self) -> u64 {
+        self.writer.position()
+    }
+
+    pub fn file(&mut self, source: Source<'a>, prepared: Prepared) -> io::Result<Stored> {
+        let stored = self.store(prepared, Entry::File)?;
+        if let Some(target) = self.targets.get_mut(&source) {
+            *target = Some(stored.clone());
+        }
+        Ok(stored)
+    }
+
+    pub fn listing(&mut self, prepared: Prepared) -> io::Result<()> {
+        self.store(prepared, Entry::Listing).map(drop)
+    }
+
+    /// Writes the routes, whose files must all be stored by now.
+    pub fn rules(&mut self, rules: &Rules<'a>) -> io::Result<()> {
+        for route in &rules.exact {
+            let path = route.label();
+            let action = self.action(route, Some(&path))?;
+            self.entry(&path, &Entry::Rule(action))?;
+        }
+        for (tier, routes) in &rules.tiers {
+            let mut tree = TreeBuilder::default();
+            for route in routes {
+                let source = route.label();
+                tree.add(
+                    route.tokens(),
+                    Rule { source: &source, action: self.action(route, None)? }.encode(),
+                );
+                self.note(&source);
+            }
+            self.writer.rules(*tier, &tree.finish())?;
+        }
+        self.writer.rules(Tier::Headers, &rules.headers)
+    }
+
+    pub fn finish(mut self) -> io::Result<Digest> {
+        self.markers.iter().try_for_each(|key| self.writer.entry(key, &Entry::Marker))?;
+        if self.preparer.options.slash_redirects {
+            self.writer.slash_redirects()?;
+        }
+        if self.preparer.options.paths_index {
+            self.writer.paths(&self.list)?;
+        }
+        self.writer.finish()
+    }
+
+    /// Writes the bodies and then at once their entries, so that a request for a small file touches one page.
+    fn store(
+        &mut self,
+        prepared: Prepared,
+        kind: fn(Action<'static>) -> Entry<'static>,
+    ) -> io::Result<Stored> {
+        let (variants, is_duplicate) = match prepared.bodies {
+            Bodies::Stored(variants) => (variants, true),
+            Bodies::New { encodings, worth_remembering } => {
+                let start = self.position();
+                let variants = encodings.iter().map(|(encoding, content)| self.variant(*encoding, content));
+                let variants: Variants = variants.collect::<io::Result<_>>()?;
+                if worth_remembering {
+                    self.preparer.remember(prepared.digest, variants.clone());
+                }
+                (variants, self.position() == start)
+            }
+        };
+        for (path, headers) in prepared.paths {
+            let headers = self.writer.headers(&headers)?;
+            self.entry(&path, &kind(Action::Serve { status: 200, headers, variants: variants.clone() }))?;
+        }
+        Ok(Stored { media_type: prepared.media_type, variants, is_duplicate })
+    }
+
+    fn variant(&mut self, encoding: Encoding, content: &Content) -> io::Result<Variant> {
+        let body = match &content.place {
+            Place::Memory(bytes) => self.writer.body(&content.digest, bytes)?,
+            Place::File(_) => self.writer.stream_body(&content.digest, content.length, content.reader()?)?,
+        };
+        Ok(Variant { encoding, body })
+    }
+
+    /// Without a `path`, the server applies `_headers` itself, to the path that was asked for.
+    fn action(&mut self, route: &Route<'a>, path: Option<&[u8]>) -> io::Result<Action<'static>> {
+        let (status, preparer) = (route.status, self.preparer);
+        let mut store_headers = |media_type| {
+            let headers: Headers = match path {
+                Some(path) => preparer.headers(path, media_type),
+                None => preparer.default_headers(media_type),
+            };
+            self.writer.headers(&headers.for_status(status))
+        };
+        Ok(match &route.answer {
+            Answer::Redirect(to) => {
+                Action::Redirect { status, headers: store_headers(None)?, target: to.clone().into() }
+            }
+            Answer::Rewrite(to) => {
+                Action::Rewrite { status, headers: store_headers(None)?, target: to.clone().into() }
+            }
+            Answer::File(source) => {
+                let stored = self.targets.get(source).cloned().flatten().ok_or(ErrorKind::NotFound)?;
+                Action::Serve {
+                    status,
+                    headers: store_headers(Some(stored.media_type))?,
+                    variants: stored.variants,
+                }
+            }
+        })
+    }
+
+    fn entry(&mut self, path: &[u8], entry: &Entry) -> io::Result<()> {
+        self.markers.remove(path);
+        self.note(path);
+        self.writer.entry(path, entry)
+    }
+
+    fn note(&mut self, path: &[u8]) {
+        self.paths += 1;
+        if self.preparer.options.paths_index {
+            url::encode_path(path, &mut self.list);
+            self.list.push(b'\n');
+        }
+    }
+}

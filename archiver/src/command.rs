@@ -1,0 +1,147 @@
+//! The command line of `kawipiko-archiver`.
+
+use std::io::IsTerminal;
+
+use shared::cli::{Arguments, Context, Error, Flag, Group, Program, Result};
+use shared::log::{self, Level};
+
+use crate::ignore::Verdict;
+use crate::progress::Style;
+use crate::{Options, compress, output};
+
+const MAX_THREADS: usize = 1024;
+
+pub const PROGRAM: Program = Program {
+    name: "kawipiko-archiver",
+    summary: "Packs a site folder into one archive, for kawipiko-server to serve.",
+    usage: &["--sources DIR --archive FILE [FLAG]..."],
+    operands: 0,
+    groups: &[FILES, COMPRESSION, CONVENTIONS, RUNNING],
+    manual: &[include_str!("../../man/kawipiko-archiver.1"), include_str!("../../man/kawipiko-site.5")],
+};
+
+const FILES: Group = Group {
+    title: "Files",
+    flags: &[
+        Flag::value("sources", "DIR", "the folder that holds the site"),
+        Flag::value("archive", "FILE", "the archive to make or replace"),
+        Flag::value("include", "GLOB", "pack what would be ignored; repeats"),
+        Flag::value("exclude", "GLOB", "ignore this too; repeats, and the last match wins"),
+    ],
+};
+
+const COMPRESSION: Group = Group {
+    title: "Compression and caches",
+    flags: &[
+        Flag::value(
+            "compress",
+            "LIST",
+            "gzip, zopfli, brotli or identity (default); brotli,gzip stores both",
+        ),
+        Flag::value(
+            "compress-level",
+            "N",
+            "one level, or a list such as brotli=9,gzip=6 (default: the best)",
+        ),
+        Flag::switch("exclude-identity", "drop the uncompressed body where a compressed one is stored"),
+        Flag::value("compress-cache", "FILE", "remember compressed bodies between runs"),
+        Flag::value("sources-cache", "FILE", "remember digests and small files; may be the same file"),
+    ],
+};
+
+const CONVENTIONS: Group = Group {
+    title: "Paths and headers",
+    flags: &[
+        Flag::switch("exclude-index", "do not answer /dir/ with its index page"),
+        Flag::switch("exclude-strip", "do not answer /a with a.html"),
+        Flag::switch("exclude-slash-redirects", "do not redirect to add or remove a final slash"),
+        Flag::switch("exclude-cache", "do not send Cache-Control"),
+        Flag::switch("include-etag", "send an ETag with each body"),
+        Flag::switch("include-folder-listing", "answer a folder that has no index with a JSON listing"),
+        Flag::switch("exclude-paths-index", "do not store the list of paths"),
+    ],
+};
+
+const RUNNING: Group = Group {
+    title: "Running",
+    flags: &[
+        Flag::value("threads", "N", "how many cores to use (default: all)"),
+        Flag::switch("progress", "report progress (default: on a terminal)"),
+        Flag::switch("debug", "log a line for each file"),
+    ],
+};
+
+/// Packs as the flags say, and logs the summary. From here on, a fatal signal removes the temporary file.
+pub fn run(arguments: Arguments) -> Result<()> {
+    let options = options(&arguments)?;
+    if arguments.switch("debug") {
+        log::set_level(Level::Debug);
+    }
+    output::clean_up_on_interrupt().context("cannot handle signals")?;
+    let summary = crate::pack(&options)?;
+    log::info!("{summary}");
+    Ok(())
+}
+
+/// The options that the flags of [`PROGRAM`] stand for.
+pub fn options(arguments: &Arguments) -> Result<Options> {
+    let required = |flag| arguments.path(flag).ok_or_else(|| Error::missing(flag));
+    let defaults = Options::new(required("sources")?, required("archive")?);
+    let methods = arguments.value("compress", compress::parse_methods)?.unwrap_or_default();
+    let mut options = Options {
+        methods: arguments
+            .value("compress-level", |it| compress::with_levels(&methods, it))?
+            .unwrap_or(methods),
+        identity: !arguments.switch("exclude-identity"),
+        sources_cache: arguments.path("sources-cache"),
+        compress_cache: arguments.path("compress-cache"),
+        index: !arguments.switch("exclude-index"),
+        strip: !arguments.switch("exclude-strip"),
+        slash_redirects: !arguments.switch("exclude-slash-redirects"),
+        listings: arguments.switch("include-folder-listing"),
+        paths_index: !arguments.switch("exclude-paths-index"),
+        cache_control: defaults.cache_control.filter(|_| !arguments.switch("exclude-cache")),
+        etag: arguments.switch("include-etag"),
+        threads: arguments.number("threads", 1..=MAX_THREADS)?.unwrap_or(defaults.threads),
+        progress: progress_style(arguments),
+        ..defaults
+    };
+    for (flag, glob) in arguments.each(&["include", "exclude"]) {
+        let verdict = if flag == "include" { Verdict::Include } else { Verdict::Exclude };
+        let glob = glob.to_string_lossy();
+        options
+            .filter
+            .adjust(verdict, &glob)
+            .map_err(|cause| Error::usage(format!("--{flag} '{glob}': {cause}")))?;
+    }
+    let archive = std::path::absolute(&options.archive).ok();
+    for flag in ["sources-cache", "compress-cache"] {
+        if arguments.path(flag).is_some_and(|cache| std::path::absolute(cache).ok() == archive) {
+            return Err(Error::usage(format!(
+                "--{flag} and --archive name the same file; give each its own"
+            )));
+        }
+    }
+    if options.methods.is_empty() && arguments.raw("compress-level").is_some() {
+        log::warn!("--compress-level has no effect without a compressor in --compress");
+    }
+    Ok(options)
+}
+
+fn progress_style(arguments: &Arguments) -> Style {
+    // The lines of `--debug` would tear a bar apart.
+    let can_draw = std::io::stderr().is_terminal() && !arguments.switch("debug");
+    match arguments.explicit_switch("progress") {
+        None | Some(true) if can_draw => Style::Bar,
+        Some(true) => Style::Lines,
+        _ => Style::Silent,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn the_manual_lists_exactly_the_flags() {
+        super::Program::assert_manuals_match(&[&super::PROGRAM]);
+    }
+}

@@ -1,0 +1,118 @@
+//! A body on its way to the archive: in memory if small, in a file if not.
+
+use std::borrow::Cow;
+use std::fs::File;
+use std::io::{self, BufReader, BufWriter, Read, Seek, Write};
+use std::os::unix::fs::FileExt;
+use std::path::Path;
+
+use sha2::{Digest as _, Sha256};
+use shared::archive::Digest;
+
+/// Larger bodies are streamed, at the price of a second read, so that memory does not grow with file size.
+pub(crate) const MAX_IN_MEMORY: u64 = 8 << 20;
+
+const FILE_BUFFER: usize = 256 << 10;
+
+pub(crate) struct Content {
+    pub digest: Digest,
+    pub length: u64,
+    pub place: Place,
+}
+
+pub(crate) enum Place {
+    Memory(Vec<u8>),
+    File(File),
+}
+
+/// Collects a body that is made piece by piece.
+pub(crate) enum Draft {
+    Memory(Vec<u8>),
+    File(BufWriter<File>),
+}
+
+impl Content {
+    /// A `digest` that is given is trusted; one that is not is computed.
+    pub fn from_bytes(bytes: Vec<u8>, digest: Option<Digest>) -> Self {
+        let digest = digest.unwrap_or_else(|| Sha256::digest(&bytes).into());
+        Self { digest, length: bytes.len() as u64, place: Place::Memory(bytes) }
+    }
+
+    /// The first `length` bytes of `file`, which is read again later if they are many.
+    pub fn from_file(file: &File, length: u64, digest: Option<Digest>) -> io::Result<Self> {
+        if length <= MAX_IN_MEMORY {
+            let mut bytes = vec![0; length as usize];
+            file.read_exact_at(&mut bytes, 0)?;
+            return Ok(Self::from_bytes(bytes, digest));
+        }
+        let digest = digest.map_or_else(|| hash(from_start(file, length)?), Ok)?;
+        Ok(Self { digest, length, place: Place::File(file.try_clone()?) })
+    }
+
+    pub fn reader(&self) -> io::Result<Box<dyn Read + '_>> {
+        Ok(match &self.place {
+            Place::Memory(bytes) => Box::new(&bytes[..]),
+            Place::File(file) => Box::new(from_start(file, self.length)?),
+        })
+    }
+
+    /// Up to `length` bytes from `offset`.
+    pub fn part(&self, offset: u64, length: usize) -> io::Result<Cow<'_, [u8]>> {
+        let length = self.length.saturating_sub(offset).min(length as u64) as usize;
+        match &self.place {
+            Place::Memory(bytes) => {
+                Ok(bytes.get(offset as usize..).map_or(&[][..], |rest| &rest[..length]).into())
+            }
+            Place::File(file) => {
+                let mut part = vec![0; length];
+                file.read_exact_at(&mut part, offset).map(|()| part.into())
+            }
+        }
+    }
+}
+
+impl Draft {
+    /// A draft for about `size` bytes. A large one is an unnamed file in `folder`.
+    pub fn new(size: u64, folder: &Path) -> io::Result<Self> {
+        if size <= MAX_IN_MEMORY {
+            return Ok(Self::Memory(Vec::new()));
+        }
+        Ok(Self::File(BufWriter::with_capacity(FILE_BUFFER, tempfile::tempfile_in(folder)?)))
+    }
+
+    pub fn finish(self, digest: Option<Digest>) -> io::Result<Content> {
+        match self {
+            Self::Memory(bytes) => Ok(Content::from_bytes(bytes, digest)),
+            Self::File(writer) => {
+                let mut file = writer.into_inner()?;
+                let length = file.stream_position()?;
+                Content::from_file(&file, length, digest)
+            }
+        }
+    }
+}
+
+impl Write for Draft {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        match self {
+            Self::Memory(buffer) => buffer.write(bytes),
+            Self::File(writer) => writer.write(bytes),
+        }
+    }
+
+    /// Nothing is read before [`Draft::finish`], which flushes.
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
+fn from_start(mut file: &File, length: u64) -> io::Result<impl Read> {
+    file.rewind()?;
+    Ok(BufReader::with_capacity(FILE_BUFFER, file.take(length)))
+}
+
+fn hash(mut reader: impl Read) -> io::Result<Digest> {
+    let mut hasher = Sha256::new();
+    io::copy(&mut reader, &mut hasher)?;
+    Ok(hasher.finalize().into())
+}

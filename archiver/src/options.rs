@@ -1,0 +1,65 @@
+//! What to pack, and how.
+
+use std::num::NonZeroUsize;
+use std::path::PathBuf;
+
+use crate::compress::Method;
+use crate::ignore::Filter;
+use crate::progress::Style;
+
+/// The settings of one pack. [`command::options`](crate::command::options) makes them from flags.
+#[derive(Clone, Debug)]
+pub struct Options {
+    pub sources: PathBuf,
+    pub archive: PathBuf,
+    pub(crate) filter: Filter,
+
+    pub(crate) methods: Vec<Method>,
+    /// Whether a body that has been compressed is stored as it was, too.
+    pub(crate) identity: bool,
+    pub(crate) sources_cache: Option<PathBuf>,
+    pub(crate) compress_cache: Option<PathBuf>,
+
+    pub(crate) index: bool,
+    pub(crate) strip: bool,
+    pub(crate) slash_redirects: bool,
+    pub(crate) listings: bool,
+    pub(crate) paths_index: bool,
+    pub(crate) cache_control: Option<&'static str>,
+    pub(crate) etag: bool,
+
+    pub(crate) threads: usize,
+    pub(crate) progress: Style,
+    /// Whether the archive must survive a power cut.
+    pub(crate) durable: bool,
+}
+
+impl Options {
+    /// The defaults of `kawipiko-archiver`, without its progress bar.
+    pub fn new(sources: impl Into<PathBuf>, archive: impl Into<PathBuf>) -> Self {
+        Self {
+            sources: sources.into(),
+            archive: archive.into(),
+            filter: Filter::default(),
+            methods: Vec::new(),
+            identity: true,
+            sources_cache: None,
+            compress_cache: None,
+            index: true,
+            strip: true,
+            slash_redirects: true,
+            listings: false,
+            paths_index: true,
+            cache_control: Some("public, immutable, max-age=3600"),
+            etag: false,
+            threads: std::thread::available_parallelism().map_or(1, NonZeroUsize::get),
+            progress: Style::Silent,
+            durable: true,
+        }
+    }
+
+    /// For a site that is being edited: browsers check every response with the server, and nothing is synced.
+    pub fn preview(sources: impl Into<PathBuf>, archive: impl Into<PathBuf>) -> Self {
+        Self { cache_control: Some("no-cache"), etag: true, durable: false, ..Self::new(sources, archive) }
+    }
+}

@@ -1,0 +1,109 @@
+//! System calls that the standard library lacks, and what differs between systems.
+#![allow(unsafe_code)]
+
+use std::fs::File;
+use std::io;
+use std::os::fd::AsRawFd;
+
+use libc::c_int;
+
+pub(crate) use system::{create_unnamed, link_unnamed, start_write_back};
+
+/// A `flock` on a file, held until dropped.
+pub(crate) struct Lock<'a>(&'a File);
+
+impl<'a> Lock<'a> {
+    pub fn shared(file: &'a File) -> io::Result<Self> {
+        flock(file, libc::LOCK_SH).map(|()| Self(file))
+    }
+
+    pub fn exclusive(file: &'a File) -> io::Result<Self> {
+        flock(file, libc::LOCK_EX).map(|()| Self(file))
+    }
+
+    /// Maps the locked file. The mapping must not outlive the lock.
+    pub fn with_mapping<T>(&self, read: impl FnOnce(&[u8]) -> T) -> io::Result<T> {
+        // SAFETY: every archiver takes the lock before it changes the file, and the mapping ends with this call.
+        let mapping = unsafe { memmap2::Mmap::map(self.0) }?;
+        Ok(read(&mapping))
+    }
+}
+
+impl Drop for Lock<'_> {
+    fn drop(&mut self) {
+        // Unlocking an open file does not fail, and closing it would unlock it too.
+        let _ = flock(self.0, libc::LOCK_UN);
+    }
+}
+
+/// Whether our parent told us to ignore `signal`, as `nohup` does.
+pub(crate) fn is_ignored(signal: c_int) -> bool {
+    // SAFETY: all zeros is a valid `sigaction`, and with a null new action the call only fills in the old one.
+    unsafe {
+        let mut action: libc::sigaction = std::mem::zeroed();
+        libc::sigaction(signal, std::ptr::null(), &mut action) == 0 && action.sa_sigaction == libc::SIG_IGN
+    }
+}
+
+fn flock(file: &File, operation: c_int) -> io::Result<()> {
+    // SAFETY: the call takes no pointer, and `file` keeps the descriptor open.
+    while unsafe { libc::flock(file.as_raw_fd(), operation) } != 0 {
+        let error = io::Error::last_os_error();
+        if error.kind() != io::ErrorKind::Interrupted {
+            return Err(error);
+        }
+    }
+    Ok(())
+}
+
+#[cfg(target_os = "linux")]
+mod system {
+    use std::fs::File;
+    use std::io;
+    use std::os::fd::AsRawFd;
+    use std::os::unix::fs::OpenOptionsExt;
+    use std::path::{Path, PathBuf};
+
+    use nix::fcntl::{AT_FDCWD, AtFlags};
+
+    /// Creates a file in `folder` that vanishes with the process, however that ends, unless it is linked.
+    pub fn create_unnamed(folder: &Path) -> Option<File> {
+        let file = File::options().read(true).write(true).custom_flags(libc::O_TMPFILE).open(folder).ok()?;
+        // Without /proc, as in a bare chroot, it could never be linked.
+        proc_link(&file).exists().then_some(file)
+    }
+
+    pub fn link_unnamed(file: &File, path: &Path) -> io::Result<()> {
+        Ok(nix::unistd::linkat(AT_FDCWD, &proc_link(file), AT_FDCWD, path, AtFlags::AT_SYMLINK_FOLLOW)?)
+    }
+
+    /// Starts sending a range to the disk, without waiting. The final sync reports any error.
+    pub fn start_write_back(file: &File, offset: u64, length: u64) {
+        // SAFETY: the call takes no pointer, and `file` keeps the descriptor open.
+        unsafe {
+            libc::sync_file_range(file.as_raw_fd(), offset as _, length as _, libc::SYNC_FILE_RANGE_WRITE)
+        };
+    }
+
+    fn proc_link(file: &File) -> PathBuf {
+        format!("/proc/self/fd/{}", file.as_raw_fd()).into()
+    }
+}
+
+/// The BSDs have no unnamed files, and write full clusters back unasked.
+#[cfg(not(target_os = "linux"))]
+mod system {
+    use std::fs::File;
+    use std::io;
+    use std::path::Path;
+
+    pub fn create_unnamed(_folder: &Path) -> Option<File> {
+        None
+    }
+
+    pub fn link_unnamed(_file: &File, _path: &Path) -> io::Result<()> {
+        Err(io::ErrorKind::Unsupported.into())
+    }
+
+    pub fn start_write_back(_file: &File, _offset: u64, _length: u64) {}
+}

@@ -1,0 +1,74 @@
+//! Shows how far a pack has come.
+
+use std::time::{Duration, Instant};
+
+use indicatif::{HumanBytes, HumanCount, ProgressBar, ProgressFinish, ProgressStyle};
+use shared::log::info;
+
+const LINE_INTERVAL: Duration = Duration::from_secs(2);
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum Style {
+    Silent,
+    Lines,
+    /// With an estimate of the time left, for a terminal.
+    Bar,
+}
+
+/// A number of files and their size.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Amount {
+    pub files: u64,
+    pub bytes: u64,
+}
+
+pub(crate) struct Progress {
+    total: Amount,
+    done: Amount,
+    display: Display,
+}
+
+enum Display {
+    Nothing,
+    Lines { next: Instant },
+    Bar(ProgressBar),
+}
+
+impl Amount {
+    pub fn add(&mut self, file_size: u64) {
+        self.files += 1;
+        self.bytes = self.bytes.saturating_add(file_size);
+    }
+}
+
+impl Progress {
+    pub fn new(style: Style, total: Amount) -> Self {
+        let display = match style {
+            Style::Silent => Display::Nothing,
+            Style::Lines => Display::Lines { next: Instant::now() },
+            Style::Bar => {
+                let template = "{wide_bar} {bytes} of {total_bytes}, {binary_bytes_per_sec}, {eta} left";
+                let style = ProgressStyle::with_template(template).expect("the template is well formed");
+                let bar =
+                    ProgressBar::new(total.bytes).with_style(style).with_finish(ProgressFinish::AndClear);
+                bar.tick();
+                Display::Bar(bar)
+            }
+        };
+        Self { total, done: Amount::default(), display }
+    }
+
+    pub fn advance(&mut self, file_size: u64) {
+        self.done.add(file_size);
+        match &mut self.display {
+            Display::Bar(bar) => bar.inc(file_size),
+            Display::Lines { next } if Instant::now() >= *next => {
+                *next = Instant::now() + LINE_INTERVAL;
+                let [files, all_files] = [self.done.files, self.total.files].map(HumanCount);
+                let [bytes, all_bytes] = [self.done.bytes, self.total.bytes].map(HumanBytes);
+                info!("{files} of {all_files} files, {bytes} of {all_bytes}");
+            }
+            _ => {}
+        }
+    }
+}

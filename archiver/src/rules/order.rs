@@ -1,0 +1,88 @@
+//! Orders patterns so that none is hidden by a broader one, without comparing each with all the others.
+
+use shared::pattern::{Tree, TreeBuilder};
+
+use super::pattern::Pattern;
+
+/// Patterns, compiled so as to find those that match all that another does.
+pub(super) struct Coverage(Vec<u8>);
+
+impl Coverage {
+    pub fn new<'a>(patterns: impl IntoIterator<Item = &'a Pattern>) -> Self {
+        let mut tree = TreeBuilder::default();
+        for pattern in patterns {
+            tree.add(&pattern.tokens, Vec::new());
+        }
+        Self(tree.finish())
+    }
+
+    /// The positions of the patterns that cover `pattern`, in order.
+    pub fn of(&self, pattern: &Pattern) -> Vec<usize> {
+        let [mut short, long] = pattern.samples().map(|sample| Tree::new(&self.0).all(&sample));
+        short.retain(|id| long.binary_search(id).is_ok());
+        short
+    }
+}
+
+/// The positions of distinct `patterns` in the order in which to try them: as written, except that
+/// each goes just before the first of the earlier ones that cover it.
+pub(super) fn narrower_first(patterns: &[&Pattern]) -> Vec<usize> {
+    let coverage = Coverage::new(patterns.iter().copied());
+    // A place is the chain of patterns that each goes before, then the pattern itself. The final
+    // `usize::MAX` sorts it after those that go before it.
+    let mut places: Vec<Vec<usize>> = Vec::with_capacity(patterns.len());
+    for (position, pattern) in patterns.iter().enumerate() {
+        let first = coverage.of(pattern).into_iter().filter_map(|broader| places.get(broader)).min();
+        let chain = first.and_then(|place| place.split_last()).map_or(&[][..], |(_, chain)| chain);
+        places.push([chain, &[position, usize::MAX]].concat());
+    }
+    let mut order: Vec<_> = (0..patterns.len()).collect();
+    order.sort_by_key(|&position| &places[position]);
+    order
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn ordered(written: &[&str]) -> Vec<String> {
+        let patterns: Vec<_> = written.iter().map(|text| Pattern::parse(b"/", text).unwrap()).collect();
+        narrower_first(&patterns.iter().collect::<Vec<_>>())
+            .into_iter()
+            .map(|at| written[at].into())
+            .collect()
+    }
+
+    #[test]
+    fn only_a_pattern_that_is_hidden_completely_moves() {
+        assert_eq!(
+            ordered(&["/x/*", "/*", "/a/*", "/b/*", "/a/:id"]),
+            ["/x/*", "/a/:id", "/a/*", "/b/*", "/*"]
+        );
+        assert_eq!(ordered(&["/:lang/a", "/en/:page"]), ["/:lang/a", "/en/:page"]);
+        assert_eq!(ordered(&["/a/:id", "/a/*"]), ["/a/:id", "/a/*"]);
+    }
+
+    #[test]
+    fn no_pattern_ends_up_after_one_that_covers_it() {
+        let mut random = fastrand::Rng::with_seed(5);
+        for _ in 0..300 {
+            let mut patterns = Vec::new();
+            for _ in 0..12 {
+                let segment =
+                    |depth| ["a/".into(), "b/".into(), format!(":p{depth}/")][random.usize(..3)].clone();
+                let segments: Vec<String> = (0..3).map(segment).collect();
+                let text = segments[..random.usize(..4)].concat() + ["", "*"][random.usize(..2)];
+                let pattern = Pattern::parse(b"/", &text).unwrap();
+                if !patterns.contains(&pattern) {
+                    patterns.push(pattern);
+                }
+            }
+            let order = narrower_first(&patterns.iter().collect::<Vec<_>>());
+            let coverage = Coverage::new(order.iter().map(|&at| &patterns[at]));
+            for (rank, &at) in order.iter().enumerate() {
+                assert_eq!(coverage.of(&patterns[at])[0], rank, "{patterns:?}");
+            }
+        }
+    }
+}

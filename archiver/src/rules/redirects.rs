@@ -1,0 +1,329 @@
+//! Parses one line of `_redirects`: `SOURCE TARGET [STATUS[!]]`.
+
+use shared::pattern::{Piece, Token};
+use shared::url;
+
+use super::pattern::{Pattern, SPLAT, decode, placeholder};
+use super::text::check_legible;
+
+#[derive(Debug, PartialEq)]
+pub(super) struct Line {
+    /// With a host, the pattern is for `host/path`.
+    pub pattern: Pattern,
+    pub has_host: bool,
+    pub target: Target,
+    pub status: u16,
+    pub is_forced: bool,
+}
+
+#[derive(Debug, PartialEq)]
+pub(super) enum Target {
+    /// A percent-encoded URL, as [`Piece`]s.
+    Redirect(Vec<u8>),
+    /// A decoded path with captures, as [`Piece`]s.
+    Rewrite(Vec<u8>),
+    /// A decoded path.
+    File(Vec<u8>),
+}
+
+/// Parses a line of the file in the folder whose decoded path is `folder`.
+pub(super) fn parse(line: &str, folder: &[u8]) -> Result<Line, String> {
+    let words: Vec<_> = line.split_whitespace().take_while(|word| !word.starts_with('#')).collect();
+    words.iter().try_for_each(|word| check_legible(word))?;
+    let [source, target, rest @ ..] = &words[..] else {
+        return Err("expected SOURCE TARGET [STATUS], with spaces between".into());
+    };
+    if let Some(condition) = words[1..].iter().find(|word| is_condition(word)) {
+        return Err(format!(
+            "the condition {condition} is not supported: a rule sees only the host and the path"
+        ));
+    }
+    let (status, is_forced) = match rest {
+        [] => (301, false),
+        [status] => parse_status(status)?,
+        [_, extra, ..] => {
+            return Err(format!("unexpected '{extra}'; write %20 for a space, and # before a comment"));
+        }
+    };
+    let (pattern, has_host) = parse_source(source, folder)?;
+    let changes_scheme = source.starts_with("http://") && target.starts_with("https://");
+    let target = parse_target(target, folder, &pattern, status)?;
+    let line = Line { pattern, has_host, target, status, is_forced };
+    if changes_scheme && line.leads_to_itself() {
+        return Err("the scheme of a source is ignored, so this would redirect for ever; \
+                    remove it and give the server --redirect-https"
+            .into());
+    }
+    Ok(line)
+}
+
+impl Line {
+    pub fn leads_to_itself(&self) -> bool {
+        self.destination() == Some(self.source())
+    }
+
+    /// The source in the form of a decoded target, each wildcard being its own capture.
+    fn source(&self) -> Vec<u8> {
+        let mut numbers = 0..;
+        Piece::encode(self.pattern.tokens.iter().map(|token| match token {
+            Token::Literal(text) => Piece::Literal(text),
+            _ => Piece::Capture(numbers.next().unwrap_or_default()),
+        }))
+    }
+
+    /// Where a redirect leads, in the form of [`source`](Self::source).
+    fn destination(&self) -> Option<Vec<u8>> {
+        let Target::Redirect(target) = &self.target else { return None };
+        let url = str::from_utf8(target).ok()?.split(['?', '#']).next()?;
+        let (mut subject, path): (Vec<u8>, _) = match split_authority(url) {
+            Some((authority, path)) => (authority.to_ascii_lowercase().into(), path),
+            None => (self.source().into_iter().take_while(|&byte| byte != b'/').collect(), url),
+        };
+        for piece in Piece::decode(if path.is_empty() { b"/" } else { path.as_bytes() }) {
+            subject.extend(match piece {
+                Piece::Literal(text) => {
+                    Piece::encode([Piece::Literal(&decode(str::from_utf8(text).ok()?).ok()?)])
+                }
+                capture => Piece::encode([capture]),
+            });
+        }
+        Some(subject)
+    }
+}
+
+/// `Country=nz`, `Role=admin`, `id=:id` and the like.
+fn is_condition(word: &str) -> bool {
+    word.split_once('=').is_some_and(|(name, _)| !name.contains(['/', ':', '?']))
+}
+
+fn parse_status(word: &str) -> Result<(u16, bool), String> {
+    let number = word.strip_suffix('!').unwrap_or(word);
+    match number.parse() {
+        Ok(status @ (200 | 301..=303 | 307 | 308 | 404 | 410)) => Ok((status, number != word)),
+        _ => Err(format!("'{word}' is not a status of a rule; use 301, 302, 303, 307, 308, 200, 404 or 410")),
+    }
+}
+
+fn parse_source(text: &str, folder: &[u8]) -> Result<(Pattern, bool), String> {
+    let (base, rest, has_host) = if let Some(rest) = text.strip_prefix("./") {
+        (folder.to_vec(), rest, false)
+    } else if folder != b"/" {
+        return Err(format!("below the top folder a source starts with ./, unlike '{text}'"));
+    } else if let Some(rest) = text.strip_prefix('/') {
+        (folder.to_vec(), rest, false)
+    } else if let Some(url) = ["://", "http://", "https://"].iter().find_map(|it| text.strip_prefix(it)) {
+        let (authority, rest) = url.split_once('/').unwrap_or((url, ""));
+        (parse_host(authority)?, rest, true)
+    } else {
+        return Err(format!("a source starts with /, ./ or ://, unlike '{text}'"));
+    };
+    let pattern = Pattern::parse(&base, rest)?;
+    if pattern.names.iter().filter(|&name| name == SPLAT).count() > 1 {
+        return Err("a source may have one * at most; :name matches a single segment".into());
+    }
+    Ok((pattern, has_host))
+}
+
+/// Gives `host/`.
+fn parse_host(authority: &str) -> Result<Vec<u8>, String> {
+    let mut host = Vec::new();
+    url::normalise_host(authority.as_bytes(), &mut host);
+    let is_name = host.iter().all(|byte| byte.is_ascii_alphanumeric() || b"-._".contains(byte));
+    let is_ipv6 = host.starts_with(b"[") && url::is_authority(&host);
+    if host.is_empty() || !(is_name || is_ipv6) {
+        return Err(format!("'{authority}' is not one host; write it out in ASCII, without wildcards"));
+    }
+    host.push(b'/');
+    Ok(host)
+}
+
+fn parse_target(text: &str, folder: &[u8], source: &Pattern, status: u16) -> Result<Target, String> {
+    if (300..400).contains(&status) {
+        let (start, rest) = redirect_start(text, folder, source)?;
+        let encode = |literal: &str| {
+            let mut encoded = Vec::new();
+            url::encode_url(literal.as_bytes(), &mut encoded);
+            Ok(encoded)
+        };
+        return template(&start, rest, source, encode).map(Target::Redirect);
+    }
+    if split_authority(text).is_some() {
+        return Err(format!("status {status} cannot point to another site; use 302 to redirect there"));
+    }
+    // A query means nothing to a stored file.
+    let (start, rest) = local_start(text.split(['?', '#']).next().unwrap_or(text), folder)?;
+    let target = template(start, rest, source, decode)?;
+    Ok(if source.is_used_in(rest) {
+        Target::Rewrite(target)
+    } else {
+        Target::File([start, &decode(rest)?].concat())
+    })
+}
+
+/// Parts the target of a redirect into an encoded start and the rest, which alone may hold placeholders.
+fn redirect_start<'a>(
+    text: &'a str,
+    folder: &'a [u8],
+    source: &Pattern,
+) -> Result<(Vec<u8>, &'a str), String> {
+    let mut start = Vec::new();
+    if let Some((authority, rest)) = split_authority(text) {
+        // A request that could add to the host could send its visitor anywhere.
+        if authority.is_empty() || source.is_used_in(authority) {
+            return Err("the host of a target must be written out, without placeholders".into());
+        }
+        url::encode_url(&text.as_bytes()[..text.len() - rest.len()], &mut start);
+        return Ok((start, rest));
+    }
+    if text.starts_with("mailto:") || text.starts_with("tel:") {
+        url::encode_url(text.as_bytes(), &mut start);
+        return Ok((start, ""));
+    }
+    let (base, rest) = local_start(text, folder)?;
+    url::encode_path(base, &mut start);
+    Ok((start, rest))
+}
+
+/// Takes the leading `./` and `../` off a path, and gives the folder that they lead to.
+fn local_start<'a>(text: &'a str, mut folder: &'a [u8]) -> Result<(&'a [u8], &'a str), String> {
+    if text.starts_with('/') {
+        return Ok((b"", text));
+    }
+    let mut rest = text;
+    while let (dots @ ("." | ".."), after) = rest.split_once('/').unwrap_or((rest, "")) {
+        if dots == ".." {
+            let parent = folder[..folder.len() - 1].iter().rposition(|&byte| byte == b'/');
+            folder = &folder[..=parent.unwrap_or(0)];
+        }
+        rest = after.trim_start_matches('/');
+    }
+    if rest == text {
+        Err(format!("a target starts with /, ./ or https://, unlike '{text}'"))
+    } else {
+        Ok((folder, rest))
+    }
+}
+
+/// The host of `scheme://host/rest` or `//host/rest`, and what follows it.
+fn split_authority(url: &str) -> Option<(&str, &str)> {
+    let (scheme, after) = url.split_once("//")?;
+    let is_scheme = |name: &str| {
+        name.starts_with(|it: char| it.is_ascii_alphabetic())
+            && name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"+-.".contains(&byte))
+    };
+    (scheme.is_empty() || scheme.strip_suffix(':').is_some_and(is_scheme))
+        .then(|| after.split_at(after.find(['/', '?', '#']).unwrap_or(after.len())))
+}
+
+/// Encodes `start`, then `text` with its placeholders as captures and its literals put through `convert`.
+fn template(
+    start: &[u8],
+    text: &str,
+    source: &Pattern,
+    convert: impl Fn(&str) -> Result<Vec<u8>, String>,
+) -> Result<Vec<u8>, String> {
+    let (mut target, mut done) = (Piece::encode([Piece::Literal(start)]), 0);
+    for (at, _) in text.match_indices(':') {
+        let Some(name) = placeholder(&text[at..]) else { continue };
+        // Real URLs hold colons too, so an unknown name is a mistake only where a placeholder is likely.
+        let is_likely = !source.names.is_empty() && (at == 0 || text[..at].ends_with(['/', '=']));
+        if let Some(number) = source.names.iter().position(|known| known == name) {
+            target.extend(Piece::encode([
+                Piece::Literal(&convert(&text[done..at])?),
+                Piece::Capture(number as u8),
+            ]));
+            done = at + 1 + name.len();
+        } else if name == SPLAT || is_likely {
+            return Err(format!(
+                "the source has nothing for :{name} to stand for; write %3A for a plain colon"
+            ));
+        }
+    }
+    target.extend(Piece::encode([Piece::Literal(&convert(&text[done..])?)]));
+    Ok(target)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn redirect(line: &str, folder: &str) -> String {
+        match parse(line, folder.as_bytes()).unwrap().target {
+            Target::Redirect(target) => target.escape_ascii().to_string(),
+            other => panic!("{other:?}"),
+        }
+    }
+
+    #[test]
+    fn targets_are_resolved_and_encoded() {
+        assert_eq!(redirect("/a /café#top # why", "/"), "/caf%C3%A9#top");
+        assert_eq!(redirect("./a ./b", "/my blog/"), "/my%20blog/b");
+        assert_eq!(redirect("./a ../../../b", "/x/y/"), "/b");
+        assert_eq!(
+            redirect("/:y/* https://b.test:81/:splat?y=:y", "/"),
+            r"https://b.test:81/\x00\x02?y=\x00\x01"
+        );
+        assert_eq!(redirect("/a https://b.test/:f:/File:c", "/"), "https://b.test/:f:/File:c");
+    }
+
+    #[test]
+    fn a_redirect_to_its_own_source_is_recognised() {
+        let loops = |line: &&str| parse(line, b"/").unwrap().leads_to_itself();
+        assert!(
+            ["/a /a?b", "/é/* /%C3%A9/:splat", "://a.test/ https://A.test", "://a.test/b /b"]
+                .iter()
+                .all(loops)
+        );
+        assert!(!["/a /a/", "/a https://a.test/a", "/* /:splat 200", "/:a/:b /:b/:a"].iter().any(loops));
+    }
+
+    #[test]
+    fn each_mistake_is_named() {
+        for (line, cause) in [
+            ("/a", "expected SOURCE TARGET"),
+            ("a /b", "a source starts with"),
+            ("/a b.test/c", "a target starts with"),
+            ("/a /b 304", "not a status"),
+            ("/a /b 301 moved", "unexpected 'moved'"),
+            ("/a /b 302 Country=nz", "the condition Country=nz"),
+            ("/a id=:id /b/:id", "the condition id=:id"),
+            ("/a https://b.test 200", "another site"),
+            ("/a //b.test 404", "another site"),
+            ("/a /:splat", "nothing for :splat"),
+            ("/:id /b/:idd", "nothing for :idd"),
+            ("/*/* /b", "one * at most"),
+            ("/* https://b.test:splat", "without placeholders"),
+            ("://*.a.test/ /b", "not one host"),
+            ("http://a.test/* https://a.test/:splat 301!", "--redirect-https"),
+        ] {
+            let error = parse(line, b"/").unwrap_err();
+            assert!(error.contains(cause), "{line}: {error}");
+        }
+        assert!(parse("/a /b", b"/blog/").unwrap_err().contains("below the top folder"));
+    }
+
+    #[test]
+    fn any_accepted_line_has_a_sound_target() {
+        let parts: Vec<_> =
+            "/,/,./,../, /, ./, ,a,é,*,:a,:splat,%,%2F,%0a,?,#,\\,://,https://, 200, 302!,=,\0"
+                .split(',')
+                .collect();
+        let (mut random, mut accepted) = (fastrand::Rng::with_seed(7), 0);
+        for _ in 0..30_000 {
+            let text: String = (0..random.usize(1..9)).map(|_| parts[random.usize(..parts.len())]).collect();
+            let Ok(line) = parse(&format!("/{text}"), b"/") else { continue };
+            accepted += usize::from(!line.leads_to_itself());
+            let (Target::Redirect(target) | Target::Rewrite(target)) = &line.target else { continue };
+            for piece in Piece::decode(target) {
+                match (piece, &line.target) {
+                    (Piece::Capture(number), _) => assert!(usize::from(number) < line.pattern.names.len()),
+                    (Piece::Literal(bytes), Target::Redirect(_)) => {
+                        assert!(bytes.iter().all(|it| it.is_ascii_graphic() && *it != b'\\'), "{text}");
+                    }
+                    _ => {}
+                }
+            }
+        }
+        assert!(accepted > 1000, "{accepted}");
+    }
+}

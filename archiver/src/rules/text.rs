@@ -1,0 +1,151 @@
+//! Reads a rules file into numbered lines, however it was saved, and reports the wrong ones.
+
+use std::borrow::Cow;
+use std::fmt::{self, Display};
+use std::fs::File;
+use std::io::Read;
+
+use shared::cli::{Error, Result};
+use shared::log;
+
+use crate::summary::Count;
+use crate::walk::Source;
+
+/// A rules file is read whole.
+const MAX_FILE: u64 = 64 << 20;
+
+/// No request target is longer.
+const MAX_LINE: usize = 8 << 10;
+
+/// Where a rule was written.
+#[derive(Clone, Copy)]
+pub(super) struct Origin<'a> {
+    pub file: Source<'a>,
+    pub line: usize,
+}
+
+/// Counts wrong lines, so that one run can report them all before it fails.
+#[derive(Default)]
+pub(super) struct Mistakes(u64);
+
+/// Calls `parse` on each line of `file` that is neither blank nor a comment, with its indentation.
+pub(super) fn read<'a>(
+    file: Source<'a>,
+    mistakes: &mut Mistakes,
+    mut parse: impl FnMut(&str, Origin<'a>) -> Result<(), String>,
+) -> Result<()> {
+    if file.file.stamp.size > MAX_FILE {
+        return file.blame("a rules file may hold 64 MiB at most; use patterns");
+    }
+    let (location, mut bytes) = (file.location(), Vec::new());
+    File::open(&location)
+        .and_then(|it| it.take(MAX_FILE).read_to_end(&mut bytes))
+        .or_else(|it| file.blame(it))?;
+    file.check_unchanged(location.metadata())?;
+    for (line, text) in (1..).zip(lines(&decode(&bytes))) {
+        let origin = Origin { file, line };
+        let outcome = match text.trim_start() {
+            _ if text.len() > MAX_LINE => Err("the line is longer than 8 KiB".into()),
+            content if content.is_empty() || content.starts_with('#') => Ok(()),
+            _ => parse(text, origin),
+        };
+        if let Err(cause) = outcome {
+            log::error!("{origin}: {cause}");
+            mistakes.0 += 1;
+        }
+    }
+    Ok(())
+}
+
+/// Refuses text that did not decode, or that holds what cannot be seen. Comments need not pass this.
+pub(super) fn check_legible(text: &str) -> Result<(), String> {
+    if text.contains(char::REPLACEMENT_CHARACTER) {
+        return Err("the line is not UTF-8; save the file as UTF-8".into());
+    }
+    match text.chars().find(|&it| (it.is_control() && it != '\t') || is_invisible(it)) {
+        Some(found) => {
+            Err(format!("the line holds the invisible character U+{:04X}; remove it", found as u32))
+        }
+        None => Ok(()),
+    }
+}
+
+impl Mistakes {
+    pub fn into_result(self) -> Result<()> {
+        let lines = Count(self.0, "wrong line");
+        let message = format!("nothing was packed, because of {lines}; see kawipiko-site(5)");
+        if self.0 == 0 { Ok(()) } else { Err(Error::failure(message)) }
+    }
+}
+
+impl Display for Origin<'_> {
+    fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
+        write!(formatter, "{}:{}", self.file.location().display(), self.line)
+    }
+}
+
+/// Decodes UTF-8, UTF-16 or UTF-32. Without a byte-order mark, the zeros of the first character tell which.
+fn decode(bytes: &[u8]) -> Cow<'_, str> {
+    let units = |width: usize, big_endian: bool| {
+        let join = |unit: u32, &byte: &u8| unit << 8 | u32::from(byte);
+        bytes
+            .chunks(width)
+            .map(move |it| if big_endian { it.iter().fold(0, join) } else { it.iter().rfold(0, join) })
+    };
+    let or_replacement = |character: Option<char>| character.unwrap_or(char::REPLACEMENT_CHARACTER);
+    let utf32 = |big_endian| units(4, big_endian).map(char::from_u32).map(or_replacement).collect();
+    let utf16 = |big_endian| {
+        char::decode_utf16(units(2, big_endian).map(|unit| unit as u16))
+            .map(|it| or_replacement(it.ok()))
+            .collect()
+    };
+    match bytes {
+        [0, 0, ..] => utf32(true),
+        [0xff, 0xfe, 0, 0, ..] | [_, 0, 0, 0, ..] => utf32(false),
+        [0xfe, 0xff, ..] | [0, ..] => utf16(true),
+        [0xff, 0xfe, ..] | [_, 0, ..] => utf16(false),
+        _ => String::from_utf8_lossy(bytes),
+    }
+}
+
+/// Splits at LF, CRLF or CR. A byte-order mark may start any line, as files get joined, and DOS ends one with ^Z.
+fn lines(text: &str) -> impl Iterator<Item = &str> {
+    let is_blank = |character: char| character.is_whitespace() || is_invisible(character);
+    let lines =
+        text.trim_end_matches('\x1a').lines().flat_map(|line| line.trim_end_matches('\r').split('\r'));
+    lines.map(move |line| line.trim_start_matches(is_invisible).trim_end_matches(is_blank))
+}
+
+fn is_invisible(character: char) -> bool {
+    matches!(character, '\u{feff}' | '\u{200b}' | '\u{200e}' | '\u{200f}')
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_encoding_and_line_end_gives_the_same_lines() {
+        let clean = ["/caf\u{e9} /\u{1f600}", "", "  X: y"];
+        for (mark, end) in [("", "\n"), ("\u{feff}", "\r\n"), ("", "\r"), ("\u{feff}", " \r\r\n")] {
+            let text = format!("{mark}{}", clean.join(end));
+            let encodings: [Vec<u8>; 5] = [
+                text.bytes().collect(),
+                text.encode_utf16().flat_map(u16::to_le_bytes).collect(),
+                text.encode_utf16().flat_map(u16::to_be_bytes).collect(),
+                text.chars().flat_map(|it| u32::from(it).to_le_bytes()).collect(),
+                text.chars().flat_map(|it| u32::from(it).to_be_bytes()).collect(),
+            ];
+            for bytes in encodings {
+                assert_eq!(lines(&decode(&bytes)).collect::<Vec<_>>(), clean, "{bytes:?}");
+            }
+        }
+    }
+
+    #[test]
+    fn a_code_page_is_refused_rather_than_guessed() {
+        assert!(check_legible(&decode(b"/caf\xe9 /b")).unwrap_err().contains("not UTF-8"));
+        assert!(check_legible("/a\u{200b}b").unwrap_err().contains("U+200B"));
+        assert_eq!(check_legible("/caf\u{e9}\t/b"), Ok(()));
+    }
+}

@@ -1,0 +1,58 @@
+//! What a pack did, in one line.
+
+use std::fmt::{self, Display};
+use std::path::PathBuf;
+use std::time::Duration;
+
+use indicatif::{HumanBytes, HumanCount};
+use shared::archive::Digest;
+
+use crate::progress::Amount;
+
+#[derive(Clone, Debug, Default)]
+pub struct Summary {
+    /// Equal for two archives exactly when their bytes are.
+    pub digest: Digest,
+    pub(crate) archive: PathBuf,
+    pub(crate) size: u64,
+    pub(crate) elapsed: Duration,
+    pub(crate) sources: Amount,
+    pub(crate) paths: u64,
+    pub(crate) rules: u64,
+    /// Files whose content an earlier file has too.
+    pub(crate) duplicates: u64,
+    pub(crate) compressed: u64,
+    /// Files for which a cache saved hashing or compressing.
+    pub(crate) cached: u64,
+    pub(crate) ignored: u64,
+    pub(crate) skipped: u64,
+}
+
+/// A number with its noun, which takes an `s` in the plural.
+pub(crate) struct Count(pub u64, pub &'static str);
+
+impl Display for Summary {
+    fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
+        let (files, read) = (Count(self.sources.files, "file"), HumanBytes(self.sources.bytes));
+        let (archive, size, seconds) =
+            (self.archive.display(), HumanBytes(self.size), self.elapsed.as_secs_f64());
+        write!(formatter, "packed {files} ({read}) into {archive} ({size}) in {seconds:.2} s: ")?;
+        write!(formatter, "{}", Count(self.paths, "path"))?;
+        for count in
+            [Count(self.rules, "rule"), Count(self.duplicates, "duplicate")].iter().filter(|it| it.0 > 0)
+        {
+            write!(formatter, ", {count}")?;
+        }
+        let states = [(self.compressed, "compressed"), (self.cached, "cached"), (self.skipped, "skipped")];
+        for (count, state) in states.into_iter().filter(|&(count, _)| count > 0) {
+            write!(formatter, ", {} {state}", HumanCount(count))?;
+        }
+        write!(formatter, ", {} ignored", HumanCount(self.ignored))
+    }
+}
+
+impl Display for Count {
+    fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
+        write!(formatter, "{} {}{}", HumanCount(self.0), self.1, if self.0 == 1 { "" } else { "s" })
+    }
+}

@@ -1,0 +1,236 @@
+//! Lists a site's folders and files, in parallel, in an order that depends on their names alone.
+
+use std::ffi::OsStr;
+use std::fmt::Display;
+use std::fs::{self, DirEntry, Metadata};
+use std::io::{self, ErrorKind};
+use std::os::unix::ffi::{OsStrExt, OsStringExt};
+use std::path::{Path, PathBuf};
+
+use rayon::prelude::*;
+use shared::cli::{Context, Error, Result};
+
+use crate::ignore::Filter;
+use crate::stamp::{Identity, Stamp};
+
+/// No site is this deep; a tree that is has come from a runaway script.
+const MAX_DEPTH: usize = 256;
+
+pub(crate) const CHANGED: &str = "changed while being packed; pack again once the site is built";
+
+/// Everything under the top folder that is not ignored.
+#[derive(Hash)]
+pub(crate) struct Inventory {
+    /// Sorted by path, so the top folder is first.
+    pub folders: Vec<Folder>,
+}
+
+#[derive(Default, Hash)]
+pub(crate) struct Folder {
+    /// The decoded URL path, with a slash at each end.
+    pub path: Vec<u8>,
+    pub location: PathBuf,
+    /// Sorted by name.
+    pub files: Vec<File>,
+    /// Names, sorted.
+    pub subfolders: Vec<Box<[u8]>>,
+}
+
+#[derive(Hash)]
+pub(crate) struct File {
+    pub name: Box<[u8]>,
+    pub stamp: Stamp,
+}
+
+/// A file together with the folder in which it was found.
+#[derive(Clone, Copy)]
+pub(crate) struct Source<'a> {
+    pub folder: &'a Folder,
+    pub file: &'a File,
+}
+
+/// What a walk left out, each list sorted.
+#[derive(Default)]
+pub(crate) struct Omissions {
+    pub ignored: Vec<PathBuf>,
+    /// What cannot be packed, and why.
+    pub skipped: Vec<(PathBuf, &'static str)>,
+}
+
+/// Walks `top`, following links, on the current thread pool. It passes over the `own` files of the archiver.
+pub(crate) fn walk(top: &Path, filter: &Filter, own: &[Identity]) -> Result<(Inventory, Omissions)> {
+    let walker = Walker { filter, own };
+    let (mut folders, mut omissions) = (Vec::new(), Omissions::default());
+    let folder = Folder { path: b"/".to_vec(), location: top.to_owned(), ..Folder::default() };
+    let mut level = vec![Visit { folder, lineage: lineage(top)? }];
+    for depth in 0.. {
+        let Some(first) = level.first() else { break };
+        if depth > MAX_DEPTH {
+            let location = first.folder.location.display();
+            return Err(Error::failure(format_args!(
+                "{location}: more than {MAX_DEPTH} folders deep; leave it out with --exclude"
+            )));
+        }
+        let listed: Vec<_> = level.par_iter().map(|visit| walker.list(visit)).collect();
+        let mut next = Vec::new();
+        for (mut visit, found) in level.into_iter().zip(listed) {
+            found?.into_iter().for_each(|(name, kind)| visit.record(name, kind, &mut next, &mut omissions));
+            folders.push(visit.folder);
+        }
+        level = next;
+    }
+    folders.par_sort_unstable_by(|a, b| a.path.cmp(&b.path));
+    omissions.ignored.sort_unstable();
+    omissions.skipped.sort_unstable();
+    Ok((Inventory { folders }, omissions))
+}
+
+impl Inventory {
+    pub fn folder(&self, path: &[u8]) -> Option<&Folder> {
+        self.folders.get(self.folders.binary_search_by(|folder| folder.path[..].cmp(path)).ok()?)
+    }
+
+    pub fn sources(&self) -> impl Iterator<Item = Source<'_>> {
+        self.folders.iter().flat_map(Folder::sources)
+    }
+}
+
+impl Folder {
+    pub fn source(&self, name: &[u8]) -> Option<Source<'_>> {
+        let file = self.files.get(self.files.binary_search_by(|file| file.name[..].cmp(name)).ok()?)?;
+        Some(Source { folder: self, file })
+    }
+
+    pub fn sources(&self) -> impl Iterator<Item = Source<'_>> {
+        self.files.iter().map(|file| Source { folder: self, file })
+    }
+}
+
+impl Source<'_> {
+    /// The decoded URL path that spells the file's own name.
+    pub fn path(&self) -> Vec<u8> {
+        [&self.folder.path[..], &self.file.name].concat()
+    }
+
+    pub fn location(&self) -> PathBuf {
+        self.folder.location.join(OsStr::from_bytes(&self.file.name))
+    }
+
+    /// Fails unless the file, now that it has been read, is as the walk found it.
+    pub fn check_unchanged(&self, now: io::Result<Metadata>) -> Result<()> {
+        if now.is_ok_and(|now| Stamp::of(&now) == self.file.stamp) { Ok(()) } else { self.blame(CHANGED) }
+    }
+
+    /// An error that names this file.
+    pub fn blame<T>(&self, cause: impl Display) -> Result<T> {
+        Err(cause).context(self.location().display())
+    }
+}
+
+impl PartialEq for Source<'_> {
+    fn eq(&self, other: &Self) -> bool {
+        std::ptr::eq(self.file, other.file)
+    }
+}
+
+impl Eq for Source<'_> {}
+
+impl std::hash::Hash for Source<'_> {
+    fn hash<H: std::hash::Hasher>(&self, state: &mut H) {
+        std::ptr::hash(self.file, state);
+    }
+}
+
+struct Walker<'a> {
+    filter: &'a Filter,
+    own: &'a [Identity],
+}
+
+/// A folder that is yet to be filled.
+struct Visit {
+    folder: Folder,
+    /// The folder and all that hold it. A link to one of them is a loop.
+    lineage: Vec<Identity>,
+}
+
+enum Kind {
+    File(Stamp),
+    Folder(Identity),
+    Ignored,
+    Skipped(&'static str),
+    Own,
+}
+
+impl Walker<'_> {
+    fn list(&self, visit: &Visit) -> Result<Vec<(Box<[u8]>, Kind)>> {
+        let location = &visit.folder.location;
+        let entries: Vec<_> =
+            fs::read_dir(location).and_then(Iterator::collect).context(location.display())?;
+        let examine = |entry: DirEntry| {
+            let name = entry.file_name().into_vec().into_boxed_slice();
+            self.examine(visit, &entry, &name).map(|kind| (name, kind))
+        };
+        let mut found: Vec<_> =
+            entries.into_par_iter().with_min_len(64).map(examine).collect::<Result<_>>()?;
+        found.par_sort_unstable_by(|a, b| a.0.cmp(&b.0));
+        Ok(found)
+    }
+
+    fn examine(&self, visit: &Visit, entry: &DirEntry, name: &[u8]) -> Result<Kind> {
+        let is_link = entry.file_type().is_ok_and(|kind| kind.is_symlink());
+        let metadata = if is_link { fs::metadata(entry.path()) } else { entry.metadata() };
+        if self.filter.ignores(&visit.folder.path, name, metadata.as_ref().is_ok_and(|it| it.is_dir())) {
+            return Ok(Kind::Ignored);
+        }
+        let metadata = match metadata {
+            Ok(metadata) => metadata,
+            Err(error)
+                if is_link && matches!(error.kind(), ErrorKind::NotFound | ErrorKind::NotADirectory) =>
+            {
+                return Ok(Kind::Skipped("a dangling link"));
+            }
+            Err(error) if error.raw_os_error() == Some(libc::ELOOP) => return Ok(Kind::Skipped(LOOP)),
+            Err(error) => return Err(error).context(entry.path().display()),
+        };
+        let identity = Identity::of(&metadata);
+        Ok(match metadata.file_type() {
+            _ if self.own.contains(&identity) => Kind::Own,
+            kind if kind.is_file() => Kind::File(Stamp::of(&metadata)),
+            kind if kind.is_dir() && visit.lineage.contains(&identity) => Kind::Skipped(LOOP),
+            kind if kind.is_dir() => Kind::Folder(identity),
+            _ => Kind::Skipped("a FIFO, socket or device"),
+        })
+    }
+}
+
+const LOOP: &str = "a link that makes a loop";
+
+impl Visit {
+    fn record(&mut self, name: Box<[u8]>, kind: Kind, next: &mut Vec<Visit>, omissions: &mut Omissions) {
+        let location = || self.folder.location.join(OsStr::from_bytes(&name));
+        match kind {
+            Kind::File(stamp) => self.folder.files.push(File { name, stamp }),
+            Kind::Folder(identity) => {
+                let path = [&self.folder.path[..], &name, b"/"].concat();
+                let folder = Folder { path, location: location(), ..Folder::default() };
+                next.push(Visit { folder, lineage: [&self.lineage[..], &[identity]].concat() });
+                self.folder.subfolders.push(name);
+            }
+            Kind::Ignored => omissions.ignored.push(location()),
+            Kind::Skipped(reason) => omissions.skipped.push((location(), reason)),
+            Kind::Own => {}
+        }
+    }
+}
+
+/// The top folder and those above it, so that a link to `..` does not publish the site's neighbours.
+fn lineage(top: &Path) -> Result<Vec<Identity>> {
+    let refuse = |cause: &dyn Display| {
+        Error::failure(format_args!("{}: {cause}; name the folder that holds the site", top.display()))
+    };
+    let real = top.canonicalize().map_err(|error| refuse(&error))?;
+    if !real.is_dir() {
+        return Err(refuse(&"not a folder"));
+    }
+    Ok(real.ancestors().filter_map(|folder| folder.metadata().ok()).map(|it| Identity::of(&it)).collect())
+}

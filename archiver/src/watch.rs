@@ -1,0 +1,126 @@
+//! Packs a site again whenever it changes.
+//!
+//! The system's notifications make this prompt. They miss some changes: behind a link, on a network
+//! file system, or past the limit on watches. So a quiet site is also walked now and then.
+
+use std::hash::{DefaultHasher, Hash, Hasher};
+use std::ops::ControlFlow;
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::mpsc::{self, Receiver, SyncSender};
+use std::time::{Duration, Instant};
+
+use notify::{Event, RecommendedWatcher, RecursiveMode, Watcher};
+use shared::archive::{Archive, Residence};
+use shared::cli::Result;
+use shared::log;
+
+use crate::pack::{on_threads, survey};
+use crate::{Options, Summary};
+
+/// A burst of changes is over after this much quiet.
+const QUIET: Duration = Duration::from_millis(100);
+
+/// A site that never rests is packed this often all the same.
+const LONGEST_BURST: Duration = Duration::from_secs(3);
+
+const SHORTEST_WALK_INTERVAL: Duration = Duration::from_secs(1);
+
+/// Walks wait this many times as long as they take, which bounds their share of a core.
+const WALK_PATIENCE: u32 = 50;
+
+/// Packs at once and after every change, until `on_change` breaks.
+///
+/// `on_change` is called when the archive differs from the one before. A pack that fails is logged,
+/// and leaves the last good archive. This starts threads, so a process that forks must not call it.
+pub fn watch(options: &Options, mut on_change: impl FnMut(&Summary) -> ControlFlow<()>) -> Result<()> {
+    let (bell, rings) = mpsc::sync_channel(1);
+    let mut notifier = Notifier { bell, watcher: None, is_stale: Arc::new(true.into()) };
+    let mut digest = archive_digest(&options.archive);
+    loop {
+        notifier.follow(options);
+        let (before, walk_time) = fingerprint(options);
+        match crate::pack(options) {
+            Ok(summary) => {
+                let old = std::mem::replace(&mut digest, archive_digest(&options.archive));
+                if old != digest && on_change(&summary).is_break() {
+                    return Ok(());
+                }
+            }
+            Err(error) => log::error!("{error}"),
+        }
+        let interval = SHORTEST_WALK_INTERVAL.max(walk_time * WALK_PATIENCE);
+        while rings.recv_timeout(interval).is_err() && fingerprint(options).0 == before {}
+        wait_for_quiet(&rings);
+    }
+}
+
+/// Rings a bell when something that is not ignored changes.
+struct Notifier {
+    bell: SyncSender<()>,
+    /// Absent if the system refused one.
+    watcher: Option<RecommendedWatcher>,
+    /// Set when the top folder itself has been touched: many site generators remove it and make it again.
+    is_stale: Arc<AtomicBool>,
+}
+
+impl Notifier {
+    /// Starts watching, or starts afresh if the folder that was watched may be gone.
+    fn follow(&mut self, options: &Options) {
+        if let Ok(top) = options.sources.canonicalize()
+            && self.is_stale.swap(false, Relaxed)
+        {
+            let warn = |error: &_| {
+                log::warn!("{}: changes will be noticed late: {error}", options.sources.display())
+            };
+            self.watcher = self.start(top, options.clone()).inspect_err(warn).ok();
+        }
+    }
+
+    fn start(&self, top: PathBuf, options: Options) -> notify::Result<RecommendedWatcher> {
+        let (bell, is_stale, watched) = (self.bell.clone(), self.is_stale.clone(), top.clone());
+        let mut watcher = notify::recommended_watcher(move |event: notify::Result<Event>| {
+            let Some(event) = event.ok().filter(|event| !event.kind.is_access()) else { return };
+            is_stale.fetch_or(event.paths.contains(&top), Relaxed);
+            if event.need_rescan() || event.paths.iter().any(|path| is_packed(path, &top, &options)) {
+                // A full channel has been rung already.
+                let _ = bell.try_send(());
+            }
+        })?;
+        watcher.watch(&watched, RecursiveMode::Recursive)?;
+        Ok(watcher)
+    }
+}
+
+/// Whether a change at `path` could change the archive.
+fn is_packed(path: &Path, top: &Path, options: &Options) -> bool {
+    let Ok(relative) = path.strip_prefix(top) else { return true };
+    let (mut folder, mut names) = (b"/".to_vec(), relative.iter().map(OsStrExt::as_bytes).peekable());
+    while let Some(name) = names.next() {
+        if options.filter.ignores(&folder, name, names.peek().is_some() || path.is_dir()) {
+            return false;
+        }
+        folder.extend([name, b"/"].concat());
+    }
+    // Our own writing must not set off another pack. A file without a name is reported as `#inode`, which is ignored.
+    let own = [Some(&options.archive), options.sources_cache.as_ref(), options.compress_cache.as_ref()];
+    !own.into_iter().flatten().any(|own| own.canonicalize().is_ok_and(|own| own == path))
+}
+
+fn wait_for_quiet(rings: &Receiver<()>) {
+    let started = Instant::now();
+    while rings.recv_timeout(QUIET).is_ok() && started.elapsed() < LONGEST_BURST {}
+}
+
+/// A hash of the names and stamps of all that would be packed, and how long it took to make.
+fn fingerprint(options: &Options) -> (u64, Duration) {
+    let (started, mut hasher) = (Instant::now(), DefaultHasher::new());
+    on_threads(options, || survey(options, None)).ok().map(|(inventory, _)| inventory).hash(&mut hasher);
+    (hasher.finish(), started.elapsed())
+}
+
+fn archive_digest(path: &Path) -> Option<String> {
+    Archive::open(path, Residence::Mapped).ok()?.digest().map(str::to_owned)
+}
