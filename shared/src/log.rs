@@ -18,6 +18,10 @@ pub enum Level {
 
 static LEVEL: AtomicU8 = AtomicU8::new(Level::Info as u8);
 static PROGRAM: RwLock<&str> = RwLock::new("kawipiko");
+static SINK: RwLock<Option<Sink>> = RwLock::new(None);
+
+/// Takes each message in place of standard error: its level, the program's name, and its text.
+pub type Sink = Box<dyn Fn(Level, &str, &str) + Send + Sync>;
 
 /// Hides every message that matters less than `level`. The default is [`Level::Info`].
 pub fn set_level(level: Level) {
@@ -29,6 +33,11 @@ pub fn enabled(level: Level) -> bool {
     level as u8 <= LEVEL.load(Relaxed)
 }
 
+/// Sends messages to `sink` from now on, or to standard error again.
+pub fn redirect(sink: Option<Sink>) {
+    *SINK.write().unwrap_or_else(PoisonError::into_inner) = sink;
+}
+
 /// Sets the name that starts each line.
 pub(crate) fn set_program(name: &'static str) {
     *PROGRAM.write().unwrap_or_else(PoisonError::into_inner) = name;
@@ -38,9 +47,12 @@ pub(crate) fn set_program(name: &'static str) {
 #[cold]
 pub fn write(level: Level, message: fmt::Arguments) {
     let program = *PROGRAM.read().unwrap_or_else(PoisonError::into_inner);
-    let line = format!("{program}: {}\n", render(level, message));
-    // There is nowhere left to report that standard error is closed.
-    let _ = io::stderr().write_all(line.as_bytes());
+    let text = render(level, message);
+    match &*SINK.read().unwrap_or_else(PoisonError::into_inner) {
+        Some(sink) => sink(level, program, &text),
+        // There is nowhere left to report that standard error is closed.
+        None => drop(io::stderr().write_all(format!("{program}: {text}\n").as_bytes())),
+    }
 }
 
 /// Escapes control characters, so that a file name or a request can neither forge a line nor drive a terminal.

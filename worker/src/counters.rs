@@ -29,6 +29,12 @@ impl Counters {
     pub fn beat(&self) -> u64 {
         self.beats.get()
     }
+
+    /// Counts the connections of a thread that has ended as closed.
+    pub fn settle(&self) {
+        self.connections_closed
+            .add(self.connections_opened.get().wrapping_sub(self.connections_closed.get()));
+    }
 }
 
 /// A number with one writer, which therefore needs no locked instruction.

@@ -5,6 +5,7 @@ use std::time::{Duration, Instant, SystemTime};
 use bytes::Bytes;
 use shared::fields::{Dialect, Name};
 
+use crate::logs::{AccessBuffer, Exchange};
 use crate::respond::{Circumstances, Response, Scratch, respond};
 use crate::{Content, Counters, Dummy, Kind, Peer, Request, Service, Settings, Version};
 
@@ -15,11 +16,21 @@ pub struct Responder {
     date: Date,
     scratch: Scratch,
     stopping: bool,
+    access_log: Option<AccessBuffer>,
 }
 
 impl Responder {
     pub fn new(service: &'static Service, counters: &'static Counters, now: Instant) -> Self {
-        Self { service, counters, now, date: Date::new(now), scratch: Scratch::default(), stopping: false }
+        let access_log = service.settings.access_log.clone().map(AccessBuffer::new);
+        Self {
+            service,
+            counters,
+            now,
+            date: Date::new(now),
+            scratch: Scratch::default(),
+            stopping: false,
+            access_log,
+        }
     }
 
     /// Appends the status and fields of the answer to `head`, and returns its body.
@@ -67,6 +78,14 @@ impl Responder {
         if now >= self.date.expires {
             self.date = Date::new(now);
         }
+        if let Some(log) = &mut self.access_log {
+            log.flush_if_due(now);
+        }
+    }
+
+    /// When [`set_now`](Self::set_now) must next be called, for the sake of the access log.
+    pub(crate) fn deadline(&self) -> Option<Instant> {
+        self.access_log.as_ref()?.due()
     }
 
     #[inline]
@@ -113,6 +132,13 @@ impl Responder {
             self.counters.requests[protocol].add(1);
             self.counters.responses[usize::from(status / 100).clamp(2, 5) - 2].add(1);
             self.counters.body_bytes.add(body.len() as u64);
+            if let Some(log) = &mut self.access_log {
+                log.record(
+                    &Exchange { request, peer, status, body_length: body.len() },
+                    self.date.second,
+                    self.now,
+                );
+            }
         }
         body
     }
@@ -121,6 +147,8 @@ impl Responder {
 /// The value of `Date`, which is formatted once a second.
 struct Date {
     text: [u8; 29],
+    /// Since the epoch.
+    second: u64,
     expires: Instant,
 }
 
@@ -134,6 +162,7 @@ impl Date {
         let _ = write!(&mut text[..], "{}", httpdate::HttpDate::from(SystemTime::UNIX_EPOCH + since_epoch));
         Self {
             text,
+            second: since_epoch.as_secs(),
             expires: now + Duration::from_nanos(1_000_000_000 - u64::from(since_epoch.subsec_nanos())),
         }
     }

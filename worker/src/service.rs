@@ -9,6 +9,8 @@ use foldhash::HashMap;
 use shared::archive::Archive;
 
 use crate::Timeouts;
+use crate::logs::AccessLog;
+use crate::metrics::Metrics;
 use crate::respond::{Builtin, Defaults};
 
 pub struct Service {
@@ -49,6 +51,9 @@ pub struct Settings {
     pub delay: Option<Duration>,
     /// Whether to use `sendfile` on the systems that have it.
     pub sendfile: bool,
+    pub access_log: Option<AccessLog>,
+    /// What metrics listeners show.
+    pub metrics: Option<Metrics>,
 }
 
 pub struct Page {
@@ -92,6 +97,8 @@ impl Default for Settings {
             timeouts: Some(Timeouts::default()),
             delay: None,
             sendfile: true,
+            access_log: None,
+            metrics: None,
         }
     }
 }

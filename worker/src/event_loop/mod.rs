@@ -90,8 +90,10 @@ impl EventLoop {
 
     fn wait(&mut self, events: &mut Events) -> io::Result<()> {
         let now = Instant::now();
-        let deadline =
-            [self.acceptor.deadline()].into_iter().flatten().fold(self.connections.deadline(now), Ord::min);
+        let deadline = [self.acceptor.deadline(), self.bench.responder.deadline()]
+            .into_iter()
+            .flatten()
+            .fold(self.connections.deadline(now), Ord::min);
         match self.poll.poll(events, Some(deadline.saturating_duration_since(now))) {
             Err(error) if error.kind() == ErrorKind::Interrupted => events.clear(),
             result => result?,

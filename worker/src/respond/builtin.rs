@@ -9,6 +9,7 @@ use shared::headers::Headers;
 use super::Response;
 use super::response::Detail;
 use crate::Page;
+use crate::metrics::Metrics;
 use crate::request::decimal;
 
 pub(super) const PREFIX: &[u8] = b"/__/";
@@ -73,6 +74,12 @@ impl Builtin {
             .find(|(known, _)| u64::from(*known) == status)
             .map(|(_, banner)| banner.as_str().into())
     }
+}
+
+#[cold]
+pub(super) fn metrics(metrics: &Metrics) -> Response {
+    let headers = uncached("text/plain; version=0.0.4; charset=utf-8").encode().into();
+    Response { status: 200, headers, detail: Detail::None, body: metrics.expose().into() }
 }
 
 pub(super) fn is_heartbeat(path: &[u8]) -> bool {

@@ -71,6 +71,11 @@ fn answer(
         return Err(400);
     }
 
+    if circumstances.listener == Kind::Metrics
+        && let (b"/metrics", Some(metrics)) = (target.path, &settings.metrics)
+    {
+        return Ok(builtin::metrics(metrics));
+    }
     if let Some(folder) = &settings.acme_challenges
         && let Some(proof) = acme::read(folder, target.path)
     {
