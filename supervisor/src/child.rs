@@ -1,6 +1,7 @@
-//! What a forked child does to become a worker.
+//! What a forked child does to become a worker or a scribe.
 
 use std::io::Write;
+use std::os::fd::AsFd;
 use std::os::unix::net::UnixStream;
 use std::process;
 
@@ -9,8 +10,10 @@ use shared::cli::{Context, Error, Result};
 use worker::{Assignment, Counters, Station};
 
 use crate::load::Loaded;
+use crate::logs::Scribe;
 use crate::options::Options;
 use crate::privileges::Confinement;
+use crate::profile::Profiles;
 use crate::sockets::Sockets;
 use crate::{daemon, os, seat};
 
@@ -51,13 +54,36 @@ impl Child {
         }
         drop(sockets);
         let control = control.try_clone().context("cannot copy the control socket")?;
-        let service = Box::leak(Box::new(loaded.service));
+        let service = &*Box::leak(Box::new(loaded.service));
         let assignment = Assignment { service, tls: loaded.tls, stations, control };
 
+        let is_only = self.generation == 1 && options.workers.processes == 1;
+        let profiles = Profiles::start(&options.reporting, is_only)?;
         self.confinement.enter(self.mapped)?;
         follow(self.parent)?;
-        worker::run(assignment).map_err(Error::failure)
+        self.confinement.seal(service.settings().acme_challenges.as_ref().map(AsFd::as_fd))?;
+        worker::run(assignment).map_err(Error::failure)?;
+        profiles.finish()
     }
+}
+
+/// A scribe only copies bytes, and may have to reach syslog by name, so it gives up root and no more.
+pub fn run_scribe(
+    scribe: Scribe,
+    control: &UnixStream,
+    parent: Pid,
+    options: &Options,
+    confinement: &Confinement,
+) -> ! {
+    os::process::set_title(&format!("scribe of --{}", scribe.flag));
+    let detached = if options.service.daemon { daemon::leave_terminal() } else { Ok(()) };
+    let prepared = detached.map_err(Error::failure).and_then(|()| confinement.change_user());
+    if let Err(error) = prepared.and_then(|()| follow(parent)) {
+        shared::log::error!("--{}: {error}", scribe.flag);
+        process::exit(1);
+    }
+    scribe.run(control);
+    process::exit(0)
 }
 
 /// A worker leaves when the control socket ends, but one that is hung or stopped needs the kernel's help.

@@ -9,21 +9,28 @@ mod daemon;
 mod generation;
 mod keyring;
 mod load;
+mod logs;
 mod options;
 mod os;
+mod pages;
 mod pidfile;
 pub mod preview;
 mod privileges;
+mod profile;
+mod report;
 mod seat;
 mod signals;
 mod sockets;
 mod supervisor;
 mod systemd;
 
+use shared::about::Build;
 use shared::cli::{Arguments, Error, Program, Result};
 use shared::log;
 
 use keyring::Keyring;
+use load::Instruments;
+use logs::Logs;
 use options::{Content, Options};
 use privileges::Confinement;
 use sockets::Sockets;
@@ -40,8 +47,8 @@ pub const PROGRAM: Program = Program {
 };
 
 /// Runs the server until it is stopped. It forks, so the calling process must have no other thread.
-pub fn run(arguments: Arguments) -> Result<()> {
-    let options = Options::parse(&arguments, Content::parse(&arguments)?)?;
+pub fn run(arguments: Arguments, build: &'static Build) -> Result<()> {
+    let options = Options::parse(&arguments, Content::parse(&arguments)?, build)?;
     if options.listen.is_empty() {
         return Err(Error::usage(
             "--bind, --bind-tls or --bind-quic is required, as in --bind 127.0.0.1:8080",
@@ -54,11 +61,12 @@ fn supervise(options: Options) -> Result<()> {
     if let Err(error) = os::process::raise_descriptor_limit() {
         log::warn!("cannot raise the limit on descriptors: {error}");
     }
-    let confinement = Confinement::prepare(&options.workers)?;
+    let confinement = Confinement::prepare(&options)?;
     if options.service.check {
         Sockets::check(&options.listen)?;
         let keyring = options.tls.as_ref().map(Keyring::new).transpose()?;
-        return load::load(&options, &Sockets::default(), keyring.as_ref())
+        Logs::check(&options.reporting)?;
+        return load::load(&options, &Sockets::default(), keyring.as_ref(), Instruments::default())
             .map(|_| log::info!("the configuration is good"));
     }
     Supervisor::start(options, confinement)?.run()

@@ -8,14 +8,16 @@ use std::path::Path;
 use shared::archive::Residence;
 use shared::cli::{Context, Result};
 use shared::log;
+use worker::logs::AccessLog;
+use worker::metrics::Metrics;
 use worker::tls::Tls;
 use worker::{Service, Settings, Sites, Timeouts};
 
 use crate::archive_file::ArchiveFile;
 use crate::keyring::Keyring;
-use crate::options::{Answers, Archives, Content, Options};
-use crate::os;
+use crate::options::{Archives, Content, Options};
 use crate::sockets::Sockets;
+use crate::{os, pages};
 
 /// What each worker of a generation inherits. The supervisor drops it when the generation starts to drain.
 pub struct Loaded {
@@ -23,11 +25,19 @@ pub struct Loaded {
     pub tls: Option<Tls>,
 }
 
+/// Where workers report what they do. These outlast every generation.
+#[derive(Default)]
+pub struct Instruments {
+    pub access_log: Option<AccessLog>,
+    pub metrics: Option<Metrics>,
+}
+
 /// Also gives the files that are mapped, which must be watched for as long as any worker serves them.
 pub fn load(
     options: &Options,
     sockets: &Sockets,
     keyring: Option<&Keyring>,
+    instruments: Instruments,
 ) -> Result<(Loaded, Vec<ArchiveFile>)> {
     let tls = keyring.map(Keyring::load).transpose()?;
     let mut files = Vec::new();
@@ -35,7 +45,7 @@ pub fn load(
         Content::Archives(archives) => worker::Content::Sites(load_sites(archives, &mut files)?),
         Content::Dummy(dummy) => worker::Content::Dummy(*dummy),
     };
-    let service = Service::new(content, settings(&options.answers, sockets)?);
+    let service = Service::new(content, settings(options, sockets, instruments)?);
     Ok((Loaded { service, tls }, files))
 }
 
@@ -51,19 +61,22 @@ fn load_sites(archives: &Archives, mapped: &mut Vec<ArchiveFile>) -> Result<Site
     Ok(Sites::new(default, hosts.collect::<Result<_>>()?))
 }
 
-fn settings(answers: &Answers, sockets: &Sockets) -> Result<Settings> {
+fn settings(options: &Options, sockets: &Sockets, instruments: Instruments) -> Result<Settings> {
+    let answers = &options.answers;
     Ok(Settings {
         hosts: answers.hosts,
         security_headers: answers.security_headers,
         tls_security_headers: answers.tls_security_headers,
         alt_svc: None,
         special_pages: answers.special_pages,
-        pages: Vec::new(),
+        pages: if answers.special_pages { pages::special(options.build)? } else { Vec::new() },
         redirect_https: answers.redirect_https.then(|| sockets.https_port().unwrap_or(443)),
         acme_challenges: answers.acme_challenges.as_deref().map(open_folder).transpose()?,
         timeouts: answers.timeouts.then(Timeouts::default),
         delay: answers.delay,
         sendfile: !os::is_portable(),
+        access_log: instruments.access_log,
+        metrics: instruments.metrics,
     })
 }
 

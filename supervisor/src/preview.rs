@@ -10,6 +10,7 @@ use std::path::{Path, PathBuf};
 use std::{fs, process, thread};
 
 use nix::unistd::ForkResult;
+use shared::about::Build;
 use shared::cli::{Arguments, Context, Error, Flag, Group, Program, Result};
 
 use crate::options::{self, Archives, Content, Options};
@@ -45,8 +46,14 @@ pub struct Packer {
 }
 
 /// Calls `pack` in a child process, and serves what it publishes in `folder`, which is then removed.
-pub fn run(arguments: &Arguments, folder: &Path, pack: impl FnOnce(&mut Packer) -> Result<()>) -> Result<()> {
-    let mut options = Options::parse(arguments, Content::Archives(Archives::watching(published(folder))))?;
+pub fn run(
+    arguments: &Arguments,
+    build: &'static Build,
+    folder: &Path,
+    pack: impl FnOnce(&mut Packer) -> Result<()>,
+) -> Result<()> {
+    let mut options =
+        Options::parse(arguments, Content::Archives(Archives::watching(published(folder))), build)?;
     if options.listen.is_empty() {
         options.listen.add_loopback(DEFAULT_PORT);
     }

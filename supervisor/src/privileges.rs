@@ -1,4 +1,4 @@
-//! What a worker gives up before it serves: root, the file system, and unbounded resources.
+//! What a worker gives up before it serves: root, the file system, most system calls, and unbounded resources.
 
 use std::fs;
 use std::path::PathBuf;
@@ -7,8 +7,8 @@ use nix::sys::resource::{Resource, getrlimit};
 use nix::unistd::{Uid, User, chdir, chroot, setgid, setgroups, setuid};
 use shared::cli::{Context, Error, Result};
 
-use crate::options::Workers;
-use crate::os;
+use crate::options::Options;
+use crate::os::{self, sandbox};
 
 /// The confinement that the flags ask for, known to be possible.
 pub struct Confinement {
@@ -16,10 +16,12 @@ pub struct Confinement {
     root: Option<PathBuf>,
     memory: Option<u64>,
     descriptors: Option<u64>,
+    sandbox: bool,
 }
 
 impl Confinement {
-    pub fn prepare(workers: &Workers) -> Result<Self> {
+    pub fn prepare(options: &Options) -> Result<Self> {
+        let workers = &options.workers;
         let user = workers.user.as_deref().map(|name| find_user(name).context(format_args!("--user {name}")));
         if let Some(root) = &workers.chroot {
             let checked = fs::read_dir(root).map_err(Error::failure).and_then(|_| require_root());
@@ -28,7 +30,14 @@ impl Confinement {
         if let Some(count) = workers.descriptors {
             check_descriptors(count).context(format_args!("--limit-descriptors {count}"))?;
         }
+        let sandbox = workers.sandbox || sandbox::IS_ALWAYS_ON;
+        if sandbox {
+            let needs =
+                sandbox::Needs { datagrams: false, folder: options.answers.acme_challenges.is_some() };
+            sandbox::check(needs).context("--sandbox")?;
+        }
         Ok(Self {
+            sandbox,
             user: user.transpose()?.filter(|user| user.uid != Uid::effective()),
             root: workers.chroot.clone(),
             memory: workers.memory,
@@ -48,6 +57,15 @@ impl Confinement {
             let entered = chroot(root).and_then(|()| chdir("/"));
             entered.map_err(std::io::Error::from).context(format_args!("--chroot {}", root.display()))?;
         }
+        self.change_user()
+    }
+
+    /// The last step, after which the process can set up nothing more.
+    pub fn seal(&self, readable: sandbox::Readable) -> Result<()> {
+        if self.sandbox { sandbox::enter(readable).context("--sandbox") } else { Ok(()) }
+    }
+
+    pub fn change_user(&self) -> Result<()> {
         if let Some(User { name, uid, gid, .. }) = &self.user {
             let changed = setgroups(&[*gid]).and_then(|()| setgid(*gid)).and_then(|()| setuid(*uid));
             changed.map_err(std::io::Error::from).context(format_args!("--user {name}"))?;

@@ -75,6 +75,10 @@ impl Service {
         Self { content, defaults: Defaults::new(&settings), builtin, settings }
     }
 
+    pub fn settings(&self) -> &Settings {
+        &self.settings
+    }
+
     /// The file and offset from which `sendfile` can send a body.
     pub(crate) fn locate(&self, body: &[u8]) -> Option<(&File, u64)> {
         let Content::Sites(sites) = &self.content else { return None };

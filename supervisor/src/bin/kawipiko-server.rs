@@ -3,5 +3,6 @@
 use std::process::ExitCode;
 
 fn main() -> ExitCode {
-    kawipiko::PROGRAM.run(shared::this_build!(), std::env::args_os().skip(1), kawipiko::run)
+    let build = shared::this_build!();
+    kawipiko::PROGRAM.run(build, std::env::args_os().skip(1), |arguments| kawipiko::run(arguments, build))
 }

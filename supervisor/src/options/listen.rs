@@ -14,12 +14,18 @@ pub const FLAGS: Group = Group {
         Flag::value("bind-2", "ADDR", "the same as --bind"),
         Flag::value("bind-tls", "ADDR", "HTTP/2 and HTTP/1.1 over TLS"),
         Flag::value("bind-tls-2", "ADDR", "the same as --bind-tls"),
+        Flag::value("bind-metrics", "ADDR", "Prometheus text at /metrics"),
     ],
 };
 
 /// What the TCP listeners of each flag speak.
-const KINDS: &[(&str, Kind)] =
-    &[("bind", Kind::Plain), ("bind-2", Kind::Plain), ("bind-tls", Kind::Tls), ("bind-tls-2", Kind::Tls)];
+const KINDS: &[(&str, Kind)] = &[
+    ("bind", Kind::Plain),
+    ("bind-2", Kind::Plain),
+    ("bind-tls", Kind::Tls),
+    ("bind-tls-2", Kind::Tls),
+    ("bind-metrics", Kind::Metrics),
+];
 
 pub struct Listen {
     pub tcp: Vec<Bind>,

@@ -3,6 +3,9 @@
 #![allow(unsafe_code)]
 
 pub mod process;
+#[cfg(target_os = "linux")]
+pub mod sampler;
+pub mod sandbox;
 pub mod socket;
 pub mod truncation;
 

@@ -8,18 +8,20 @@ use std::time::{Duration, Instant};
 
 use nix::errno::Errno;
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
-use nix::sys::signal::Signal::{SIGCHLD, SIGHUP, SIGINT, SIGQUIT, SIGTERM};
+use nix::sys::signal::Signal::{SIGCHLD, SIGHUP, SIGINT, SIGQUIT, SIGTERM, SIGUSR1};
 use shared::cli::{Context, Result};
 use shared::log;
-use worker::Counters;
+use worker::metrics::Metrics;
 
 use crate::archive_file::Stamp;
 use crate::daemon::Launcher;
 use crate::generation::Generation;
 use crate::keyring::Keyring;
+use crate::logs::Logs;
 use crate::options::Options;
 use crate::pidfile::Pidfile;
 use crate::privileges::Confinement;
+use crate::report::Reporter;
 use crate::signals::Signals;
 use crate::sockets::Sockets;
 
@@ -38,8 +40,10 @@ pub struct Supervisor {
     signals: Signals,
     sockets: Sockets,
     keyring: Option<Keyring>,
-    /// For each lane, those of each station.
-    counters: &'static [Counters],
+    /// Its counters are, for each lane, those of each station.
+    metrics: Metrics,
+    reporter: Reporter,
+    logs: Logs,
     /// The oldest first. At most one is starting, and at most one serving.
     generations: Vec<Generation>,
     generations_started: u64,
@@ -67,12 +71,15 @@ impl Supervisor {
         let signals = Signals::catch().context("cannot catch signals")?;
         let pidfile = options.service.pidfile.as_deref().map(Pidfile::create).transpose()?;
         let stations = options.workers.stations();
+        let metrics = Metrics::share(MAX_GENERATIONS * stations).context("cannot map the counters")?;
         let mut supervisor = Self {
             confinement,
             signals,
+            logs: Logs::open(&options.reporting, metrics.events)?,
             sockets: Sockets::bind(&options.listen, stations)?,
             keyring: options.tls.as_ref().map(Keyring::new).transpose()?,
-            counters: Counters::share(MAX_GENERATIONS * stations).context("cannot map the counters")?,
+            metrics,
+            reporter: Reporter::new(metrics, options.reporting.report),
             generations: Vec::new(),
             generations_started: 0,
             state: State::Starting(launcher),
@@ -99,11 +106,12 @@ impl Supervisor {
             self.retire(now);
             self.reload_if_wanted();
 
-            self = self.fill_seats(Instant::now());
+            self = self.fill_desks(now).fill_seats(Instant::now());
 
             if self.generations.is_empty()
                 && let State::Stopping(outcome) = self.state
             {
+                self.reporter.report(Instant::now());
                 return outcome.inspect(|()| log::info!("stopped"));
             }
             self.sleep().context("cannot wait for events")?;
@@ -115,6 +123,7 @@ impl Supervisor {
             match signal {
                 SIGCHLD => self.reap(now),
                 SIGHUP => self.request_reload(),
+                SIGUSR1 => self.logs.reopen(),
                 SIGTERM | SIGQUIT => self.stop(Ok(()), now),
                 SIGINT => {
                     self.stop(Ok(()), now);
@@ -128,6 +137,7 @@ impl Supervisor {
     /// What is due whether or not anything has happened.
     fn tick(&mut self, now: Instant) {
         self.next_tick = now + TICK;
+        self.reporter.tick(now);
         self.check_archives(now);
         self.keyring.iter_mut().for_each(|keyring| keyring.rotate_if_due(now));
         for seat in self.generations.iter_mut().flat_map(|generation| &mut generation.seats) {

@@ -5,9 +5,10 @@ use std::time::Instant;
 use nix::unistd::{Pid, getpid};
 use shared::cli::Error;
 use shared::log;
+use worker::Counters;
 
 use super::{State, Supervisor};
-use crate::child::Child;
+use crate::child::{self, Child};
 
 /// A seat, by its position in the list of generations and in that generation.
 #[derive(Clone, Copy)]
@@ -36,11 +37,26 @@ impl Supervisor {
         self
     }
 
+    /// Forks a scribe for each log that lacks one. Returns in the parent alone.
+    pub(super) fn fill_desks(mut self, now: Instant) -> Self {
+        let parent = getpid();
+        let Some((scribe, control)) = self.logs.staff(now) else { return self };
+        // The end of this block closes the listeners, the archives and the other logs.
+        let (options, confinement) = {
+            let supervisor = self;
+            (supervisor.options, supervisor.confinement)
+        };
+        child::run_scribe(scribe, &control, parent, &options, &confinement)
+    }
+
     pub(super) fn reap(&mut self, now: Instant) {
+        self.logs.reap(now);
         for place in self.places() {
             let generation = &mut self.generations[place.generation];
             let Some(exit) = generation.seats[place.seat].reap(now) else { continue };
+            generation.seats[place.seat].counters.iter().for_each(Counters::settle);
             if generation.is_wanted() {
+                self.metrics.events.worker_deaths.add(1);
                 self.lose(place, Error::Failure(exit.story), now);
             } else if !exit.is_clean {
                 log::warn!("{}", exit.story);
@@ -69,6 +85,7 @@ impl Supervisor {
     /// In the child: keeps what this worker needs, and closes all else, such as its siblings' control sockets
     /// and the archives of other generations.
     fn into_child(self, place: Place, parent: Pid) -> Child {
+        self.logs.messages.install(false);
         let Self { options, confinement, sockets, mut generations, .. } = self;
         let mut generation = generations.swap_remove(place.generation);
         Child {

@@ -9,7 +9,7 @@ use worker::control::Order;
 use super::{MAX_GENERATIONS, State, Supervisor};
 use crate::archive_file::{Stamp, USE_RENAME};
 use crate::generation::Generation;
-use crate::load::load;
+use crate::load::{Instruments, load};
 use crate::sockets::Sockets;
 use crate::systemd;
 
@@ -38,10 +38,11 @@ impl Supervisor {
     /// Loads everything anew for a generation whose seats are then filled.
     pub(super) fn add_generation(&mut self, lane: usize) -> Result<()> {
         self.stamps = self.current_stamps();
-        let load = load(&self.options, &self.sockets, self.keyring.as_ref())?;
+        let instruments = Instruments { access_log: self.logs.access.clone(), metrics: Some(self.metrics) };
+        let load = load(&self.options, &self.sockets, self.keyring.as_ref(), instruments)?;
         let workers = &self.options.workers;
         let counters =
-            self.counters[lane * workers.stations()..][..workers.stations()].chunks(workers.threads);
+            self.metrics.counters[lane * workers.stations()..][..workers.stations()].chunks(workers.threads);
         self.generations_started += 1;
         self.generations.push(Generation::new(
             self.generations_started,
@@ -54,6 +55,7 @@ impl Supervisor {
     }
 
     pub(super) fn abandon_reload(&mut self, cause: &Error, now: Instant) {
+        self.metrics.events.failed_reloads.add(1);
         // Its workers may have accepted connections already.
         for generation in self.generations.iter_mut().filter(|generation| generation.is_starting()) {
             generation.drain(Order::Drain, now + self.options.workers.reload_timeout);
@@ -77,9 +79,11 @@ impl Supervisor {
         }
         systemd::notify(systemd::State::Ready);
         let State::Starting(launcher) = std::mem::replace(&mut self.state, State::Running) else {
+            self.metrics.events.reloads.add(1);
             return log::info!("reloaded: generation {} is serving", newest.number);
         };
         log::info!("ready: process {} supervises {}", std::process::id(), self.options.workers);
+        self.logs.messages.install(false);
         if let Some(launcher) = launcher {
             launcher.release();
         }

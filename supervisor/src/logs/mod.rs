@@ -1,0 +1,180 @@
+//! The logs that go to a file, a pipe or syslog.
+//!
+//! Each has a queue that every process can add to without waiting, and a scribe: a child that copies the queue
+//! to the destination. The supervisor opens the destination and holds both ends of the queue, so a scribe needs
+//! no privilege and can be replaced without losing a line. That is also how a log is rotated.
+
+mod destination;
+mod messages;
+mod scribe;
+
+use std::io::Write;
+use std::net::Shutdown;
+use std::os::unix::net::UnixStream;
+use std::path::Path;
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::time::{Duration, Instant};
+use std::{process, thread};
+
+use nix::sys::signal::{Signal, kill};
+use nix::sys::wait::{WaitPidFlag, WaitStatus, waitpid};
+use nix::unistd::{ForkResult, Pid};
+use shared::cli::{Context, Result};
+use shared::log;
+use worker::logs::{AccessLog, Queue};
+use worker::metrics::Events;
+
+use destination::Destination;
+pub use messages::Messages;
+pub use scribe::Scribe;
+
+use crate::options::Reporting;
+use crate::{os, signals};
+
+/// How long a slow destination may hold up the supervisor's exit.
+const CLOSE_TIMEOUT: Duration = Duration::from_secs(2);
+/// Keeps a scribe that cannot start from being forked in a tight loop.
+const RETRY_AFTER: Duration = Duration::from_secs(1);
+
+pub struct Logs {
+    pub messages: Messages,
+    pub access: Option<AccessLog>,
+    logs: Vec<Log>,
+    owner: u32,
+}
+
+struct Log {
+    /// What the next process starts from.
+    scribe: Scribe,
+    process: Option<(Pid, UnixStream)>,
+    due: Instant,
+}
+
+impl Logs {
+    /// Opens the destinations. Messages also go to standard error, until [`Messages::install`] says otherwise.
+    pub fn open(reporting: &Reporting, events: &'static Events) -> Result<Self> {
+        let mut logs = Vec::new();
+        let mut add = |flag, destination, dropped: &'static AtomicU64| {
+            let (queue, inbox) = Queue::new(dropped).context("cannot make a queue for a log")?;
+            let queue = Arc::new(queue);
+            let scribe = Scribe { flag, queue: queue.clone(), inbox, destination, is_failing: false };
+            logs.push(Log { scribe, process: None, due: Instant::now() });
+            Ok(queue)
+        };
+        let open =
+            |flag, path: &Path| Destination::open(path).context(format_args!("--{flag} {}", path.display()));
+
+        let mut messages = Messages { file: None, syslog: None, dropped: &events.dropped_messages };
+        if let Some(path) = &reporting.log_file {
+            messages.file = Some(add("log-file", open("log-file", path)?, messages.dropped)?);
+        }
+        if reporting.syslog {
+            messages.syslog =
+                Some(add("syslog", Destination::syslog().context("--syslog")?, messages.dropped)?);
+        }
+        let mut access = None;
+        if let Some((path, format)) = &reporting.access_log {
+            let queue = add("access-log", open("access-log", path)?, &events.dropped_accesses)?;
+            access = Some(AccessLog { queue, format: *format });
+        }
+        messages.install(true);
+        Ok(Self { messages, access, logs, owner: process::id() })
+    }
+
+    /// Finds what would stop [`Self::open`], without creating anything.
+    pub fn check(reporting: &Reporting) -> Result<()> {
+        let access_log = reporting.access_log.as_ref().map(|(path, _)| path);
+        for (flag, path) in [("log-file", reporting.log_file.as_ref()), ("access-log", access_log)] {
+            if let Some(path) = path {
+                Destination::check(path).context(format_args!("--{flag} {}", path.display()))?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Forks a scribe for each log that lacks one. It returns something in such a child alone.
+    pub fn staff(&mut self, now: Instant) -> Option<(Scribe, UnixStream)> {
+        for (index, log) in self.logs.iter_mut().enumerate() {
+            if log.process.is_some() || now < log.due {
+                continue;
+            }
+            match UnixStream::pair().and_then(|ends| Ok((ends, os::process::fork(&signals::HANDLED)?))) {
+                Ok(((_, theirs), ForkResult::Child)) => {
+                    self.messages.install(false);
+                    return Some((self.logs.swap_remove(index).scribe, theirs));
+                }
+                Ok(((ours, _), ForkResult::Parent { child })) => log.process = Some((child, ours)),
+                Err(error) => log.fail(&format!("cannot start a process to write it: {error}"), now),
+            }
+        }
+        None
+    }
+
+    pub fn reap(&mut self, now: Instant) {
+        for log in &mut self.logs {
+            if log.reap().is_some_and(|is_clean| !is_clean) {
+                log.fail("the process that wrote it died; starting another", now);
+            }
+        }
+    }
+
+    /// Opens each file by its name again. One that cannot be opened stays as it was.
+    pub fn reopen(&mut self) {
+        for Log { scribe, process, .. } in &mut self.logs {
+            let Some(path) = scribe.destination.rotating_path() else { continue };
+            // First, so that once the new file exists no further line goes to the old one.
+            if let Some((_, control)) = process {
+                let _ = control.write_all(&[scribe::HAND_OVER]);
+                let _ = control.shutdown(Shutdown::Write);
+            }
+            match Destination::open(path).context(format_args!("--{} {}", scribe.flag, path.display())) {
+                Ok(destination) => scribe.destination = destination,
+                Err(error) => log::error!("{error}; still writing to the old file"),
+            }
+        }
+        log::info!("logs reopened");
+    }
+}
+
+impl Drop for Logs {
+    /// In the supervisor, waits until what is queued has been written. A child only closes its copies.
+    fn drop(&mut self) {
+        if self.owner != process::id() {
+            return;
+        }
+        let deadline = Instant::now() + CLOSE_TIMEOUT;
+        // The last log is that of requests, and its scribe may still have a message for the others.
+        self.logs.iter_mut().rev().for_each(|log| log.close(deadline));
+        Messages { file: None, syslog: None, dropped: self.messages.dropped }.install(true);
+    }
+}
+
+impl Log {
+    /// If the scribe has ended, says whether it did so by order.
+    fn reap(&mut self) -> Option<bool> {
+        let status = waitpid(self.process.as_ref()?.0, Some(WaitPidFlag::WNOHANG));
+        self.process.take_if(|_| status != Ok(WaitStatus::StillAlive))?;
+        Some(matches!(status, Ok(WaitStatus::Exited(_, 0))))
+    }
+
+    fn fail(&mut self, cause: &str, now: Instant) {
+        log::error!("--{}: {cause}", self.scribe.flag);
+        self.due = now + RETRY_AFTER;
+    }
+
+    fn close(&mut self, deadline: Instant) {
+        if let Some((_, control)) = &self.process {
+            let _ = control.shutdown(Shutdown::Write);
+        }
+        while let Some((id, _)) = self.process {
+            thread::sleep(Duration::from_millis(2));
+            if self.reap().is_none() && deadline <= Instant::now() {
+                let _ = kill(id, Signal::SIGKILL);
+                return log::warn!("--{}: its last lines could not be written in time", self.scribe.flag);
+            }
+        }
+        // The scribe may have been about to hand over, or never have started.
+        while self.scribe.destination.rotating_path().is_some() && self.scribe.copy_batch() {}
+    }
+}

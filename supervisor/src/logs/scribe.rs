@@ -1,0 +1,60 @@
+//! The process that copies one queue to one destination. It alone waits when that is slow.
+
+use std::io::Read;
+use std::os::fd::AsFd;
+use std::os::unix::net::{UnixDatagram, UnixStream};
+use std::sync::Arc;
+
+use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
+use shared::cli::Context;
+use shared::log;
+use worker::logs::Queue;
+
+use super::destination::Destination;
+
+/// Tells a scribe to leave what is queued to its successor. End of file tells it to write that first.
+pub const HAND_OVER: u8 = b'H';
+
+pub struct Scribe {
+    /// The flag that asked for this log.
+    pub flag: &'static str,
+    pub(super) queue: Arc<Queue>,
+    pub(super) inbox: UnixDatagram,
+    pub(super) destination: Destination,
+    pub(super) is_failing: bool,
+}
+
+impl Scribe {
+    /// Copies until the supervisor says otherwise on `control`.
+    pub fn run(mut self, mut control: &UnixStream) {
+        while !self.wait_for_either(control) {
+            self.copy_batch();
+        }
+        if !matches!(control.read(&mut [0]), Ok(1)) {
+            while self.copy_batch() {}
+        }
+    }
+
+    /// Says whether anything was queued.
+    pub(super) fn copy_batch(&mut self) -> bool {
+        let mut batch = [0; Queue::MAX_BATCH];
+        let Ok(length) = self.inbox.recv(&mut batch) else { return false };
+        let mut lines = &batch[..length];
+        let outcome = self.destination.write(&mut lines).context(format_args!("--{}", self.flag));
+        let was_failing = std::mem::replace(&mut self.is_failing, outcome.is_err());
+        if let Err(error) = outcome {
+            self.queue.count_dropped(lines);
+            if !was_failing {
+                log::error!("{error}; dropping lines until it works again");
+            }
+        }
+        true
+    }
+
+    /// Waits for lines or an order, and says whether there is an order.
+    fn wait_for_either(&self, control: &UnixStream) -> bool {
+        let mut sources =
+            [control.as_fd(), self.inbox.as_fd()].map(|source| PollFd::new(source, PollFlags::POLLIN));
+        poll(&mut sources, PollTimeout::NONE).is_ok() && sources[0].any() == Some(true)
+    }
+}

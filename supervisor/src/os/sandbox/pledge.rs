@@ -1,0 +1,28 @@
+//! OpenBSD's pledge(2) and unveil(2).
+
+use std::{io, ptr};
+
+use nix::errno::Errno;
+
+use super::{Needs, Readable};
+
+pub const IS_ALWAYS_ON: bool = true;
+
+pub fn check(_: Needs) -> io::Result<()> {
+    Ok(())
+}
+
+pub fn enter(folder: Readable) -> io::Result<()> {
+    // After a chroot the folder may have no name but its descriptor.
+    let (path, permissions, promises) = match folder {
+        Some(folder) => nix::unistd::fchdir(folder).map(|()| (c".", c"r", c"stdio inet rpath"))?,
+        None => (c"/", c"", c"stdio inet"),
+    };
+    // SAFETY: each argument is a C string, or null where that means no change. Without the promise "unveil",
+    // nothing more can be unveiled.
+    unsafe {
+        Errno::result(libc::unveil(path.as_ptr(), permissions.as_ptr()))?;
+        Errno::result(libc::pledge(promises.as_ptr(), ptr::null()))?;
+    }
+    Ok(())
+}

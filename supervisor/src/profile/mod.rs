@@ -1,0 +1,76 @@
+//! The profiles that a worker writes when it exits.
+
+#[cfg(target_os = "linux")]
+mod cpu;
+mod memory;
+#[cfg(target_os = "linux")]
+mod pprof;
+
+use std::fs::File;
+use std::io::{self, Write};
+use std::os::unix::fs::OpenOptionsExt;
+use std::path::Path;
+use std::process;
+
+use shared::cli::{Context, Result};
+
+use crate::options::Reporting;
+
+/// Everything is opened at the start, while the worker still may.
+pub struct Profiles(Vec<Profile>);
+
+struct Profile {
+    /// The flag and the file, for errors.
+    label: String,
+    file: File,
+    report: Report,
+}
+
+type Report = Box<dyn FnOnce() -> io::Result<Vec<u8>>>;
+
+impl Profiles {
+    /// A worker that `is_only` one takes each file's name as it is. Others add their process ID to it.
+    pub fn start(reporting: &Reporting, is_only: bool) -> Result<Self> {
+        let mut profiles = Vec::new();
+        if let Some(path) = &reporting.memory_profile {
+            let recorder = memory::Recorder::start();
+            profiles.push(Profile::create(
+                "profile-mem",
+                path,
+                is_only,
+                Box::new(move || recorder.report()),
+            )?);
+        }
+        #[cfg(target_os = "linux")]
+        if let Some(path) = &reporting.cpu_profile {
+            let recorder = cpu::Recorder::start().context("--profile-cpu")?;
+            profiles.push(Profile::create(
+                "profile-cpu",
+                path,
+                is_only,
+                Box::new(move || Ok(recorder.report())),
+            )?);
+        }
+        Ok(Self(profiles))
+    }
+
+    pub fn finish(self) -> Result<()> {
+        self.0.into_iter().try_for_each(|Profile { label, mut file, report }| {
+            report().and_then(|report| file.write_all(&report)).context(label)
+        })
+    }
+}
+
+impl Profile {
+    fn create(flag: &str, path: &Path, is_only: bool, report: Report) -> Result<Self> {
+        let mut path = path.as_os_str().to_owned();
+        if !is_only {
+            path.push(format!(".{}", process::id()));
+        }
+        let label = format!("--{flag} {}", path.display());
+        // Root must not overwrite whatever a link in a shared folder points to.
+        let opened =
+            File::options().write(true).create(true).truncate(true).custom_flags(libc::O_NOFOLLOW).open(path);
+        Ok(Self { file: opened.context(&label)?, label, report })
+    }
+}
