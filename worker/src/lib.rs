@@ -15,6 +15,8 @@ mod event_loop;
 pub mod h1;
 #[doc(hidden)]
 pub mod h2;
+#[doc(hidden)]
+pub mod h3;
 mod huffman;
 mod limits;
 pub mod logs;
@@ -23,6 +25,7 @@ pub mod metrics;
 mod os;
 mod output;
 mod process;
+pub mod quic;
 mod request;
 mod respond;
 mod responder;

@@ -8,7 +8,7 @@ use std::thread;
 use crate::control::{Order, READY};
 use crate::event_loop::{Crew, EventLoop};
 use crate::tls::Tls;
-use crate::{Counters, Kind, Service};
+use crate::{Counters, Kind, Service, quic};
 
 /// All that a worker inherits.
 pub struct Assignment {
@@ -22,6 +22,7 @@ pub struct Assignment {
 
 pub struct Station {
     pub listeners: Vec<Listener>,
+    pub quic: Option<quic::Station>,
     pub counters: &'static Counters,
 }
 

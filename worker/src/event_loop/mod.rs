@@ -18,10 +18,11 @@ use mio::{Events, Interest, Poll, Token, Waker};
 use crate::control::Order;
 use crate::tcp::Bench;
 use crate::tls::Tls;
-use crate::{Responder, Service, Station};
+use crate::{Responder, Service, Station, quic};
 
 /// Tokens below this are connections.
 const FIRST_LISTENER: usize = 1 << 29;
+const FIRST_QUIC: usize = 1 << 30;
 const WAKER: usize = 1 << 31;
 const CONTROL: usize = WAKER + 1;
 
@@ -32,6 +33,8 @@ pub(crate) struct EventLoop {
     bench: Bench,
     acceptor: Acceptor,
     connections: Connections,
+    /// Until it has drained.
+    quic: Option<quic::Server>,
     /// The first thread listens to the supervisor for all.
     control: Option<UnixStream>,
     obeyed: Option<Order>,
@@ -44,10 +47,14 @@ impl EventLoop {
         let (poll, now) = (Poll::new()?, Instant::now());
         let registry = poll.registry();
         let waker = Waker::new(registry, Token(WAKER))?;
+        let quic = station.quic.zip(tls).map(|(station, tls)| {
+            quic::Server::new(station, tls.quic.clone(), &service.settings, registry, Token(FIRST_QUIC))
+        });
         let event_loop = Self {
             bench: Bench::new(Responder::new(service, station.counters, now)),
             acceptor: Acceptor::new(station.listeners, tls.map(|tls| &tls.tcp), registry, FIRST_LISTENER)?,
             connections: Connections::new(registry.try_clone()?, now),
+            quic: quic.transpose()?,
             poll,
             control: None,
             obeyed: None,
@@ -78,6 +85,7 @@ impl EventLoop {
         for event in &*events {
             match event.token().0 {
                 ..FIRST_LISTENER => self.connections.handle(event, &mut self.bench),
+                FIRST_QUIC..WAKER => self.quic.iter_mut().for_each(|quic| quic.ready(event.token())),
                 WAKER => {}
                 CONTROL => self.take_orders(crew),
                 listener => self.acceptor.note(listener - FIRST_LISTENER),
@@ -85,12 +93,18 @@ impl EventLoop {
         }
         self.acceptor.turn(&mut self.connections, &mut self.bench, crew);
         self.connections.turn(&mut self.bench);
-        self.follow(crew)
+        self.follow(crew)?;
+        if let Some(quic) = &mut self.quic {
+            quic.turn(&mut self.bench.responder);
+        }
+        self.report_if_drained(crew);
+        Ok(())
     }
 
     fn wait(&mut self, events: &mut Events) -> io::Result<()> {
         let now = Instant::now();
-        let deadline = [self.acceptor.deadline(), self.bench.responder.deadline()]
+        let quic = self.quic.as_ref().and_then(|quic| quic.deadline(now));
+        let deadline = [self.acceptor.deadline(), self.bench.responder.deadline(), quic]
             .into_iter()
             .flatten()
             .fold(self.connections.deadline(now), Ord::min);
@@ -130,11 +144,20 @@ impl EventLoop {
                 self.acceptor.close(self.poll.registry())?;
                 self.connections.drain(&mut self.bench);
             }
-        }
-        if self.obeyed.is_some() && self.connections.is_empty() && !std::mem::replace(&mut self.drained, true)
-        {
-            crew.report_drained();
+            match &mut self.quic {
+                Some(quic) if order == Some(Order::Stop) => quic.stop(self.bench.responder.now()),
+                Some(quic) => quic.drain(self.bench.responder.now(), self.poll.registry())?,
+                None => {}
+            }
         }
         Ok(())
+    }
+
+    fn report_if_drained(&mut self, crew: &Crew) {
+        self.quic.take_if(|quic| quic.is_done());
+        let is_empty = self.obeyed.is_some() && self.connections.is_empty() && self.quic.is_none();
+        if is_empty && !std::mem::replace(&mut self.drained, true) {
+            crew.report_drained();
+        }
     }
 }

@@ -27,7 +27,8 @@ impl Stepped {
         let service = testing::service(files, Settings { timeouts: Some(timeouts), ..Settings::default() });
         let socket = TcpListener::bind("127.0.0.1:0").unwrap();
         let (address, counters) = (socket.local_addr().unwrap(), &*Box::leak(Box::default()));
-        let station = Station { listeners: vec![Listener { socket, kind: Kind::Plain }], counters };
+        let station =
+            Station { listeners: vec![Listener { socket, kind: Kind::Plain }], quic: None, counters };
         let (event_loop, waker) = EventLoop::new(service, None, station).unwrap();
         Self { event_loop, crew: Crew::new(vec![waker]), events: Events::with_capacity(8), address, counters }
     }
