@@ -50,9 +50,10 @@ impl Child {
         let mut stations = Vec::new();
         for (station, counters) in options.workers.stations_of(self.index).zip(self.counters) {
             let listeners = sockets.listeners(station).context("cannot copy a listener")?;
-            stations.push(Station { listeners, counters });
+            stations.push(Station { listeners, quic: None, counters });
         }
-        drop(sockets);
+        let quic = sockets.into_quic(loaded.mailboxes, options.workers.stations_of(self.index));
+        stations.iter_mut().zip(quic).for_each(|(station, quic)| station.quic = Some(quic));
         let control = control.try_clone().context("cannot copy the control socket")?;
         let service = &*Box::leak(Box::new(loaded.service));
         let assignment = Assignment { service, tls: loaded.tls, stations, control };

@@ -66,7 +66,7 @@ fn supervise(options: Options) -> Result<()> {
         Sockets::check(&options.listen)?;
         let keyring = options.tls.as_ref().map(Keyring::new).transpose()?;
         Logs::check(&options.reporting)?;
-        return load::load(&options, &Sockets::default(), keyring.as_ref(), Instruments::default())
+        return load::load(&options, &mut Sockets::default(), keyring.as_ref(), Instruments::default())
             .map(|_| log::info!("the configuration is good"));
     }
     Supervisor::start(options, confinement)?.run()

@@ -10,12 +10,13 @@ use shared::cli::{Context, Result};
 use shared::log;
 use worker::logs::AccessLog;
 use worker::metrics::Metrics;
+use worker::quic::Mailboxes;
 use worker::tls::Tls;
 use worker::{Service, Settings, Sites, Timeouts};
 
 use crate::archive_file::ArchiveFile;
 use crate::keyring::Keyring;
-use crate::options::{Archives, Content, Options};
+use crate::options::{Archives, Content, Options, alt_svc};
 use crate::sockets::Sockets;
 use crate::{os, pages};
 
@@ -23,6 +24,7 @@ use crate::{os, pages};
 pub struct Loaded {
     pub service: Service,
     pub tls: Option<Tls>,
+    pub mailboxes: Option<Mailboxes>,
 }
 
 /// Where workers report what they do. These outlast every generation.
@@ -35,7 +37,7 @@ pub struct Instruments {
 /// Also gives the files that are mapped, which must be watched for as long as any worker serves them.
 pub fn load(
     options: &Options,
-    sockets: &Sockets,
+    sockets: &mut Sockets,
     keyring: Option<&Keyring>,
     instruments: Instruments,
 ) -> Result<(Loaded, Vec<ArchiveFile>)> {
@@ -46,7 +48,9 @@ pub fn load(
         Content::Dummy(dummy) => worker::Content::Dummy(*dummy),
     };
     let service = Service::new(content, settings(options, sockets, instruments)?);
-    Ok((Loaded { service, tls }, files))
+    // Last, so that a load that fails does not use up the mailboxes that the serving workers know of.
+    let mailboxes = sockets.next_mailboxes().context("cannot make the sockets that forward QUIC packets")?;
+    Ok((Loaded { service, tls, mailboxes }, files))
 }
 
 fn load_sites(archives: &Archives, mapped: &mut Vec<ArchiveFile>) -> Result<Sites> {
@@ -67,7 +71,7 @@ fn settings(options: &Options, sockets: &Sockets, instruments: Instruments) -> R
         hosts: answers.hosts,
         security_headers: answers.security_headers,
         tls_security_headers: answers.tls_security_headers,
-        alt_svc: None,
+        alt_svc: answers.alt_svc.clone().or_else(|| alt_svc::derive(sockets.quic_addresses())),
         special_pages: answers.special_pages,
         pages: if answers.special_pages { pages::special(options.build)? } else { Vec::new() },
         redirect_https: answers.redirect_https.then(|| sockets.https_port().unwrap_or(443)),

@@ -32,8 +32,10 @@ impl Confinement {
         }
         let sandbox = workers.sandbox || sandbox::IS_ALWAYS_ON;
         if sandbox {
-            let needs =
-                sandbox::Needs { datagrams: false, folder: options.answers.acme_challenges.is_some() };
+            let needs = sandbox::Needs {
+                datagrams: !options.listen.quic.is_empty(),
+                folder: options.answers.acme_challenges.is_some(),
+            };
             sandbox::check(needs).context("--sandbox")?;
         }
         Ok(Self {

@@ -1,11 +1,13 @@
 //! The listening sockets. The supervisor holds them for life, so that no crash or reload loses an accept queue.
 
 use std::io::{self, ErrorKind};
-use std::net::SocketAddr;
+use std::net::{SocketAddr, UdpSocket};
+use std::ops::Range;
 
 use shared::cli::{Context, Error, Result};
 use shared::log;
 use socket2::{Domain, Socket, Type};
+use worker::quic::{self, Mailboxes, Switchboard};
 use worker::{Kind, Listener};
 
 use crate::address::Address;
@@ -18,6 +20,9 @@ const BACKLOG: i32 = 65_535;
 #[derive(Default)]
 pub struct Sockets {
     tcp: Vec<(Kind, Endpoint)>,
+    quic_addresses: Vec<SocketAddr>,
+    /// It holds the sockets of those addresses.
+    switchboard: Option<Switchboard>,
 }
 
 /// One bound address.
@@ -35,12 +40,21 @@ impl Sockets {
                 tcp.push((bind.kind, endpoint));
             }
         }
-        Ok(Self { tcp })
+        let (mut quic_addresses, mut udp) = (Vec::new(), Vec::new());
+        for address in &listen.quic {
+            for Endpoint { address, sockets } in Endpoint::bind_all(address, Type::DGRAM, stations)? {
+                quic_addresses.push(address);
+                udp.push(sockets.into_iter().map(UdpSocket::from).collect());
+            }
+        }
+        let switchboard = (!udp.is_empty()).then(|| Switchboard::new(udp, stations));
+        Ok(Self { tcp, quic_addresses, switchboard: switchboard.transpose().context("cannot set up QUIC")? })
     }
 
     /// Finds what is wrong without binding, since the server that is being checked for may be running.
     pub fn check(listen: &Listen) -> Result<()> {
-        listen.tcp.iter().try_for_each(|bind| resolve(&bind.address).map(drop))
+        let mut addresses = listen.tcp.iter().map(|bind| &bind.address).chain(&listen.quic);
+        addresses.try_for_each(|address| resolve(address).map(drop))
     }
 
     pub fn announce(&self) {
@@ -51,6 +65,24 @@ impl Sockets {
                 Kind::Metrics => log::info!("listening on http://{address}/metrics"),
             }
         }
+        for address in &self.quic_addresses {
+            log::info!("listening on quic://{address}/");
+        }
+    }
+
+    pub fn quic_addresses(&self) -> &[SocketAddr] {
+        &self.quic_addresses
+    }
+
+    /// For a new generation, if there is QUIC.
+    pub fn next_mailboxes(&mut self) -> io::Result<Option<Mailboxes>> {
+        self.switchboard.as_mut().map(Switchboard::next_generation).transpose()
+    }
+
+    /// In a child: gives each of its stations its share of QUIC, if there is any, and closes every other socket.
+    pub fn into_quic(self, mailboxes: Option<Mailboxes>, stations: Range<usize>) -> Vec<quic::Station> {
+        let Some((switchboard, mailboxes)) = self.switchboard.zip(mailboxes) else { return Vec::new() };
+        switchboard.into_stations(mailboxes, stations)
     }
 
     /// The port of the first TLS listener.

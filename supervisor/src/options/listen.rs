@@ -14,6 +14,7 @@ pub const FLAGS: Group = Group {
         Flag::value("bind-2", "ADDR", "the same as --bind"),
         Flag::value("bind-tls", "ADDR", "HTTP/2 and HTTP/1.1 over TLS"),
         Flag::value("bind-tls-2", "ADDR", "the same as --bind-tls"),
+        Flag::value("bind-quic", "ADDR", "HTTP/3, on UDP"),
         Flag::value("bind-metrics", "ADDR", "Prometheus text at /metrics"),
     ],
 };
@@ -29,6 +30,7 @@ const KINDS: &[(&str, Kind)] = &[
 
 pub struct Listen {
     pub tcp: Vec<Bind>,
+    pub quic: Vec<Address>,
 }
 
 pub struct Bind {
@@ -42,12 +44,12 @@ impl Listen {
         for &(flag, kind) in KINDS {
             tcp.extend(arguments.values(flag, str::parse)?.into_iter().map(|address| Bind { address, kind }));
         }
-        Ok(Self { tcp })
+        Ok(Self { tcp, quic: arguments.values("bind-quic", str::parse)? })
     }
 
     /// Whether the site itself would be served nowhere.
     pub fn is_empty(&self) -> bool {
-        self.tcp.iter().all(|bind| bind.kind == Kind::Metrics)
+        self.quic.is_empty() && self.tcp.iter().all(|bind| bind.kind == Kind::Metrics)
     }
 
     pub fn has(&self, kind: Kind) -> bool {
@@ -55,7 +57,7 @@ impl Listen {
     }
 
     pub fn needs_tls(&self) -> bool {
-        self.has(Kind::Tls)
+        self.has(Kind::Tls) || !self.quic.is_empty()
     }
 
     pub fn add_loopback(&mut self, port: u16) {

@@ -1,5 +1,6 @@
 //! The server's command line, parsed once into types. Each file holds a group of flags and what they become.
 
+pub mod alt_svc;
 mod answers;
 mod content;
 mod listen;

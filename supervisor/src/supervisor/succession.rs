@@ -39,7 +39,7 @@ impl Supervisor {
     pub(super) fn add_generation(&mut self, lane: usize) -> Result<()> {
         self.stamps = self.current_stamps();
         let instruments = Instruments { access_log: self.logs.access.clone(), metrics: Some(self.metrics) };
-        let load = load(&self.options, &self.sockets, self.keyring.as_ref(), instruments)?;
+        let load = load(&self.options, &mut self.sockets, self.keyring.as_ref(), instruments)?;
         let workers = &self.options.workers;
         let counters =
             self.metrics.counters[lane * workers.stations()..][..workers.stations()].chunks(workers.threads);
