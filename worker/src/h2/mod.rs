@@ -106,11 +106,10 @@ impl Connection {
         if !rest.is_empty() || !matches!(self.expecting, Expecting::Any) {
             self.incomplete_since.get_or_insert(now);
         }
-        self.transmit(responder, out);
         input.len() - rest.len()
     }
 
-    /// Queues more of the waiting bodies, until `out` is full.
+    /// Queues more of the waiting bodies, until `out` is full. It follows each `receive` and each flush.
     pub fn transmit(&mut self, responder: &mut Responder, out: &mut Output) {
         let sent = self.streams.sender.transmit(out);
         self.streams.meter.note_data(sent, responder.now());
@@ -160,7 +159,6 @@ impl Connection {
         while let Some(held) = self.streams.held.take(|held| is_past(held.deadline(settings))) {
             self.streams.release(held, &mut Turn { now, peer, responder, out });
         }
-        self.transmit(responder, out);
     }
 
     /// Whether to close the socket once the output has left.

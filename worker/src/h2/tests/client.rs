@@ -87,9 +87,13 @@ impl Client {
         }
     }
 
-    /// Makes one call of `receive`, and reads nothing.
+    /// Gives the connection one turn, and reads nothing.
     pub fn offer(&mut self, input: &[u8]) -> usize {
-        self.connection.receive(input, &PEER, &mut self.responder, &mut self.output)
+        let used = self.connection.receive(input, &PEER, &mut self.responder, &mut self.output);
+        // The loop takes unused input beside a full output to mean that it must not read on.
+        assert!(used > 0 || !self.output.is_full());
+        self.connection.transmit(&mut self.responder, &mut self.output);
+        used
     }
 
     pub fn wait(&mut self, seconds: u64) -> Vec<Event> {
