@@ -91,7 +91,10 @@ impl EventLoop {
                 listener => self.acceptor.note(listener - FIRST_LISTENER),
             }
         }
-        self.acceptor.turn(&mut self.connections, &mut self.bench, crew);
+        // Whoever connects after a reload was announced must reach the new generation.
+        if crew.order().is_none() {
+            self.acceptor.turn(&mut self.connections, &mut self.bench, crew);
+        }
         self.connections.turn(&mut self.bench);
         self.follow(crew)?;
         if let Some(quic) = &mut self.quic {
