@@ -1,0 +1,80 @@
+//! Every command in one program. This file alone joins the server and the archiver.
+
+use std::ops::ControlFlow;
+use std::path::Path;
+use std::process::ExitCode;
+
+use kawipiko::preview::{self, Packer};
+use shared::about::Build;
+use shared::cli::{self, Arguments, Context, Error, Program, Result};
+use shared::log;
+
+const PROGRAM: Program = Program {
+    name: "kawipiko",
+    summary: "A static HTTP server that serves a whole site from one archive.
+
+Commands:
+  serve [DIR]                 pack a folder and serve it on 127.0.0.1:8080
+  archiver                    pack a folder into an archive
+  server                      serve an archive
+  inspect ARCHIVE             show what an archive holds
+  version                     print the version
+
+Each command has its own --help.",
+    usage: &["COMMAND [FLAGS]"],
+    operands: 0,
+    groups: &[],
+    manual: &[include_str!("../../../man/kawipiko.1")],
+};
+
+type Main = fn(Arguments, &'static Build) -> Result<()>;
+
+const COMMANDS: [(&str, Program, Main); 3] = [
+    ("serve", preview::PROGRAM, serve),
+    ("server", kawipiko::PROGRAM, kawipiko::run),
+    ("archiver", archiver::command::PROGRAM, |arguments, _| archiver::command::run(arguments)),
+];
+
+fn main() -> ExitCode {
+    let build = shared::this_build!();
+    let words: Vec<_> = std::env::args_os().skip(1).collect();
+    let first = words.first().map(|word| word.to_string_lossy()).unwrap_or_default();
+    match COMMANDS.iter().find(|(name, ..)| *name == first) {
+        Some((_, program, main)) => program.run(build, &words[1..], |arguments| main(arguments, build)),
+        None if first == "help" => PROGRAM.run(build, ["--help"], |_| Ok(())),
+        None if first.is_empty() || first.starts_with('-') || first == "version" => {
+            PROGRAM
+                .run(build, &words, |_| Err(Error::usage("a command is required, such as serve; see --help")))
+        }
+        None => Error::usage(match cli::nearest(&first, COMMANDS.map(|(name, ..)| name)) {
+            Some(known) => format!("unknown command '{first}'; did you mean {known}?"),
+            None => format!("unknown command '{first}'; see --help"),
+        })
+        .report(),
+    }
+}
+
+fn serve(arguments: Arguments, build: &'static Build) -> Result<()> {
+    let sources = arguments.operands().first().map_or(Path::new("."), Path::new);
+    // The dot keeps it out of the site if that holds the temporary folder.
+    let folder =
+        tempfile::Builder::new().prefix(".kawipiko-").tempdir().context("cannot make a temporary folder")?;
+    preview::run(&arguments, build, folder.path(), |packer| pack(sources, arguments.switch("watch"), packer))
+}
+
+fn pack(sources: &Path, watch: bool, packer: &mut Packer) -> Result<()> {
+    let options = archiver::Options::preview(sources, packer.archive());
+    let summary = archiver::pack(&options)?;
+    log::info!("{summary}");
+    packer.publish()?;
+    if !watch {
+        return Ok(());
+    }
+    archiver::watch(&options, |summary| {
+        log::info!("{summary}");
+        if let Err(error) = packer.publish() {
+            log::error!("{error}");
+        }
+        ControlFlow::Continue(())
+    })
+}
