@@ -1,0 +1,88 @@
+//! Clients that ask again and again in the background, and check every answer.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
+use std::thread::{self, JoinHandle};
+use std::time::Duration;
+
+use super::{Client, Protocol, Response, Server, eventually, request};
+
+/// Ends the load of a test that has forgotten it.
+const MAX_REQUESTS: usize = 200_000;
+
+/// Leaves the cores to the server, and the ephemeral ports to other tests.
+const PAUSE: Duration = Duration::from_millis(1);
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Reuse {
+    KeepAlive,
+    ConnectionPerRequest,
+}
+
+/// One client. Dropping it stops it.
+pub struct Load {
+    progress: Arc<Progress>,
+    thread: Option<JoinHandle<Result<(), String>>>,
+}
+
+#[derive(Default)]
+struct Progress {
+    answered: AtomicUsize,
+    should_stop: AtomicBool,
+}
+
+impl Load {
+    /// Gets `/` until told to stop, or until an answer is not a 200 that `is_right` accepts.
+    pub fn start(server: &Server, protocol: Protocol, reuse: Reuse, is_right: fn(&Response) -> bool) -> Self {
+        let (progress, address) = (Arc::new(Progress::default()), server.address(protocol));
+        let shared = Arc::clone(&progress);
+        let thread = thread::spawn(move || {
+            let mut client = Client::new(protocol, address);
+            while !shared.should_stop.load(Relaxed) && shared.answered.load(Relaxed) < MAX_REQUESTS {
+                if reuse == Reuse::ConnectionPerRequest {
+                    client = Client::new(protocol, address);
+                }
+                match client.try_send(request("GET", "/", [])) {
+                    Ok(response) if response.status == 200 && is_right(&response) => {}
+                    wrong => return Err(format!("{protocol:?}, {reuse:?}: {wrong:?}")),
+                }
+                shared.answered.fetch_add(1, Relaxed);
+                thread::sleep(PAUSE);
+            }
+            Ok(())
+        });
+        let load = Self { progress, thread: Some(thread) };
+        load.await_answer();
+        load
+    }
+
+    /// A client of each kind on each protocol, for a server that was given [`Protocol::FLAGS`].
+    pub fn of_every_kind(server: &Server, is_right: fn(&Response) -> bool) -> Vec<Self> {
+        let both = |&protocol| [Reuse::KeepAlive, Reuse::ConnectionPerRequest].map(|reuse| (protocol, reuse));
+        Protocol::ALL
+            .iter()
+            .flat_map(both)
+            .map(|(protocol, reuse)| Self::start(server, protocol, reuse, is_right))
+            .collect()
+    }
+
+    /// Waits for one more answer, stops, and fails the test if any request was lost or answered wrongly.
+    #[track_caller]
+    pub fn finish(mut self) {
+        self.await_answer();
+        self.progress.should_stop.store(true, Relaxed);
+        self.thread.take().unwrap().join().unwrap().unwrap();
+    }
+
+    fn await_answer(&self) {
+        let before = self.progress.answered.load(Relaxed);
+        let has_ended = || self.thread.as_ref().is_none_or(JoinHandle::is_finished);
+        eventually("the load is answered", || self.progress.answered.load(Relaxed) > before || has_ended());
+    }
+}
+
+impl Drop for Load {
+    fn drop(&mut self) {
+        self.progress.should_stop.store(true, Relaxed);
+    }
+}

@@ -1,0 +1,13 @@
+//! The real programs, driven through their sockets and signals. One binary holds every test, to link once.
+
+mod harness;
+
+mod content;
+mod faults;
+mod flags;
+mod listeners;
+mod preview;
+mod reload;
+mod requests;
+mod service;
+mod stop;

@@ -1,0 +1,75 @@
+//! `kawipiko serve`.
+
+use std::fs;
+
+use crate::harness::*;
+
+/// Serves the site's folder, with a temporary folder of its own.
+fn serve(site: Site, flags: &[&str]) -> Server {
+    fs::create_dir(site.path("tmp")).unwrap();
+    let mut command = all_in_one();
+    command.current_dir(site.sources()).env("TMPDIR", site.path("tmp"));
+    Server::start(command.args(["serve", "--bind", "127.0.0.1:0"]).args(flags)).owning(site)
+}
+
+fn leftovers(site: &Site) -> usize {
+    fs::read_dir(site.path("tmp")).unwrap().count()
+}
+
+#[test]
+fn the_current_folder_is_served_for_browsers_to_revalidate() {
+    let server = serve(Site::with([("index.html", "home")]), &["--processes", "2"]);
+    let response = server.get("/");
+    assert_eq!((response.text(), response.header("cache-control")), ("home", Some("no-cache")));
+    let again = request("GET", "/", [("if-none-match", response.header("etag").unwrap())]);
+    assert_eq!(server.client(Protocol::Http1).send(again).status, 304);
+}
+
+#[test]
+fn the_temporary_archive_is_removed_however_the_server_ends() {
+    for (signal, flags) in [(SIGINT, &[][..]), (SIGTERM, &["--watch"]), (SIGKILL, &["--watch"])] {
+        let mut server = serve(Site::with([("index.html", "home")]), flags);
+        assert_eq!(leftovers(server.site()), 1);
+        server.signal(signal);
+        assert_eq!(server.wait().success(), signal != SIGKILL);
+        assert_eq!(leftovers(server.site()), 0, "{signal}");
+    }
+}
+
+#[test]
+fn a_folder_that_cannot_be_packed_exits_1_and_leaves_nothing() {
+    let site = Site::with([("index.html", "home")]);
+    fs::create_dir(site.path("tmp")).unwrap();
+    let flags = ["serve", "--watch", "--bind", "127.0.0.1:0", &site.path("missing")];
+    finish(all_in_one().env("TMPDIR", site.path("tmp")).args(flags)).fails(1, &["missing", "No such file"]);
+    assert_eq!(leftovers(&site), 0);
+}
+
+#[test]
+fn watch_serves_edits_and_new_folders_and_outlasts_a_failed_pack() {
+    let server = serve(Site::with([("index.html", "first")]), &["--watch"]);
+    server.site().write("index.html", "second");
+    server.await_text("/", "second");
+    server.site().write("new/deep/page.html", "page");
+    server.await_text("/new/deep/page", "page");
+
+    server.site().write("_redirects", "/a /b 999");
+    server.expect_log("_redirects:1");
+    assert_eq!(server.get("/").text(), "second");
+    server.site().write("_redirects", "/a /index.html 200");
+    server.await_text("/a", "second");
+}
+
+#[test]
+fn the_sample_site_has_no_broken_link() {
+    let sample = concat!(env!("CARGO_MANIFEST_DIR"), "/../docs/sample");
+    let server = Server::start(all_in_one().args(["serve", sample, "--bind", "127.0.0.1:0"]));
+    let home = server.get("/");
+    let links: Vec<_> =
+        home.text().split("href=\"").skip(1).filter_map(|rest| rest.split('"').next()).collect();
+    assert!(links.len() > 5);
+    for link in links {
+        assert_eq!(server.get(link).status >= 400, link == "/no/such/page", "{link}");
+    }
+    assert!(!server.log().contains("warning"), "{}", server.log());
+}
