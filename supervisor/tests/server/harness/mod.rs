@@ -2,19 +2,21 @@
 
 mod client;
 mod http1;
+pub mod http2;
 mod load;
 mod log;
 mod program;
 mod server;
 mod site;
+pub mod tls;
 
 use std::thread;
 use std::time::{Duration, Instant};
 
 pub use nix::sys::signal::Signal::*;
 
-pub use client::{Client, Protocol, Response, request};
-pub use load::Load;
+pub use client::{Client, Protocol, Response, block_on, request};
+pub use load::{Load, Reuse};
 pub use program::{Public, all_in_one, finish, server_program, unprivileged};
 pub use server::{Server, is_alive};
 pub use site::{Site, noise};
