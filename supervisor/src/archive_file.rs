@@ -3,6 +3,7 @@
 use std::fs::{self, File, Metadata};
 use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
+use std::time::{Duration, Instant};
 
 use shared::archive::{Archive, Error, Residence};
 use shared::cli::{self, Context};
@@ -12,12 +13,17 @@ use crate::os::truncation;
 
 pub const USE_RENAME: &str = "replace by rename: copy the new archive beside the old, then mv it into place";
 
+/// A write stamps the file when it begins, so the bytes may change for this long after the stamp has.
+const LONGEST_WRITE: Duration = Duration::from_secs(10);
+
 /// The file behind an archive, whatever name it has by now.
 pub struct ArchiveFile {
     pub path: PathBuf,
     file: File,
     stamp: Stamp,
+    /// The Go program's archives have none.
     digest: Option<String>,
+    doubted_until: Instant,
 }
 
 /// What changes when a file is written to or replaced.
@@ -38,7 +44,8 @@ impl ArchiveFile {
         };
         let archive = read.context(path.display())?;
         let digest = archive.digest().map(str::to_owned);
-        Ok((archive, Self { path: path.to_owned(), file, stamp, digest }))
+        let doubted_until = Instant::now() + LONGEST_WRITE;
+        Ok((archive, Self { path: path.to_owned(), file, stamp, digest, doubted_until }))
     }
 
     pub fn length(&self) -> u64 {
@@ -46,17 +53,30 @@ impl ArchiveFile {
     }
 
     /// Whether the file holds something else now, so that its mapping must not be served any more.
-    pub fn is_overwritten(&mut self) -> bool {
+    pub fn is_overwritten(&mut self, now: Instant) -> bool {
         let Ok(stamp) = self.file.metadata().map(Stamp::from) else { return false };
         let before = std::mem::replace(&mut self.stamp, stamp);
-        stamp != before && !(stamp.length == before.length && self.has_same_digest())
+        if stamp != before {
+            self.doubted_until = now + LONGEST_WRITE;
+        }
+        match &self.digest {
+            // The digest tells a write from a `touch`.
+            Some(digest) => {
+                stamp.length != before.length || (now < self.doubted_until && self.has_lost(digest))
+            }
+            None => stamp != before,
+        }
     }
 
-    /// Tells a `touch` from a write.
-    fn has_same_digest(&self) -> bool {
-        let is_same = |archive: Archive| archive.digest() == self.digest.as_deref();
-        let reopen = || Archive::from_file(self.file.try_clone()?, Residence::Mapped).map(is_same);
-        self.digest.is_some() && matches!(truncation::survive(reopen), Ok(Some(Ok(true))))
+    fn has_lost(&self, digest: &str) -> bool {
+        let differs = |archive: Archive| archive.digest() != Some(digest);
+        let reopen = || Archive::from_file(self.file.try_clone()?, Residence::Mapped).map(differs);
+        match truncation::survive(reopen) {
+            Ok(Some(Ok(differs))) => differs,
+            // Our own lack of descriptors or memory says nothing about the file.
+            Ok(Some(Err(Error::Io(_)))) | Err(_) => false,
+            Ok(Some(Err(_)) | None) => true,
+        }
     }
 }
 

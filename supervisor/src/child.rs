@@ -63,7 +63,7 @@ impl Child {
         self.confinement.enter(self.mapped)?;
         follow(self.parent)?;
         self.confinement.seal(service.settings().acme_challenges.as_ref().map(AsFd::as_fd))?;
-        worker::run(assignment).map_err(Error::failure)?;
+        worker::run(assignment).map_err(|error| self.confinement.explain(error))?;
         profiles.finish()
     }
 }

@@ -83,8 +83,8 @@ impl Generation {
     }
 
     /// The path of an archive that has been overwritten under its workers. Each is reported once.
-    pub fn overwritten_archive(&mut self) -> Option<PathBuf> {
-        self.files.extract_if(.., ArchiveFile::is_overwritten).next().map(|file| file.path)
+    pub fn overwritten_archive(&mut self, now: Instant) -> Option<PathBuf> {
+        self.files.extract_if(.., |file| file.is_overwritten(now)).next().map(|file| file.path)
     }
 
     /// Moves from starting to serving if every worker has reported that it is ready, and says whether it did.

@@ -33,8 +33,11 @@ impl Drop for Pidfile {
 }
 
 fn lock_and_write(path: &Path) -> io::Result<File> {
-    let mut options = File::options();
     // Root must not overwrite whatever a link in a shared folder points to.
+    if path.is_symlink() {
+        return Err(io::Error::other("a symbolic link; name the file itself"));
+    }
+    let mut options = File::options();
     options.read(true).write(true).create(true).mode(0o644).custom_flags(libc::O_NOFOLLOW);
     loop {
         let mut file = options.open(path)?;

@@ -1,7 +1,7 @@
 //! What a worker gives up before it serves: root, the file system, most system calls, and unbounded resources.
 
-use std::fs;
 use std::path::PathBuf;
+use std::{fs, io};
 
 use nix::sys::resource::{Resource, getrlimit};
 use nix::unistd::{Uid, User, chdir, chroot, setgid, setgroups, setuid};
@@ -50,14 +50,15 @@ impl Confinement {
     /// Confines this process, whose archives map `mapped` bytes. Each step needs rights that a later one drops.
     pub fn enter(&self, mapped: u64) -> Result<()> {
         if let Some(count) = self.descriptors {
-            os::process::limit_descriptors(count).context("--limit-descriptors")?;
+            let limited = os::process::limit_descriptors(count);
+            limited.map_err(|error| format!("{error}; ask for less")).context("--limit-descriptors")?;
         }
         if let Some(bytes) = self.memory {
             os::process::limit_memory(bytes, mapped).context("--limit-memory")?;
         }
         if let Some(root) = &self.root {
             let entered = chroot(root).and_then(|()| chdir("/"));
-            entered.map_err(std::io::Error::from).context(format_args!("--chroot {}", root.display()))?;
+            entered.map_err(io::Error::from).context(format_args!("--chroot {}", root.display()))?;
         }
         self.change_user()
     }
@@ -67,10 +68,21 @@ impl Confinement {
         if self.sandbox { sandbox::enter(readable).context("--sandbox") } else { Ok(()) }
     }
 
+    /// Names the limit that may have caused a worker's error.
+    pub fn explain(&self, error: io::Error) -> Error {
+        let remedy = match error.raw_os_error() {
+            Some(libc::EMFILE) if self.descriptors.is_some() => "; raise --limit-descriptors",
+            // A thread whose stack cannot be mapped fails with EAGAIN.
+            Some(libc::ENOMEM | libc::EAGAIN) if self.memory.is_some() => "; raise --limit-memory",
+            _ => "",
+        };
+        Error::failure(format_args!("{error}{remedy}"))
+    }
+
     pub fn change_user(&self) -> Result<()> {
         if let Some(User { name, uid, gid, .. }) = &self.user {
             let changed = setgroups(&[*gid]).and_then(|()| setgid(*gid)).and_then(|()| setuid(*uid));
-            changed.map_err(std::io::Error::from).context(format_args!("--user {name}"))?;
+            changed.map_err(io::Error::from).context(format_args!("--user {name}"))?;
         }
         Ok(())
     }

@@ -122,10 +122,7 @@ impl Seat {
             self.back_off = Duration::ZERO;
         }
         self.back_off(now);
-        // Its connections have ended with it.
-        for Counters { connections_opened: opened, connections_closed: closed, .. } in self.counters {
-            closed.add(opened.get().saturating_sub(closed.get()));
-        }
+        self.counters.iter().for_each(Counters::settle);
         let is_clean = matches!(status, Ok(WaitStatus::Exited(_, 0)));
         Some(Exit { is_clean, story: process.obituary(status.ok()) })
     }

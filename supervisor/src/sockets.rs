@@ -127,14 +127,11 @@ impl Endpoint {
         let address = exclusive.local_addr()?.as_socket().unwrap_or(address);
 
         let sockets = if count == 1 {
-            vec![exclusive]
+            vec![listen(exclusive, transport)?]
         } else {
             drop(exclusive);
             (0..count).map(|_| bind_balanced(address, transport)).collect::<io::Result<_>>()?
         };
-        if transport == Type::STREAM {
-            sockets.iter().try_for_each(listen)?;
-        }
         Ok(Self { address, sockets })
     }
 }
@@ -159,14 +156,17 @@ fn bind_balanced(address: SocketAddr, transport: Type) -> io::Result<Socket> {
     let socket = open(address, transport)?;
     os::socket::balance(&socket)?;
     socket.bind(&address.into())?;
-    Ok(socket)
+    listen(socket, transport)
 }
 
-fn listen(socket: &Socket) -> io::Result<()> {
-    // Accepted sockets inherit this, which saves a system call on each.
-    socket.set_tcp_nodelay(true)?;
-    os::socket::defer_accept(socket)?;
-    socket.listen(BACKLOG)
+fn listen(socket: Socket, transport: Type) -> io::Result<Socket> {
+    if transport == Type::STREAM {
+        // Accepted sockets inherit this, which saves a system call on each.
+        socket.set_tcp_nodelay(true)?;
+        os::socket::defer_accept(&socket)?;
+        socket.listen(BACKLOG)?;
+    }
+    Ok(socket)
 }
 
 /// Whether this machine lacks the address or its whole family.
@@ -179,6 +179,9 @@ fn explain(address: impl std::fmt::Display, error: &io::Error) -> Error {
         ErrorKind::AddrInUse => "address in use; stop the server that has it, or choose another port".into(),
         ErrorKind::PermissionDenied => format!("{error}; start as root, or choose a port above 1023"),
         ErrorKind::AddrNotAvailable => "this machine has no such address; :port means all that it has".into(),
+        _ if error.raw_os_error() == Some(libc::EMFILE) => {
+            format!("{error}; raise the limit, or use fewer threads")
+        }
         _ => error.to_string(),
     };
     Error::failure(format_args!("cannot listen on {address}: {cause}"))

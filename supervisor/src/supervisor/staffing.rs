@@ -5,7 +5,6 @@ use std::time::Instant;
 use nix::unistd::{Pid, getpid};
 use shared::cli::Error;
 use shared::log;
-use worker::Counters;
 
 use super::{State, Supervisor};
 use crate::child::{self, Child};
@@ -54,7 +53,6 @@ impl Supervisor {
         for place in self.places() {
             let generation = &mut self.generations[place.generation];
             let Some(exit) = generation.seats[place.seat].reap(now) else { continue };
-            generation.seats[place.seat].counters.iter().for_each(Counters::settle);
             if generation.is_wanted() {
                 self.metrics.events.worker_deaths.add(1);
                 self.lose(place, Error::Failure(exit.story), now);

@@ -117,7 +117,7 @@ impl Supervisor {
     /// Ends the generations whose archive was overwritten, and reloads if a new archive is awaited and has come.
     pub(super) fn check_archives(&mut self, now: Instant) {
         for generation in &mut self.generations {
-            let Some(path) = generation.overwritten_archive() else { continue };
+            let Some(path) = generation.overwritten_archive(now) else { continue };
             log::error!("{} was changed in place while being served; {USE_RENAME}", path.display());
             self.wants_reload |= generation.is_wanted();
             // Its workers would mix old lengths and headers with new bytes.

@@ -46,7 +46,10 @@ fn workers_that_cannot_start_fail_the_start() {
         "--threads=16",
         "--limit-descriptors=16",
     ];
-    finish(server_program().args(flags)).fails(1, &["worker", "Too many open files"]);
+    finish(server_program().args(flags)).fails(1, &["Too many open files", "raise --limit-descriptors"]);
+
+    let flags = ["--dummy", "--bind=127.0.0.1:0", "--quiet", "--threads=64", "--limit-memory=16"];
+    finish(server_program().args(flags)).fails(1, &["worker"]);
 }
 
 /// The supervisor's own limits are lowered from outside, which takes prlimit(1).
@@ -137,6 +140,20 @@ fn an_archive_overwritten_in_place_never_completes_a_download_with_new_bytes() {
 }
 
 #[test]
+fn a_write_is_noticed_even_if_it_lands_after_its_stamp() {
+    let next = fs::read(Site::with([("index.html", "new")]).pack()).unwrap();
+    let server = Site::with([("index.html", "old")]).serve([]);
+    let mut file = File::options().write(true).open(server.site().archive()).unwrap();
+    let stamp = file.metadata().unwrap().modified().unwrap();
+    assert_eq!(file.metadata().unwrap().len(), next.len() as u64);
+
+    server.signal(SIGSTOP);
+    file.write_all(&next).unwrap();
+    file.set_modified(stamp).unwrap();
+    server.signal(SIGCONT).expect_log("changed in place");
+}
+
+#[test]
 fn touching_an_archive_does_no_harm() {
     let server = site_with_a_large_file().serve(["--archive-watch"]);
     let download = stall(&server);
@@ -210,7 +227,7 @@ fn a_stop_during_a_reload_ends_both_generations() {
     assert!(!server.log().contains("killed"), "{}", server.log());
 }
 
-/// Every byte and length is tried against the reader itself in the `shared` crate; a process each takes too long.
+/// A sample, since each change costs a process. The `shared` crate tries them all against the reader itself.
 #[test]
 fn no_damage_to_an_archive_crashes_check_or_the_server() {
     let site =

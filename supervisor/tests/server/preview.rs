@@ -73,3 +73,13 @@ fn the_sample_site_has_no_broken_link() {
     }
     assert!(!server.log().contains("warning"), "{}", server.log());
 }
+
+#[test]
+fn a_site_that_holds_the_temporary_folder_does_not_pack_its_own_archive() {
+    let site = Site::with([("index.html", "first")]);
+    let flags = ["serve", "--watch", "--bind", "127.0.0.1:0", &site.sources()];
+    let server = Server::start(all_in_one().env("TMPDIR", site.sources()).args(flags));
+    site.write("index.html", "second");
+    server.await_text("/", "second");
+    assert!(server.log().lines().all(|line| !line.contains("packed ") || line.contains("packed 1 file")));
+}

@@ -78,7 +78,8 @@ fn a_pidfile_keeps_out_a_second_server_but_a_stale_one_does_not() {
 fn a_pidfile_is_never_written_through_a_link() {
     let site = Site::with([("precious", "precious")]);
     std::os::unix::fs::symlink("sources/precious", site.path("pid")).unwrap();
-    finish(server_program().args(DUMMY).args(["--pidfile", &site.path("pid")])).fails(1, &["--pidfile"]);
+    finish(server_program().args(DUMMY).args(["--pidfile", &site.path("pid")]))
+        .fails(1, &["--pidfile", "symbolic link"]);
     assert_eq!(fs::read_to_string(site.path("pid")).unwrap(), "precious");
 }
 
