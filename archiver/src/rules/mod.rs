@@ -104,6 +104,11 @@ impl<'a> Route<'a> {
         Some([self.scheme(), self.pattern.anchor()?].concat())
     }
 
+    /// Whether a request that matches is passed on when the target turns out not to exist.
+    fn may_miss(&self) -> bool {
+        matches!(self.answer, Answer::Rewrite(_))
+    }
+
     fn scheme(&self) -> &'static [u8] {
         if self.tier == Some(Tier::Host) { b"://" } else { b"" }
     }
@@ -158,23 +163,25 @@ impl<'a> From<Fallback<'a>> for Route<'a> {
     }
 }
 
-/// Keeps the first route of each pattern in each tier.
+/// Keeps the first route of each pattern in each tier, and a file that catches what that one misses.
 fn drop_repeated(routes: &mut Vec<Route>) {
     let mut seen = HashMap::default();
     routes.retain(|route| {
         let key = (route.tier.map(|tier| tier as u8), route.pattern.tokens.clone());
-        if let Some(&earlier) = seen.get(&key) {
+        if let Some(&(earlier, may_miss)) = seen.get(&key)
+            && !(may_miss && route.tier == Some(Tier::Pattern) && route.file().is_some())
+        {
             route.loses_to(earlier);
             return false;
         }
-        seen.insert(key, route.origin);
+        seen.insert(key, (route.origin, route.may_miss()));
         true
     });
 }
 
 /// Drops the routes that a file or a forced rule always comes before.
 fn drop_beaten<'a>(routes: &mut Vec<Route<'a>>, site: &Site<'a>) {
-    let forced = routes.iter().filter(|route| route.tier == Some(Tier::Forced));
+    let forced = routes.iter().filter(|route| route.tier == Some(Tier::Forced) && !route.may_miss());
     let (patterns, origins): (Vec<_>, Vec<_>) = forced.map(|route| (&route.pattern, route.origin)).unzip();
     let forced = Coverage::new(patterns);
     routes.retain(|route| {

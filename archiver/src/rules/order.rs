@@ -24,15 +24,17 @@ impl Coverage {
     }
 }
 
-/// The positions of distinct `patterns` in the order in which to try them: as written, except that
-/// each goes just before the first of the earlier ones that cover it.
+/// The positions of `patterns` in the order in which to try them: as written, except that
+/// each goes just before the first of the earlier ones that are broader.
 pub(super) fn narrower_first(patterns: &[&Pattern]) -> Vec<usize> {
     let coverage = Coverage::new(patterns.iter().copied());
     // A place is the chain of patterns that each goes before, then the pattern itself. The final
     // `usize::MAX` sorts it after those that go before it.
     let mut places: Vec<Vec<usize>> = Vec::with_capacity(patterns.len());
     for (position, pattern) in patterns.iter().enumerate() {
-        let first = coverage.of(pattern).into_iter().filter_map(|broader| places.get(broader)).min();
+        let broader =
+            coverage.of(pattern).into_iter().filter(|&other| patterns[other].tokens != pattern.tokens);
+        let first = broader.filter_map(|other| places.get(other)).min();
         let chain = first.and_then(|place| place.split_last()).map_or(&[][..], |(_, chain)| chain);
         places.push([chain, &[position, usize::MAX]].concat());
     }
