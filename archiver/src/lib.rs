@@ -9,6 +9,7 @@ pub mod command;
 mod compress;
 mod content;
 mod ignore;
+pub mod inspect;
 mod listing;
 mod media_type;
 mod options;

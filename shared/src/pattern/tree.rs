@@ -4,7 +4,7 @@ use super::MAX_WILDCARDS;
 use crate::wire::Reader;
 
 /// Stored patterns, each with a value. The bytes are not trusted: damage makes patterns fail to match.
-#[derive(Clone, Copy, Default)]
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
 pub struct Tree<'a>(&'a [u8]);
 
 /// The pattern that won, and what its wildcards stood for.
