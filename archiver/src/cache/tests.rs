@@ -1,1 +1,143 @@
-//! Tests of the caches.
+//! The cache against growth, other processes, damage and the file of an earlier version.
+
+use std::fs;
+use std::path::PathBuf;
+
+use super::check::{Flaw, check};
+use super::*;
+use crate::compress::parse_methods;
+
+const MARK: (&[u8], &[u8]) = (b"format", b"kawipiko-cache-1");
+
+fn scratch() -> (tempfile::TempDir, PathBuf) {
+    let folder = tempfile::tempdir().unwrap();
+    let path = folder.path().join("cache");
+    (folder, path)
+}
+
+fn stamp(inode: u64, size: usize) -> Stamp {
+    Stamp { identity: Identity { device: 7, inode }, size: size as u64, modified: 5, changed: 1_000_000_123 }
+}
+
+fn body(seed: u64, length: usize) -> Content {
+    let mut bytes = vec![0; length];
+    fastrand::Rng::with_seed(seed).fill(&mut bytes);
+    Content::from_bytes(bytes, None)
+}
+
+fn bytes(content: &Content) -> Vec<u8> {
+    content.part(0, usize::MAX).unwrap().into()
+}
+
+/// Records of both sizes, some of them replaced, in several transactions.
+fn fill(path: &Path, rounds: u64, records: u64) {
+    let mut random = fastrand::Rng::with_seed(rounds);
+    for _ in 0..rounds {
+        let store = Store::open(path).unwrap();
+        for _ in 0..records {
+            store.put(vec![b'f', random.u8(..), random.u8(..2)], &[random.u8(..); 60], Existing::Replace);
+        }
+        store.put(vec![b'b', random.u8(..)], &vec![1; random.usize(..9000)], Existing::Keep);
+    }
+}
+
+#[test]
+fn a_file_is_known_only_by_its_whole_stamp() {
+    let (_folder, path) = scratch();
+    let (small, large) = (body(1, 16 << 10), body(2, (16 << 10) + 1));
+    let (first, second) = (stamp(1, 16 << 10), stamp(2, (16 << 10) + 1));
+    let caches = Caches::open(Some(&path), None);
+    caches.remember_source(&first, &small).unwrap();
+    caches.remember_source(&second, &large).unwrap();
+    drop(caches);
+
+    let caches = Caches::open(Some(&path), None);
+    assert!(matches!(caches.source(&first), Known::Content(found) if bytes(&found) == bytes(&small)));
+    assert!(matches!(caches.source(&second), Known::Digest(found) if found == large.digest));
+    for other in
+        [Stamp { changed: 1_000_000_124, ..first }, Stamp { modified: 6, ..first }, stamp(3, 16 << 10)]
+    {
+        assert!(matches!(caches.source(&other), Known::Nothing));
+    }
+}
+
+#[test]
+fn a_reader_follows_as_another_user_grows_the_file() {
+    let (folder, path) = scratch();
+    let method = parse_methods("gzip").unwrap()[0];
+    let (reader, writer) = (Caches::open(None, Some(&path)), Caches::open(None, Some(&path)));
+    let large = body(3, 9 << 20);
+    writer.remember_compressed(&[1; 32], method, Some(&large)).unwrap();
+    writer.remember_compressed(&[2; 32], method, None).unwrap();
+    drop(writer);
+
+    let found = |digest, method| reader.compressed(&[digest; 32], method, folder.path());
+    assert!(bytes(&found(1, method).unwrap().unwrap()) == bytes(&large));
+    assert!(found(2, method).unwrap().is_none(), "not worth keeping");
+    assert!(found(3, method).is_none() && found(1, parse_methods("br").unwrap()[0]).is_none());
+    assert_eq!(fs::read_dir(&folder).unwrap().count(), 1);
+}
+
+#[test]
+fn whatever_lmdb_writes_passes_the_check() {
+    let (_folder, path) = scratch();
+    // Each round opens the file, and so checks what the one before it left.
+    fill(&path, 40, 150);
+    let file = fs::read(&path).unwrap();
+    assert_eq!(check(&file, MARK), Ok(()));
+    assert_eq!(check(&file, (b"format", b"kawipiko-cache-2")), Err(Flaw::Foreign));
+    assert_eq!(check(&file[..file.len() / 4], MARK), Err(Flaw::Damaged));
+}
+
+#[test]
+fn no_damage_crashes_lmdb_or_gives_a_wrong_value() {
+    let (_folder, path) = scratch();
+    fill(&path, 4, 60);
+    let sound = fs::read(&path).unwrap();
+    let keys = || (0..=255).flat_map(|byte| [vec![b'f', byte, 0], vec![b'b', byte]]);
+    let read_all = |store: &Store| -> Vec<_> {
+        keys().map(|key| store.read(|it| it.get(&key).map(Vec::from))).collect()
+    };
+    let expected = read_all(&Store::open(&path).unwrap());
+    let (mut random, mut survived) = (fastrand::Rng::with_seed(9), 0);
+    shared::log::set_level(shared::log::Level::Error);
+    for _ in 0..300 {
+        let mut damaged = sound.clone();
+        // The start of a page holds its structure.
+        let within = if random.bool() { random.usize(..160) } else { random.usize(..4096) };
+        damaged[random.usize(..sound.len() / 4096) * 4096 + within] ^= 1 << random.u8(..8);
+        fs::write(&path, &damaged).unwrap();
+        let Some(store) = Store::open(&path) else {
+            assert!(fs::read(&path).unwrap() == damaged);
+            continue;
+        };
+        survived += 1;
+        for (found, expected) in read_all(&store).iter().zip(&expected) {
+            // A damaged transaction number brings back the state before, in which a replaced value was another.
+            let is_intact = |value: &Vec<u8>| value.iter().all(|byte| Some(byte) == value.first());
+            assert!(
+                found
+                    .as_ref()
+                    .is_none_or(|it| is_intact(it) && expected.as_ref().is_some_and(|e| e.len() == it.len()))
+            );
+        }
+        keys().take(100).for_each(|key| store.put([b"f", &key[1..]].concat(), &[0; 60], Existing::Replace));
+    }
+    assert!((50..290).contains(&survived), "{survived}");
+}
+
+/// LMDB's files depend on the word size and the byte order.
+#[cfg(all(target_pointer_width = "64", target_endian = "little"))]
+#[test]
+fn the_first_version_of_the_file_is_still_understood() {
+    let (_folder, path) = scratch();
+    fs::write(&path, include_bytes!("../../tests/fixtures/cache-1.lmdb")).unwrap();
+    let caches = Caches::open(Some(&path), Some(&path));
+    let hello = Content::from_bytes(b"hello".into(), None);
+    assert!(matches!(caches.source(&stamp(1, 5)), Known::Content(found) if bytes(&found) == b"hello"));
+    let get =
+        |key: Vec<u8>| caches.compressed.as_ref().unwrap().read(|records| records.get(&key).map(Vec::from));
+    assert_eq!(get(result_key(&hello.digest, "brotli 8.0.4 -2")), Some(Vec::new()));
+    let kept = [&hello.digest[..], &5u64.to_be_bytes()].concat();
+    assert_eq!(get(result_key(&[1; 32], "zlib-rs 0.6.10 9")), Some(kept));
+}

@@ -1,0 +1,9 @@
+//! Runs `kawipiko-archiver` on real folders, and reads what it wrote.
+
+mod caches;
+mod compression;
+mod conventions;
+mod failures;
+mod harness;
+mod rules;
+mod watch;
