@@ -5,7 +5,7 @@ use std::io;
 use socket2::Socket;
 
 /// How many sockets the kernel can balance one address between.
-pub const MAX_BALANCED: usize = if cfg!(target_os = "freebsd") { 256 } else { usize::MAX };
+pub const MAX_BALANCED: usize = if cfg!(target_os = "freebsd") { 256 } else { 65_535 };
 
 /// Lets several sockets bind one address, each receiving a share of its traffic.
 pub fn balance(socket: &Socket) -> io::Result<()> {
