@@ -1,5 +1,6 @@
 //! TERM, QUIT, INT and KILL: the server ends, and leaves nothing behind.
 
+use std::io::{Read, Write, read_to_string};
 use std::net::TcpStream;
 use std::os::unix::process::CommandExt;
 
@@ -17,6 +18,24 @@ fn term_and_quit_refuse_new_clients_and_finish_downloads() {
         eventually("the port is closed", || TcpStream::connect(address).is_err());
         assert!(completes(download));
         assert!(server.wait().success());
+    }
+}
+
+#[test]
+fn the_heartbeat_fails_while_stopping_but_not_during_a_reload() {
+    for (signal, status) in [(SIGHUP, "200"), (SIGTERM, "503")] {
+        let server = Site::with([("index.html", "home")]).serve(["--stop-timeout", "5m"]);
+        let (mut asking, mut idle) = (server.connect(), server.connect());
+        asking.write_all(b"GET /__/heartbeat HTTP/1.1\r\n").unwrap();
+        idle.write_all(b"GET / HTTP/1.1\r\nHost: localhost\r\n\r\n").unwrap();
+        idle.read_exact(&mut [0]).unwrap();
+
+        server.signal(signal);
+        // The worker has its order once it closes the idle connection.
+        read_to_string(idle).unwrap();
+        asking.write_all(b"Host: localhost\r\n\r\n").unwrap();
+        let answer = read_to_string(asking).unwrap();
+        assert!(answer.starts_with(&format!("HTTP/1.1 {status} ")), "{answer}");
     }
 }
 
