@@ -162,7 +162,13 @@ impl Streams {
             Ok(Head { refusal: None, awaits_answer: false, content_length }) if !end_stream => {
                 Some(State::Uploading { declared: content_length, received: 0 })
             }
-            Ok(Head { refusal, .. }) => Some(State::Ready(Verdict { refusal, early: !end_stream })),
+            Ok(Head { refusal, .. }) => {
+                if refusal.is_some() {
+                    // A few bytes of HPACK can ask for a head that is just too large, again and again.
+                    self.meter.charge_reset(turn.now)?;
+                }
+                Some(State::Ready(Verdict { refusal, early: !end_stream }))
+            }
             Err(_) => None,
         };
         match state.filter(|_| !depends_on_itself) {

@@ -11,11 +11,16 @@ fn rounds_borne(client: &mut Client, round: impl Fn(u32) -> Vec<u8>) -> Option<u
     })
 }
 
+/// Puts a field of 4000 bytes in the table, which the byte `0xbe` then repeats.
+fn long_entry() -> Vec<u8> {
+    [&b"\x40\x01x\x7f\xa1\x1e"[..], &[b'a'; 4000]].concat()
+}
+
 #[test]
 fn each_flood_ends_its_connection() {
     type Round = fn(u32) -> Vec<u8>;
     let shut = setting(INITIAL_WINDOW_SIZE, 0);
-    let floods: [(&str, Vec<u8>, Round); 12] = [
+    let floods: [(&str, Vec<u8>, Round); 13] = [
         ("rapid reset", vec![], |stream| [get(stream, "/small"), cancel(stream)].concat()),
         ("later reset", [shut.clone(), get(99, "/small")].concat(), |id| {
             [cancel(id - 2), get(id, "/small")].concat()
@@ -24,6 +29,9 @@ fn each_flood_ends_its_connection() {
         ("malformed requests", vec![], |stream| headers(stream, END_STREAM, &[])),
         ("refused streams", shut.clone(), |stream| get(stream, "/small")),
         ("continuations", frame(HEADERS, 0, 1, b""), |_| frame(CONTINUATION, 0, 1, b"")),
+        ("oversized heads", frame(HEADERS, END_HEADERS, 1, &long_entry()), |stream| {
+            frame(HEADERS, END_HEADERS | END_STREAM, stream, &[0xbe; 9])
+        }),
         ("pings", vec![], |_| frame(PING, 0, 0, &[0; 8])),
         ("settings", vec![], |_| frame(SETTINGS, 0, 0, b"")),
         ("empty data", headers(1, 0, &request("POST", "/")), |_| frame(DATA, 0, 1, b"")),
@@ -45,8 +53,7 @@ fn an_endless_block_and_a_header_bomb_end_the_connection_early() {
     client.send(&frame(HEADERS, 0, 1, b""));
     assert_eq!(rounds_borne(&mut client, |_| frame(CONTINUATION, 0, 1, &[0x82; 16_384])), Some(4));
 
-    // One field of 4000 bytes enters the table, and each further byte repeats it.
-    let bomb = [&b"\x40\x01x\x7f\xa1\x1e"[..], &[b'a'; 4000], &[0xbe; 10_000]].concat();
+    let bomb = [long_entry(), vec![0xbe; 10_000]].concat();
     let events = Client::new().send(&frame(HEADERS, END_HEADERS | END_STREAM, 1, &bomb));
     assert_eq!(events, [GoAway(0, Code::EnhanceYourCalm)]);
 }
