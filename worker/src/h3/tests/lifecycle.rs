@@ -49,7 +49,7 @@ fn an_idle_connection_is_drained_after_360_seconds_whatever_else_it_sends() {
     rig.wait(359_999);
     rig.send(CLIENT_CONTROL, &[0x00, 0x04, 0], End::Open);
     rig.transmit(1 << 20);
-    assert_eq!(rig.goaways(), []);
+    assert!(rig.goaways().is_empty());
     rig.wait(1 + 2 * GRACE);
     assert_eq!((rig.goaways(), rig.closed), (vec![EVERYTHING, 4], Some(Code::NoError)));
 }
