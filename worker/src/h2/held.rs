@@ -1,6 +1,6 @@
-//! The rare requests that are not answered at once: those with a body, and all under `--delay`.
+//! The rare streams that wait for their client or for the clock: those with a body, and all under `--delay`.
 
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use super::frame::StreamId;
 use super::hpack::Fields;
@@ -11,6 +11,10 @@ use crate::{Request, Settings, Version};
 
 /// Stops a few bytes of HPACK from making us keep a full head for each of 128 streams.
 const MAX_HELD_SIZE: usize = 16 * MAX_HEAD;
+
+/// Between an early response and the reset that stops its upload (RFC 9113, section 8.1). curl 7.88 drops a
+/// response if it reads both at once.
+const PAUSE_BEFORE_RESET: Duration = Duration::from_millis(250);
 
 #[derive(Default)]
 pub struct HeldRequests(Vec<Held>);
@@ -25,8 +29,13 @@ pub struct Held {
 }
 
 pub enum State {
-    Uploading { declared: Option<u64>, received: u64 },
+    Uploading {
+        declared: Option<u64>,
+        received: u64,
+    },
     Ready(Verdict),
+    /// The response has been sent, but the upload goes on.
+    Answered,
 }
 
 /// How a request is to be answered.
@@ -38,6 +47,7 @@ pub struct Verdict {
 }
 
 /// The fields that a response depends on, copied out of their block.
+#[derive(Default)]
 pub struct SavedHead(Vec<(Name, Box<[u8]>)>);
 
 impl HeldRequests {
@@ -81,11 +91,12 @@ impl HeldRequests {
 }
 
 impl Held {
-    /// When its delay is over, or its upload has taken too long.
+    /// When it has waited long enough.
     pub fn deadline(&self, settings: &Settings) -> Option<Instant> {
         self.since.checked_add(match self.state {
             State::Uploading { .. } => settings.timeouts?.head,
             State::Ready(_) => settings.delay.unwrap_or_default(),
+            State::Answered => PAUSE_BEFORE_RESET,
         })
     }
 }

@@ -111,8 +111,7 @@ impl Connection {
 
     /// Queues more of the waiting bodies, until `out` is full. It follows each `receive` and each flush.
     pub fn transmit(&mut self, responder: &mut Responder, out: &mut Output) {
-        let sent = self.streams.sender.transmit(out);
-        self.streams.meter.note_data(sent, responder.now());
+        self.streams.transmit(responder.now(), out);
     }
 
     pub fn wants_transmit(&self) -> bool {

@@ -17,13 +17,15 @@ pub struct Sender {
     bodies: VecDeque<Body>,
     connection_window: i64,
     initial_window: i64,
+    /// Streams whose response has ended before their request, for the caller to collect.
+    pub ended_early: Vec<StreamId>,
 }
 
 pub struct Body {
     pub stream: StreamId,
     pub rest: Bytes,
     pub window: Window,
-    /// The request has not ended. Once the response has, the client is told to stop (section 8.1).
+    /// The request has not ended.
     pub early: bool,
 }
 
@@ -33,7 +35,12 @@ pub struct Window(i64);
 
 impl Sender {
     pub fn new() -> Self {
-        Self { bodies: VecDeque::new(), connection_window: DEFAULT_WINDOW, initial_window: DEFAULT_WINDOW }
+        Self {
+            bodies: VecDeque::new(),
+            connection_window: DEFAULT_WINDOW,
+            initial_window: DEFAULT_WINDOW,
+            ended_early: Vec::new(),
+        }
     }
 
     /// Sends a body at once if one frame holds it and may leave. Otherwise it waits for its turns.
@@ -42,7 +49,7 @@ impl Sender {
     pub fn send(&mut self, body: Body, out: &mut Output) -> usize {
         let length = body.rest.len();
         if length == 0 {
-            body.finish(out);
+            self.finish(&body);
             return 0;
         }
         if length > self.allowance(body.window) || body.early || out.is_full() {
@@ -62,7 +69,7 @@ impl Sender {
             let chunk = body.rest.split_to(length);
             body.window.0 -= length as i64;
             sent += self.put_data(body.stream, chunk, body.rest.is_empty(), out);
-            if body.rest.is_empty() { body.finish(out) } else { self.bodies.push_back(body) }
+            if body.rest.is_empty() { self.finish(&body) } else { self.bodies.push_back(body) }
         }
         if self.bodies.is_empty() {
             self.bodies.shrink_to_fit();
@@ -125,21 +132,19 @@ impl Sender {
     }
 
     #[inline]
+    fn finish(&mut self, body: &Body) {
+        if body.early {
+            self.ended_early.push(body.stream);
+        }
+    }
+
+    #[inline]
     fn put_data(&mut self, stream: StreamId, chunk: Bytes, last: bool, out: &mut Output) -> usize {
         let (length, flags) = (chunk.len(), if last { flag::END_STREAM } else { 0 });
         self.connection_window -= length as i64;
         out.buffer().extend_from_slice(&frame::header(kind::DATA, flags, stream, length));
         out.push(chunk);
         length
-    }
-}
-
-impl Body {
-    #[inline]
-    fn finish(&self, out: &mut Output) {
-        if self.early {
-            frame::put_reset(out.buffer(), self.stream, Code::NoError);
-        }
     }
 }
 

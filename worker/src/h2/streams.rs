@@ -1,7 +1,7 @@
 //! The life of a stream, from its request to its response or reset (RFC 9113, sections 5.1 and 8.1).
 //!
-//! Most streams open and close within one call and are stored nowhere. The others are either held, waiting
-//! for their response to begin, or with the sender. A stream that is in neither place is idle if its number
+//! Most streams open and close within one call and are stored nowhere. The others are with the sender while
+//! their body leaves, and held before and after. A stream that is in neither place is idle if its number
 //! is above the last one opened, and otherwise closed.
 
 use std::time::Instant;
@@ -16,7 +16,7 @@ use super::meter::Meter;
 use super::send::{Body, Sender, Window};
 use crate::limits::MAX_BODY;
 use crate::section::{Head, Name, Section};
-use crate::{Request, Version};
+use crate::{Output, Request, Version};
 
 pub const MAX_STREAMS: usize = 128;
 
@@ -136,11 +136,21 @@ impl Streams {
 
     /// Acts on a request that has been held for as long as it may be.
     pub fn release(&mut self, held: Held, turn: &mut Turn) {
-        let State::Ready(verdict) = held.state else {
-            self.cut_short(held.stream);
-            return frame::put_reset(turn.out.buffer(), held.stream, Code::Cancel);
+        let code = match held.state {
+            State::Ready(verdict) => {
+                return self.respond(held.stream, &held.head.request(), verdict, held.window, turn);
+            }
+            State::Uploading { .. } => Code::Cancel,
+            State::Answered => Code::NoError,
         };
-        self.respond(held.stream, &held.head.request(), verdict, held.window, turn);
+        self.cut_short(held.stream);
+        frame::put_reset(turn.out.buffer(), held.stream, code);
+    }
+
+    #[inline]
+    pub fn transmit(&mut self, now: Instant, out: &mut Output) {
+        let sent = self.sender.transmit(out);
+        self.after_sending(sent, now);
     }
 
     #[inline]
@@ -193,7 +203,7 @@ impl Streams {
             Some(State::Uploading { declared, received }) => {
                 declared.is_none_or(|length| length == *received)
             }
-            Some(State::Ready(_)) => return self.discard(stream, end_stream, turn),
+            Some(State::Ready(_) | State::Answered) => return self.discard(stream, end_stream, turn),
             None => {
                 let is_request = fields.iter().any(|field| matches!(field.name, Name::Pseudo(_)));
                 if self.sender.get(stream).is_some() || stream <= self.last_cut_short && !is_request {
@@ -227,17 +237,15 @@ impl Streams {
 
     /// Handles content or trailers that nothing waits for. They are in order only after an early answer.
     fn discard(&mut self, stream: StreamId, end_stream: bool, turn: &mut Turn) -> Result<(), Code> {
-        let early = match self.held.get(stream) {
-            Some(Held { state: State::Ready(verdict), .. }) => Some(&mut verdict.early),
-            _ => self.sender.get(stream).map(|body| &mut body.early),
-        };
-        match early {
-            Some(early) if *early => {
+        match (self.held.get(stream).map(|held| &mut held.state), self.sender.get(stream)) {
+            (Some(State::Ready(Verdict { early, .. })), _) | (_, Some(Body { early, .. })) if *early => {
                 *early = !end_stream;
-                self.meter.charge(1, turn.now)
             }
-            _ => self.reset(stream, Code::StreamClosed, turn),
+            (Some(State::Answered), _) if end_stream => _ = self.remove(stream),
+            (Some(State::Answered), _) => {}
+            _ => return self.reset(stream, Code::StreamClosed, turn),
         }
+        self.meter.charge(1, turn.now)
     }
 
     #[inline]
@@ -250,9 +258,6 @@ impl Streams {
         turn: &mut Turn,
     ) {
         let Verdict { refusal, early } = verdict;
-        if early {
-            self.cut_short(stream);
-        }
         let head = turn.out.buffer();
         let start = head.len();
         head.extend_from_slice(&[0; HEADER_SIZE]);
@@ -266,7 +271,16 @@ impl Streams {
         frame::finish_headers(head, start, stream, rest.is_empty());
         let sent = self.sender.send(Body { stream, rest, window, early }, turn.out);
         self.meter.note_response(turn.now);
-        self.meter.note_data(sent, turn.now);
+        self.after_sending(sent, turn.now);
+    }
+
+    #[inline]
+    fn after_sending(&mut self, sent: usize, now: Instant) {
+        self.meter.note_data(sent, now);
+        while let Some(stream) = self.sender.ended_early.pop() {
+            let (window, head) = Default::default();
+            self.held.push(Held { stream, window, head, state: State::Answered, since: now });
+        }
     }
 
     fn expect_opened(&self, stream: StreamId) -> Result<(), Code> {

@@ -99,7 +99,9 @@ fn a_longer_body_gets_413_and_the_rest_of_it_is_ignored() {
     for (stream, input) in [(1, upload.concat()), (3, declared)] {
         let events = client.send(&input);
         assert_eq!(events[0], Status(stream, 413));
-        assert!(events.ends_with(&[End(stream), Reset(stream, Code::NoError)]));
+        assert_eq!(events.last(), Some(&End(stream)));
+        assert_eq!(client.send(&frame(DATA, 0, stream, b"more")), []);
+        assert_eq!(client.wait(1), [Reset(stream, Code::NoError)]);
         let late = [frame(DATA, 0, stream, b"late"), headers(stream, END_STREAM, &[("x-trailer", "1")])];
         assert_eq!(client.send(&late.concat()), []);
     }
@@ -113,6 +115,10 @@ fn a_client_that_waits_for_an_answer_gets_it_before_its_body() {
     assert_eq!(client.send(&headers(1, 0, &expect))[0], Status(1, 405));
     let connect = [(":method", "CONNECT"), (":authority", "a.test:443")];
     assert_eq!(client.send(&headers(3, 0, &connect))[0], Status(3, 405));
+    // A stream that the client has ended meanwhile needs no reset.
+    assert_eq!(client.send(&frame(DATA, END_STREAM, 1, b"")), []);
+    assert_eq!(client.wait(1), [Reset(3, Code::NoError)]);
+    assert!(client.connection.is_idle());
 }
 
 #[test]
