@@ -38,9 +38,8 @@ pub(crate) struct Stored {
 impl<'a> Assembler<'a> {
     pub fn new(writer: Writer, preparer: &'a Preparer<'a>, rules: &Rules<'a>) -> Self {
         let targets = rules.routes().filter_map(Route::file).map(|source| (source, None)).collect();
-        let in_trees =
-            rules.tiers.iter().flat_map(|(_, routes)| routes).filter(|_| preparer.options.slash_redirects);
-        let markers = in_trees.filter_map(Route::anchor).filter(|key| key != b"/").collect();
+        let anchors = rules.routes().filter(|_| preparer.options.slash_redirects).filter_map(Route::anchor);
+        let markers = anchors.filter(|key| key.len() > 1).collect();
         Self { writer, preparer, targets, markers, list: Vec::new(), paths: 0 }
     }
 

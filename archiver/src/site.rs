@@ -143,7 +143,7 @@ pub(crate) fn is_public(name: &[u8]) -> bool {
 }
 
 /// `/a` for `/a/`, and `/a/` for `/a`.
-fn toggle_slash(path: &[u8]) -> Vec<u8> {
+pub(crate) fn toggle_slash(path: &[u8]) -> Vec<u8> {
     path.strip_suffix(b"/").map_or_else(|| [path, b"/"].concat(), <[u8]>::to_vec)
 }
 

@@ -12,7 +12,7 @@ use crate::progress::Amount;
 #[derive(Clone, Debug, Default)]
 pub struct Summary {
     /// Equal for two archives exactly when their bytes are.
-    pub digest: Digest,
+    pub(crate) digest: Digest,
     pub(crate) archive: PathBuf,
     pub(crate) size: u64,
     pub(crate) elapsed: Duration,

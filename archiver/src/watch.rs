@@ -4,7 +4,6 @@
 //! file system, or past the limit on watches. So a quiet site is also walked now and then.
 
 use std::hash::{DefaultHasher, Hash, Hasher};
-use std::ops::ControlFlow;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -13,7 +12,6 @@ use std::sync::mpsc::{self, Receiver, SyncSender};
 use std::time::{Duration, Instant};
 
 use notify::{Event, RecommendedWatcher, RecursiveMode, Watcher};
-use shared::archive::{Archive, Residence};
 use shared::cli::Result;
 use shared::log;
 
@@ -31,24 +29,21 @@ const SHORTEST_WALK_INTERVAL: Duration = Duration::from_secs(1);
 /// Walks wait this many times as long as they take, which bounds their share of a core.
 const WALK_PATIENCE: u32 = 50;
 
-/// Packs at once and after every change, until `on_change` breaks.
+/// Packs at once and after every change, and calls `on_change` for each archive that differs from the last.
 ///
-/// `on_change` is called when the archive differs from the one before. A pack that fails is logged,
-/// and leaves the last good archive. This starts threads, so a process that forks must not call it.
-pub fn watch(options: &Options, mut on_change: impl FnMut(&Summary) -> ControlFlow<()>) -> Result<()> {
+/// It returns only if the first pack or `on_change` fails. A later pack that fails is logged, and leaves the
+/// last good archive. This starts threads, so a process that forks must not call it.
+pub fn watch(options: &Options, mut on_change: impl FnMut(&Summary) -> Result<()>) -> Result<()> {
     let (bell, rings) = mpsc::sync_channel(1);
     let mut notifier = Notifier { bell, watcher: None, is_stale: Arc::new(true.into()) };
-    let mut digest = archive_digest(&options.archive);
+    let mut digest = None;
     loop {
         notifier.follow(options);
         let (before, walk_time) = fingerprint(options);
         match crate::pack(options) {
-            Ok(summary) => {
-                let old = std::mem::replace(&mut digest, archive_digest(&options.archive));
-                if old != digest && on_change(&summary).is_break() {
-                    return Ok(());
-                }
-            }
+            Ok(summary) if digest.replace(summary.digest) == Some(summary.digest) => {}
+            Ok(summary) => on_change(&summary)?,
+            Err(error) if digest.is_none() => return Err(error),
             Err(error) => log::error!("{error}"),
         }
         let interval = SHORTEST_WALK_INTERVAL.max(walk_time * WALK_PATIENCE);
@@ -119,8 +114,4 @@ fn fingerprint(options: &Options) -> (u64, Duration) {
     let (started, mut hasher) = (Instant::now(), DefaultHasher::new());
     on_threads(options, || survey(options, None)).ok().map(|(inventory, _)| inventory).hash(&mut hasher);
     (hasher.finish(), started.elapsed())
-}
-
-fn archive_digest(path: &Path) -> Option<String> {
-    Archive::open(path, Residence::Mapped).ok()?.digest().map(str::to_owned)
 }

@@ -16,6 +16,11 @@ type Key<'a> = (&'a [u8], Kind, usize);
 
 /// Prints what `new` adds, removes and changes, sorted by path.
 pub(super) fn print(old: &Opened, new: &Opened, json: bool) -> Result<()> {
+    let rows = compare(old, new)?;
+    cli::print_with(|output| if json { write_json(output, &rows) } else { write_text(output, &rows) })
+}
+
+pub(super) fn compare(old: &Opened, new: &Opened) -> Result<Vec<Row>> {
     let (before, after) = (index(old, new)?, index(new, old)?);
     let mut rows = Vec::new();
     for key in before.keys().chain(after.keys()).collect::<BTreeSet<_>>() {
@@ -36,7 +41,7 @@ pub(super) fn print(old: &Opened, new: &Opened, json: bool) -> Result<()> {
         ("slash redirects", old.schema() == new.schema() && old.slash_redirects() != new.slash_redirects()),
     ];
     rows.extend(differing(whole).into_iter().map(|aspect| ('~', "*".into(), vec![aspect])));
-    cli::print_with(|output| if json { write_json(output, &rows) } else { write_text(output, &rows) })
+    Ok(rows)
 }
 
 /// A sign, a path and what has changed about it.

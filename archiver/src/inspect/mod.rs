@@ -120,8 +120,7 @@ fn cat(opened: &Opened, wanted: &OsStr) -> Result<()> {
 
 fn verify(opened: &Opened, json: bool) -> Result<()> {
     let (archive, name) = (&opened.archive, opened.path.display());
-    let mut faults = archive.verify();
-    faults.extend(check_items(archive).unwrap_or_else(|error| vec![error.to_string()]));
+    let faults = faults(archive);
     let has_digests = archive.schema() == Schema::Native;
     if json {
         cli::print(format!("{}\n", json!({ "digests": has_digests, "faults": faults })))?;
@@ -140,6 +139,10 @@ fn verify(opened: &Opened, json: bool) -> Result<()> {
     }
 }
 
+fn faults(archive: &Archive) -> Vec<String> {
+    [archive.verify(), check_items(archive).unwrap_or_else(|error| vec![error.to_string()])].concat()
+}
+
 /// Follows every offset. Where there are no digests, it also expands each compressed body.
 fn check_items(archive: &Archive) -> Result<Vec<String>, archive::Error> {
     let (mut faults, mut seen) = (Vec::new(), HashSet::default());
@@ -154,4 +157,36 @@ fn check_items(archive: &Archive) -> Result<Vec<String>, archive::Error> {
         }
     }
     Ok(faults)
+}
+
+#[cfg(test)]
+mod tests {
+    use std::fs;
+
+    use super::*;
+
+    #[test]
+    fn no_damaged_byte_crashes_a_report_or_changes_one_unnoticed() {
+        let folder = tempfile::tempdir().unwrap();
+        let [site, sound, damaged] = ["site", "sound", "damaged"].map(|name| folder.path().join(name));
+        fs::create_dir(&site).unwrap();
+        fs::write(site.join("a.html"), "ab".repeat(300)).unwrap();
+        fs::write(site.join("_redirects"), "/b /c\n/d/* /:splat 200").unwrap();
+        let methods = crate::compress::parse_methods("gzip,brotli").unwrap();
+        crate::pack(&crate::Options { methods, identity: false, ..crate::Options::preview(site, &sound) })
+            .unwrap();
+        let (bytes, original) = (fs::read(&sound).unwrap(), Opened::new(&sound).unwrap());
+        let mut noticed = 0;
+        for (at, flip) in (0..bytes.len()).zip([1, 0x80, 0xff].into_iter().cycle()) {
+            fs::write(&damaged, [&bytes[..at], &[bytes[at] ^ flip], &bytes[at + 1..]].concat()).unwrap();
+            let Ok(opened) = Opened::new(&damaged) else { continue };
+            let _ = Overview::of(&opened.archive).map(|overview| (overview.to_string(), overview.to_json()));
+            opened.items().flatten().for_each(|item| drop((item.to_string(), item.to_json())));
+            if !diff::compare(&original, &opened).is_ok_and(|rows| rows.is_empty()) {
+                assert!(!faults(&opened.archive).is_empty(), "byte {at}");
+                noticed += 1;
+            }
+        }
+        assert!(noticed > 300, "{noticed}");
+    }
 }

@@ -18,7 +18,7 @@ use self::order::Coverage;
 use self::pattern::Pattern;
 use self::redirects::Target;
 use self::text::{Mistakes, Origin};
-use crate::site::{Fallback, HEADERS_NAMES, REDIRECTS_NAMES, Site};
+use crate::site::{Fallback, HEADERS_NAMES, REDIRECTS_NAMES, Site, toggle_slash};
 use crate::walk::Source;
 
 /// Every route of a site that can apply, and its `_headers`.
@@ -41,6 +41,7 @@ pub(crate) struct Route<'a> {
     tier: Option<Tier>,
     /// Absent for a route that nobody wrote, which needs no warning if it never applies.
     origin: Option<Origin<'a>>,
+    toggles_slash: bool,
     pub status: u16,
     pub answer: Answer<'a>,
 }
@@ -99,9 +100,12 @@ impl<'a> Route<'a> {
         [self.scheme(), &self.pattern.label()].concat()
     }
 
-    /// The key to which a path that differs in its final slash is redirected.
+    /// The key that must have an entry, if only a marker, for slash redirects to go the right way.
+    ///
+    /// That is the source. But `/a /a/` would loop if `/a/` were sent back, so there it is the target.
     pub fn anchor(&self) -> Option<Vec<u8>> {
-        Some([self.scheme(), self.pattern.anchor()?].concat())
+        let key = [self.scheme(), self.pattern.anchor()?].concat();
+        Some(if self.toggles_slash { toggle_slash(&key) } else { key })
     }
 
     /// Whether a request that matches is passed on when the target turns out not to exist.
@@ -125,6 +129,7 @@ impl<'a> Route<'a> {
             (false, true) => Some(Tier::Forced),
             (false, false) => line.pattern.exact().is_none().then_some(Tier::Pattern),
         };
+        let toggles_slash = line.toggles_slash();
         let answer = match line.target {
             Target::Redirect(target) => Answer::Redirect(target),
             Target::Rewrite(target) => Answer::Rewrite(target),
@@ -133,7 +138,14 @@ impl<'a> Route<'a> {
                 format!("the site has no file at {path} for status {status} to serve; rules do not chain")
             })?),
         };
-        Ok(Some(Self { pattern: line.pattern, tier, origin: Some(origin), status: line.status, answer }))
+        Ok(Some(Self {
+            pattern: line.pattern,
+            tier,
+            origin: Some(origin),
+            toggles_slash,
+            status: line.status,
+            answer,
+        }))
     }
 
     /// The route, and its twin in NFC if it has one.
@@ -159,7 +171,14 @@ impl<'a> Route<'a> {
 impl<'a> From<Fallback<'a>> for Route<'a> {
     fn from(Fallback { source, status }: Fallback<'a>) -> Self {
         let pattern = Pattern::below(&source.folder.path);
-        Self { pattern, tier: Some(Tier::Pattern), origin: None, status, answer: Answer::File(source) }
+        Self {
+            pattern,
+            tier: Some(Tier::Pattern),
+            origin: None,
+            toggles_slash: false,
+            status,
+            answer: Answer::File(source),
+        }
     }
 }
 

@@ -5,6 +5,7 @@ use shared::url;
 
 use super::pattern::{Pattern, SPLAT, decode, placeholder};
 use super::text::check_legible;
+use crate::site::toggle_slash;
 
 #[derive(Debug, PartialEq)]
 pub(super) struct Line {
@@ -60,6 +61,11 @@ pub(super) fn parse(line: &str, folder: &[u8]) -> Result<Line, String> {
 impl Line {
     pub fn leads_to_itself(&self) -> bool {
         self.destination() == Some(self.source())
+    }
+
+    /// Whether this redirects one path to the same with, or without, a final slash.
+    pub fn toggles_slash(&self) -> bool {
+        self.pattern.exact().is_some() && self.destination() == Some(toggle_slash(&self.source()))
     }
 
     /// The source in the form of a decoded target, each wildcard being its own capture.

@@ -1,12 +1,12 @@
 //! `watch` packs again after each kind of change.
 
 use std::fs;
-use std::ops::ControlFlow;
 use std::sync::mpsc;
 use std::time::Duration;
 
 use kawipiko_archiver::Options;
 use shared::archive::{Archive, Residence};
+use shared::cli::Error;
 
 use crate::harness::{Packed, Project};
 
@@ -22,7 +22,7 @@ fn new_folders_links_mistakes_and_a_replaced_top_folder_are_all_followed() {
             let packed = Packed { archive, bytes: Vec::new(), log: String::new() };
             let is_last = packed.files().contains("/end");
             sender.send(packed).unwrap();
-            if is_last { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
+            if is_last { Err(Error::failure("enough")) } else { Ok(()) }
         })
     });
     let next = || packs.recv_timeout(Duration::from_secs(60)).unwrap();
@@ -47,5 +47,5 @@ fn new_folders_links_mistakes_and_a_replaced_top_folder_are_all_followed() {
     await_files("/d");
     project.write("end", "");
     await_files("/d /end");
-    watcher.join().unwrap().unwrap();
+    assert_eq!(watcher.join().unwrap(), Err(Error::failure("enough")));
 }

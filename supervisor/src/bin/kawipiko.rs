@@ -1,6 +1,5 @@
 //! Every command in one program. This file alone joins the server and the archiver.
 
-use std::ops::ControlFlow;
 use std::path::Path;
 use std::process::ExitCode;
 
@@ -29,10 +28,11 @@ Each command has its own --help.",
 
 type Main = fn(Arguments, &'static Build) -> Result<()>;
 
-const COMMANDS: [(&str, Program, Main); 3] = [
+const COMMANDS: [(&str, Program, Main); 4] = [
     ("serve", preview::PROGRAM, serve),
     ("server", kawipiko::PROGRAM, kawipiko::run),
     ("archiver", archiver::command::PROGRAM, |arguments, _| archiver::command::run(arguments)),
+    ("inspect", archiver::inspect::PROGRAM, |arguments, _| archiver::inspect::run(arguments)),
 ];
 
 fn main() -> ExitCode {
@@ -64,17 +64,9 @@ fn serve(arguments: Arguments, build: &'static Build) -> Result<()> {
 
 fn pack(sources: &Path, watch: bool, packer: &mut Packer) -> Result<()> {
     let options = archiver::Options::preview(sources, packer.archive());
-    let summary = archiver::pack(&options)?;
-    log::info!("{summary}");
-    packer.publish()?;
-    if !watch {
-        return Ok(());
-    }
-    archiver::watch(&options, |summary| {
+    let mut publish = |summary: &archiver::Summary| {
         log::info!("{summary}");
-        if let Err(error) = packer.publish() {
-            log::error!("{error}");
-        }
-        ControlFlow::Continue(())
-    })
+        packer.publish()
+    };
+    if watch { archiver::watch(&options, publish) } else { publish(&archiver::pack(&options)?) }
 }

@@ -9,13 +9,14 @@ use crate::harness::*;
 #[test]
 fn flags_help_and_manuals_agree() {
     kawipiko::preview::PROGRAM.assert_documented();
+    archiver::inspect::PROGRAM.assert_documented();
     Program::assert_manuals_match(&[&kawipiko::PROGRAM]);
     assert_eq!(finish(server_program().arg("-h")).succeeds().stdout, kawipiko::PROGRAM.help());
 }
 
 #[test]
 fn every_command_describes_itself() {
-    for command in [&[][..], &["serve"], &["server"], &["archiver"]] {
+    for command in [&[][..], &["serve"], &["server"], &["archiver"], &["inspect"]] {
         for (flag, text) in
             [("--help", "Usage: kawipiko"), ("--man", "SYNOPSIS"), ("--version", env!("CARGO_PKG_VERSION"))]
         {
