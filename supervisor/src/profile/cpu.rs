@@ -1,12 +1,14 @@
 //! Counts where a worker's processor time goes.
 
+use std::fs::{self, File};
 use std::hash::{DefaultHasher, Hash, Hasher};
+use std::io;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 use std::time::{Duration, SystemTime};
-use std::{fs, io};
 
 use super::pprof::{Mapping, Profile};
+use super::symbols::Symbols;
 use crate::os::sampler::{self, MAX_DEPTH};
 
 const PERIOD: Duration = Duration::from_millis(10);
@@ -16,19 +18,21 @@ const MAX_PROBES: usize = 64;
 
 pub struct Recorder {
     stacks: Arc<Stacks>,
-    /// Read at the start, since a confined worker cannot open anything.
+    /// These two are taken at the start, since a confined worker cannot open anything.
     memory_map: String,
+    program: File,
     started: SystemTime,
 }
 
 impl Recorder {
     pub fn start() -> io::Result<Self> {
         let memory_map = String::from_utf8_lossy(&fs::read("/proc/self/maps")?).into_owned();
+        let program = File::open("/proc/self/exe")?;
         let slots = (0..SLOTS).map(|_| Slot::default()).collect();
         let stacks = Arc::new(Stacks { slots, unplaced: AtomicU64::new(0) });
         let shared = Arc::clone(&stacks);
         sampler::start(PERIOD, move |stack| shared.count(stack))?;
-        Ok(Self { stacks, memory_map, started: SystemTime::now() })
+        Ok(Self { stacks, memory_map, program, started: SystemTime::now() })
     }
 
     pub fn report(&self) -> Vec<u8> {
@@ -37,10 +41,18 @@ impl Recorder {
             (stack.take_while(|&address| address != 0).collect(), slot.count.load(Relaxed))
         });
         let samples = samples.chain([(Vec::new(), self.stacks.unplaced.load(Relaxed))]);
+        let mut mappings: Vec<_> = self.memory_map.lines().filter_map(Mapping::parse).collect();
+        // The program is the file that holds this very function.
+        let here = Self::report as *const () as u64;
+        let path = mappings.iter().find(|it| it.addresses.contains(&here)).map(|it| it.path);
+        let start = mappings.iter().find(|it| Some(it.path) == path).map_or(0, |it| it.addresses.start);
+        mappings.retain(|mapping| mapping.is_code);
+        mappings.sort_by_key(|mapping| Some(mapping.path) != path);
         let profile = Profile {
             started: self.started,
             period: PERIOD,
-            mappings: self.memory_map.lines().filter_map(Mapping::of_code).collect(),
+            mappings,
+            symbols: Symbols::read(&self.program, start),
             samples: samples.filter(|&(_, count)| count > 0).collect(),
         };
         profile.encode()

@@ -5,6 +5,8 @@ mod cpu;
 mod memory;
 #[cfg(target_os = "linux")]
 mod pprof;
+#[cfg(target_os = "linux")]
+mod symbols;
 
 use std::fs::File;
 use std::io::{self, Write};

@@ -1,36 +1,42 @@
-//! Writes the protocol buffer that pprof reads (its `profile.proto`). It holds addresses, which pprof turns
-//! into names with the help of the program's file.
+//! Writes the protocol buffer that pprof reads (its `profile.proto`).
 
 use std::collections::BTreeSet;
 use std::ops::Range;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
+
+use super::symbols::Symbols;
 
 pub struct Profile<'a> {
     pub started: SystemTime,
     pub period: Duration,
     /// The program itself comes first.
     pub mappings: Vec<Mapping<'a>>,
+    pub symbols: Symbols,
     /// Each stack, innermost call first, with how often it was seen.
     pub samples: Vec<(Vec<u64>, u64)>,
 }
 
 pub struct Mapping<'a> {
-    addresses: Range<u64>,
+    pub addresses: Range<u64>,
+    pub is_code: bool,
     offset: u64,
-    path: &'a str,
+    pub path: &'a str,
 }
 
 impl<'a> Mapping<'a> {
-    /// Reads a line of proc_pid_maps(5), if it describes code.
-    pub fn of_code(line: &'a str) -> Option<Self> {
+    /// Reads a line of proc_pid_maps(5).
+    pub fn parse(line: &'a str) -> Option<Self> {
         let [range, permissions, offset, _, _, path] = line.splitn(6, ' ').collect::<Vec<_>>()[..] else {
             return None;
         };
         let hex = |digits| u64::from_str_radix(digits, 16).ok();
         let (start, end) = range.split_once('-')?;
-        let mapping =
-            Self { addresses: hex(start)?..hex(end)?, offset: hex(offset)?, path: path.trim_start() };
-        permissions.contains('x').then_some(mapping)
+        Some(Self {
+            addresses: hex(start)?..hex(end)?,
+            is_code: permissions.contains('x'),
+            offset: hex(offset)?,
+            path: path.trim_start(),
+        })
     }
 }
 
@@ -42,6 +48,7 @@ const SAMPLE_TYPE: u64 = 1;
 const SAMPLE: u64 = 2;
 const MAPPING: u64 = 3;
 const LOCATION: u64 = 4;
+const FUNCTION: u64 = 5;
 const STRING_TABLE: u64 = 6;
 const TIME_NANOS: u64 = 9;
 const DURATION_NANOS: u64 = 10;
@@ -65,17 +72,31 @@ impl Profile<'_> {
             stack.iter().fold(&mut sample, |sample, &location| sample.number(1, location));
             profile.bytes(SAMPLE, &sample.number(2, *count).number(2, count * period).0);
         }
-        // An address serves as the identifier of its own location.
+
+        let mut strings = Vec::from(STRINGS.map(String::from));
+        let mut add_string = |string: String| {
+            strings.push(string);
+            strings.len() as u64 - 1
+        };
+        for (Mapping { addresses, offset, path, .. }, id) in self.mappings.iter().zip(1..) {
+            let (path, build_id) = (add_string(path.to_string()), 0);
+            let has_functions = u64::from(id == 1 && !self.symbols.is_empty());
+            profile.record(
+                MAPPING,
+                &[id, addresses.start, addresses.end, *offset, path, build_id, has_functions],
+            );
+        }
+        // An address identifies its own location and function. pprof merges functions of the same name.
         for &address in self.samples.iter().flat_map(|(stack, _)| stack).collect::<BTreeSet<_>>() {
-            let mapping =
-                self.mappings.iter().zip(1..).find(|(mapping, _)| mapping.addresses.contains(&address));
-            profile.record(LOCATION, &[address, mapping.map_or(0, |(_, id)| id), address]);
+            let mapping = self.mappings.iter().zip(1..).find(|(it, _)| it.addresses.contains(&address));
+            let mut location = Message::of(&[address, mapping.map_or(0, |(_, id)| id), address]);
+            if let Some(name) = self.symbols.name(address) {
+                profile.record(FUNCTION, &[address, add_string(name)]);
+                location.record(4, &[address]);
+            }
+            profile.bytes(LOCATION, &location.0);
         }
-        for (Mapping { addresses, offset, .. }, id) in self.mappings.iter().zip(1..) {
-            let path = STRINGS.len() as u64 + id - 1;
-            profile.record(MAPPING, &[id, addresses.start, addresses.end, *offset, path]);
-        }
-        for string in STRINGS.into_iter().chain(self.mappings.iter().map(|mapping| mapping.path)) {
+        for string in strings {
             profile.bytes(STRING_TABLE, string.as_bytes());
         }
         profile.0
@@ -86,6 +107,13 @@ impl Profile<'_> {
 struct Message(Vec<u8>);
 
 impl Message {
+    /// A message whose fields, from 1 on, are `numbers`.
+    fn of(numbers: &[u64]) -> Self {
+        let mut message = Self::default();
+        numbers.iter().zip(1..).fold(&mut message, |message, (&number, field)| message.number(field, number));
+        message
+    }
+
     fn number(&mut self, field: u64, value: u64) -> &mut Self {
         self.varint(field << 3).varint(value)
     }
@@ -95,11 +123,8 @@ impl Message {
         self
     }
 
-    /// Adds a message whose fields, from 1 on, are `numbers`.
     fn record(&mut self, field: u64, numbers: &[u64]) -> &mut Self {
-        let mut record = Self::default();
-        numbers.iter().zip(1..).fold(&mut record, |record, (&number, field)| record.number(field, number));
-        self.bytes(field, &record.0)
+        self.bytes(field, &Self::of(numbers).0)
     }
 
     fn varint(&mut self, mut value: u64) -> &mut Self {
