@@ -8,8 +8,11 @@ use crate::harness::*;
 
 #[test]
 fn flags_help_and_manuals_agree() {
-    kawipiko::preview::PROGRAM.assert_documented();
-    archiver::inspect::PROGRAM.assert_documented();
+    Program::assert_manuals_match(&[
+        &kawipiko::PROGRAM,
+        &kawipiko::preview::PROGRAM,
+        &archiver::inspect::PROGRAM,
+    ]);
     Program::assert_manuals_match(&[&kawipiko::PROGRAM]);
     assert_eq!(finish(server_program().arg("-h")).succeeds().stdout, kawipiko::PROGRAM.help());
 }
