@@ -55,7 +55,7 @@ pub fn limit_memory(bytes: u64, _mapped: u64) -> io::Result<()> {
 /// FreeBSD's data limit covers `brk` alone, which its allocator does not use.
 #[cfg(target_os = "freebsd")]
 pub fn limit_memory(bytes: u64, mapped: u64) -> io::Result<()> {
-    limit(Resource::RLIMIT_AS, bytes.saturating_add(mapped))
+    limit(Resource::RLIMIT_VMEM, bytes.saturating_add(mapped))
 }
 
 fn limit(resource: Resource, value: u64) -> io::Result<()> {
