@@ -9,6 +9,7 @@ from .report import figure
 COLUMNS, PANEL_WIDTH, PANEL_HEIGHT = 2, 430, 132
 MARGIN, TITLE_HEIGHT, LABEL_WIDTH, BAR_WIDTH, ROW_HEIGHT = 20, 44, 76, 280, 19
 
+TITLE = "Server CPU time a request, in microseconds (shorter is better)"
 STYLE = """<style>
 text { font: 12px sans-serif; fill: #24292f }
 .title { font-size: 15px; font-weight: bold }
@@ -21,15 +22,18 @@ def draw(results):
     measured = [workload for workload in workloads.CPU if results.get(workload.name)]
     width = 2 * MARGIN + COLUMNS * PANEL_WIDTH
     height = TITLE_HEIGHT + -(-len(measured) // COLUMNS) * PANEL_HEIGHT + MARGIN // 2
+    size = f'width="{width}" height="{height}"'
     lines = [
-        f'<svg xmlns="http://www.w3.org/2000/svg" width="{width}" height="{height}" viewBox="0 0 {width} {height}">',
+        f'<svg xmlns="http://www.w3.org/2000/svg" {size} viewBox="0 0 {width} {height}">',
         STYLE,
-        f'<rect width="{width}" height="{height}" fill="#fff"/>',
-        f'<text class="title" x="{MARGIN}" y="26">Server CPU time a request, in microseconds (shorter is better)</text>',
+        f'<rect {size} fill="#fff"/>',
+        f'<text class="title" x="{MARGIN}" y="26">{TITLE}</text>',
     ]
     for number, workload in enumerate(measured):
         row, column = divmod(number, COLUMNS)
-        lines.append(f'<g transform="translate({MARGIN + column * PANEL_WIDTH} {TITLE_HEIGHT + row * PANEL_HEIGHT})">')
+        lines.append(
+            f'<g transform="translate({MARGIN + column * PANEL_WIDTH} {TITLE_HEIGHT + row * PANEL_HEIGHT})">'
+        )
         lines += panel(workload, results[workload.name])
         lines.append("</g>")
     return "\n".join([*lines, "</svg>", ""])

@@ -47,7 +47,7 @@ class Stage:
 
 
 def can_serve(name, workload):
-    """lighttpd keeps every file open for a second or two, and answers with errors once descriptors run out."""
+    """lighttpd keeps each file open for a while, and answers with errors once descriptors run out."""
     return name != "lighttpd" or len(workload.site().paths) < descriptor_limit()
 
 
@@ -162,7 +162,8 @@ def lighttpd(stage, workload, endpoint):
         server.max-keep-alive-requests = 65535
         server.max-keep-alive-idle = 360
         static-file.etags = "disable"
-        mimetype.assign = (".html" => "text/html", ".gz" => "text/html", ".css" => "text/css", ".txt" => "text/plain")
+        mimetype.assign = (".html" => "text/html", ".gz" => "text/html")
+        mimetype.assign += (".css" => "text/css", ".txt" => "text/plain")
     """
     # It has no option for precompressed siblings, so they are chosen by a rule.
     if site.compressed:

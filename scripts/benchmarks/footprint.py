@@ -52,7 +52,9 @@ def system_calls(stage, options):
     for workload in map(workloads.BY_NAME.get, TRACED_WORKLOADS):
         counts = {name: traced(stage, workload, name, options.seconds) for name in names}
         frequent = [f"{call} {each:.2f}" for call, each in counts.get(OURS, {}).items() if each >= 0.005]
-        table.add(workload.name, *(f"{sum(counts[name].values()):.2f}" for name in names), ", ".join(frequent))
+        table.add(
+            workload.name, *(f"{sum(counts[name].values()):.2f}" for name in names), ", ".join(frequent)
+        )
     return table
 
 
@@ -70,4 +72,8 @@ def traced(stage, workload, name, seconds):
             strace.signal(signal.SIGINT)
             strace.child.wait()
             rows = [line.split() for line in strace.said().splitlines()]
-    return {row[1]: int(row[0]) / requests for row in rows if len(row) == 2 and row[0].isdigit() and row[1] != "total"}
+    return {
+        row[1]: int(row[0]) / requests
+        for row in rows
+        if len(row) == 2 and row[0].isdigit() and row[1] != "total"
+    }

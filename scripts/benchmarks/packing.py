@@ -49,9 +49,15 @@ def rust_docs(stage, _options):
     cache.unlink()
 
     sizes = [os.path.getsize(f"{folder}/{name}") for folder, _, names in os.walk(docs) for name in names]
-    title = f"Packing the Rust documentation ({len(sizes):,} files, {sum(sizes) / 1e6:.0f} MB), synced to disk"
+    title = (
+        f"Packing the Rust documentation ({len(sizes):,} files, {sum(sizes) / 1e6:.0f} MB), synced to disk"
+    )
     table = Table(title, "", "seconds", "peak MiB outside mapped files", "ratio", "target", "")
-    to_tar, speedup, to_plain = plain.seconds / tar.seconds, one.seconds / two.seconds, warm.seconds / plain.seconds
+    to_tar, speedup, to_plain = (
+        plain.seconds / tar.seconds,
+        one.seconds / two.seconds,
+        warm.seconds / plain.seconds,
+    )
     peak = max(cost.mib for cost in (plain, one, two, cold, warm))
     table.add("`tar`", figure(tar.seconds))
     table.judge(to_tar <= 1.5, "uncompressed", *plain.cells(), f"{to_tar:.2f} of `tar`'s time", "1.5")
@@ -72,10 +78,14 @@ def scale(stage, _options):
         timed(stage, command, archive)  # Warms the page cache.
         costs.append(median([timed(stage, command, archive) for _ in range(ROUNDS - 1)]))
         run(*command)
-        waits.append([statistics.median(each) for each in zip(*(start_and_reload(archive) for _ in range(ROUNDS)))])
+        waits.append(
+            [statistics.median(each) for each in zip(*(start_and_reload(archive) for _ in range(ROUNDS)))]
+        )
         archive.unlink()
 
-    table = Table("From 100,000 to 1,000,000 files of 1 KiB", "", "100,000", "1,000,000", "growth", "target", "")
+    table = Table(
+        "From 100,000 to 1,000,000 files of 1 KiB", "", "100,000", "1,000,000", "growth", "target", ""
+    )
     for what, (small, large) in (
         ("packing, seconds", [cost.seconds for cost in costs]),
         ("packing, peak MiB outside mapped files", [cost.mib for cost in costs]),

@@ -41,8 +41,12 @@ def conditions(options, packages):
     table.add("processor", f"{model[1] if model else platform.machine()}, {os.cpu_count()} cores")
     table.add("kernel", f"Linux {platform.release()}")
     table.add("compiler", output("rustc", "--version").strip())
-    table.add("rounds", f"the median of {options.rounds}, of {options.seconds:g} s each, after one to warm up")
+    table.add(
+        "rounds", f"the median of {options.rounds}, of {options.seconds:g} s each, after one to warm up"
+    )
     table.add("TLS", "1.3, X25519, AES-128-GCM, a P-256 certificate")
-    versions = output("dpkg-query", "--show", "--showformat=${Package} ${source:Upstream-Version}\n", *packages)
+    versions = output(
+        "dpkg-query", "--show", "--showformat=${Package} ${source:Upstream-Version}\n", *packages
+    )
     table.add("Debian's packages", ", ".join(versions.splitlines()))
     return table

@@ -25,7 +25,8 @@ def measure(stage, workload, options):
     figures = {name: [] for name in names}
     with contextlib.ExitStack() as running:
         sessions = {
-            name: Session(stage, workload, running.enter_context(stage.start(name, workload))) for name in names
+            name: Session(stage, workload, running.enter_context(stage.start(name, workload)))
+            for name in names
         }
         for session in sessions.values():
             session.load(seconds)
@@ -43,7 +44,9 @@ def one_round(session, seconds):
     before = session.server.cpu_seconds()
     sample = session.load(seconds)
     spent = session.server.cpu_seconds() - before
-    return sample.p99_seconds * 1e3 if session.workload in workloads.LATENCY else spent / sample.requests * 1e6
+    return (
+        sample.p99_seconds * 1e3 if session.workload in workloads.LATENCY else spent / sample.requests * 1e6
+    )
 
 
 def tables(results):

@@ -82,7 +82,7 @@ CPU = (
         over("nginx", 1),
     ),
     Workload(
-        "resumed", "small, a resumed TLS handshake a request", "tls", inputs.small, loads.handshakes("resumed"),
+        "resumed", "small, a resumed handshake a request", "tls", inputs.small, loads.handshakes("resumed"),
         over("nginx", 1),
     ),
     Workload(

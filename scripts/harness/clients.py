@@ -8,9 +8,16 @@ from .process import pinned
 from .system import LOOPBACK, expect, output, run, scratch
 
 
+def connect(endpoint, certificate=None):
+    """Python's own HTTP/1.1 client, which connects again whenever the server has asked it to close."""
+    if endpoint.protocol == "h1":
+        return http.client.HTTPConnection(LOOPBACK, endpoint.port, timeout=30)
+    return http.client.HTTPSConnection(LOOPBACK, endpoint.port, timeout=30, context=certificate.trust)
+
+
 def get(endpoint, path):
     """One plain request on a new connection: the status and the body, or (None, None) if it fails."""
-    connection = http.client.HTTPConnection(LOOPBACK, endpoint.port, timeout=30)
+    connection = connect(endpoint)
     try:
         connection.request("GET", path)
         response = connection.getresponse()
@@ -61,7 +68,12 @@ def h2load(endpoint, paths, body_bytes, requests, connections, streams, *flags, 
         input="".join(f"{endpoint.url(path)}\n" for path in paths).encode(),
     )
     total = connections * cyclic_sum(body_bytes, each)
-    wanted = (f"protocol: {protocol}", f" {requests} succeeded, 0 failed", f" {requests} 2xx", f"({total}) data")
+    wanted = (
+        f"protocol: {protocol}",
+        f" {requests} succeeded, 0 failed",
+        f" {requests} 2xx",
+        f"({total}) data",
+    )
     for words in wanted:
         expect(words in said, f"h2load did not report {words.strip()!r}:\n{said[-1000:]}")
     return requests
@@ -69,25 +81,33 @@ def h2load(endpoint, paths, body_bytes, requests, connections, streams, *flags, 
 
 def gtlsclient(endpoint, expected, *flags, core=None):
     """Fetches each (path, body) of `expected` on one HTTP/3 connection, and compares every byte."""
+    bodies, said = gtlsclient_download(endpoint, [path for path, _ in expected], *flags, core=core)
+    for (path, body), received in zip(expected, bodies):
+        expect(received == body, f"{endpoint.url(path)}: the body is wrong over HTTP/3\n{said}")
+    return len(expected)
+
+
+def gtlsclient_download(endpoint, paths, *flags, core=None):
+    """Whatever arrived of each body, and gtlsclient's complaints."""
     with scratch() as folder:
         # A body is saved under the end of its URL, which a query makes unique.
-        wanted = {f"{path}?{number}": body for number, (path, body) in enumerate(expected)}
-        said = run(*pinned(core, *_gtlsclient_command(endpoint, wanted, folder, flags))).stderr
-        for target, body in wanted.items():
-            saved = folder / Path(target).name
-            expect(saved.exists() and saved.read_bytes() == body, f"{endpoint.url(target)}: wrong body {said}")
-    return len(wanted)
+        targets = [f"{path}?{number}" for number, path in enumerate(paths)]
+        done = run(*pinned(core, *_gtlsclient_command(endpoint, targets, folder, flags)), status=None)
+        files = [folder / Path(target).name for target in targets]
+        return [file.read_bytes() if file.exists() else None for file in files], done.stderr.decode()[-500:]
 
 
 def gtlsclient_repeatedly(endpoint, path, body, requests, *flags, core=None):
-    """The same for one body, many times. It must fit a packet, or the copies would interleave."""
+    """Fetches one body many times on one connection. It must fit a packet, or copies would interleave."""
     with scratch() as folder:
         (folder / Path(path).name).symlink_to("/dev/stdout")
         command = _gtlsclient_command(endpoint, [path], folder, [f"--nstreams={requests}", *flags])
         # A file that is opened anew for each body can only collect them all if it is a pipe.
         done = run(*pinned(core, *command))
     right = done.stdout.count(body)
-    expect(done.stdout == body * requests, f"gtlsclient: {right} of {requests} bodies are right {done.stderr}")
+    expect(
+        done.stdout == body * requests, f"gtlsclient: {right} of {requests} bodies are right {done.stderr}"
+    )
     return requests
 
 

@@ -3,6 +3,7 @@
 import os
 import shutil
 import signal
+import ssl
 from pathlib import Path
 
 from .process import Process
@@ -38,9 +39,13 @@ class Server(Process):
         try:
             for endpoint in endpoints:
                 self.wait_until(endpoint.is_bound, f"listening on {endpoint.address}")
+            self.wait_until(self.is_ready, "being ready")
         except BaseException:
             self.__exit__()
             raise
+
+    def is_ready(self):
+        return True
 
 
 class Kawipiko(Server):
@@ -58,6 +63,9 @@ class Kawipiko(Server):
 
     def __getitem__(self, protocol):
         return self.endpoints[protocol]
+
+    def is_ready(self):
+        return "ready" in self.said()
 
     def deploy(self, archive):
         """Replaces the archive being served by rename, and asks for a reload."""
@@ -78,6 +86,7 @@ class Certificate:
             *("-subj", "/CN=localhost", "-addext", f"subjectAltName=DNS:localhost,IP:{LOOPBACK}"),
             *("-out", self.public, "-keyout", self.private),
         )
+        self.trust = ssl.create_default_context(cafile=self.public)
 
     def flags(self):
         return ["--tls-public", self.public, "--tls-private", self.private]
