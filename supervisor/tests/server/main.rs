@@ -2,15 +2,20 @@
 
 mod harness;
 
+mod about;
 mod content;
 mod faults;
 mod flags;
 mod http2;
 mod inspect;
 mod listeners;
+mod logs;
+mod metrics;
 mod preview;
 mod reload;
 mod requests;
+#[cfg(target_os = "linux")]
+mod sandbox;
 mod service;
 mod sites;
 mod stop;

@@ -82,3 +82,15 @@ fn every_line_is_either_delivered_whole_or_counted() {
     assert!(delivered > 0 && DROPPED.load(Relaxed) > 0);
     assert_eq!(delivered + DROPPED.load(Relaxed), 4000);
 }
+
+#[test]
+fn logging_a_request_allocates_nothing() {
+    static DROPPED: AtomicU64 = AtomicU64::new(0);
+    for format in [AccessFormat::Combined, AccessFormat::Json] {
+        let (queue, _receiver) = Queue::new(&DROPPED).unwrap();
+        let mut buffer = AccessBuffer::new(AccessLog { queue: Arc::new(queue), format });
+        let request = request(b"GET", b"/a\"b");
+        let log = || (0..1000).for_each(|second| buffer.record(&exchange(&request), second, Instant::now()));
+        assert_eq!(allocation_counter::measure(log).count_total, 0);
+    }
+}
