@@ -3,6 +3,7 @@
 use std::path::PathBuf;
 use std::{fs, io};
 
+use nix::errno::Errno;
 use nix::sys::resource::{Resource, getrlimit};
 use nix::unistd::{Uid, User, chdir, chroot, setgid, setgroups, setuid};
 use shared::cli::{Context, Error, Result};
@@ -58,7 +59,7 @@ impl Confinement {
         }
         if let Some(root) = &self.root {
             let entered = chroot(root).and_then(|()| chdir("/"));
-            entered.map_err(io::Error::from).context(format_args!("--chroot {}", root.display()))?;
+            entered.map_err(explain_chroot).context(format_args!("--chroot {}", root.display()))?;
         }
         self.change_user()
     }
@@ -86,6 +87,14 @@ impl Confinement {
         }
         Ok(())
     }
+}
+
+/// In a jail, FreeBSD refuses a process that holds a folder open.
+fn explain_chroot(errno: Errno) -> String {
+    let is_jail = cfg!(target_os = "freebsd") && errno == Errno::EPERM;
+    let remedy =
+        if is_jail { "; in a jail, use --sandbox instead of it, or drop --acme-challenges" } else { "" };
+    format!("{}{remedy}", errno.desc())
 }
 
 fn find_user(name: &str) -> Result<User> {

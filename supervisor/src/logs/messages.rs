@@ -11,7 +11,7 @@ use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use shared::log::{self, Level};
 use worker::logs::{Queue, rfc3339};
 
-/// With its prefix a message fits a page, which a pipe that has any room at all takes without blocking.
+/// With its prefix a message fits a datagram everywhere, and one write to a pipe on Linux.
 const MAX_TEXT: usize = 3900;
 
 /// Where messages go.
@@ -59,9 +59,13 @@ fn severity(level: Level) -> libc::c_int {
     }
 }
 
-/// Standard error is shared with other programs, so it cannot be made non-blocking.
+/// Standard error is shared with other programs, so it cannot be made non-blocking. But a pipe that has any room
+/// takes `PIPE_BUF` bytes, which is a page on Linux and 512 on the BSDs.
 fn write_without_waiting(line: &str) -> bool {
     let mut stderr = io::stderr().lock();
-    let is_full = poll(&mut [PollFd::new(stderr.as_fd(), PollFlags::POLLOUT)], PollTimeout::ZERO) == Ok(0);
-    !is_full && stderr.write_all(line.as_bytes()).is_ok()
+    line.as_bytes().chunks(libc::PIPE_BUF).all(|piece| {
+        let is_full =
+            poll(&mut [PollFd::new(stderr.as_fd(), PollFlags::POLLOUT)], PollTimeout::ZERO) == Ok(0);
+        !is_full && stderr.write_all(piece).is_ok()
+    })
 }

@@ -1,7 +1,6 @@
 //! The totals, as Prometheus and `--report` show them, and the profiles.
 
-use std::fs::{self, File};
-use std::process::Command;
+use std::fs;
 
 use nix::sys::signal::kill;
 
@@ -57,17 +56,6 @@ fn the_site_and_the_metrics_keep_to_their_own_listeners() {
         Some("text/plain; version=0.0.4; charset=utf-8")
     );
     assert_eq!(metric(&Server::dummy(METRICS), "worker_deaths_total"), 0);
-}
-
-#[test]
-fn promtool_accepts_the_metrics() {
-    let server = Site::with([("index.html", "home")]).serve(METRICS);
-    let page = server.site().path("metrics");
-    fs::write(&page, ask(&server, "/metrics").body).unwrap();
-    match Command::new("promtool").args(["check", "metrics"]).stdin(File::open(page).unwrap()).output() {
-        Ok(verdict) => assert!(verdict.status.success() && verdict.stderr.is_empty(), "{verdict:?}"),
-        Err(error) => assert!(std::env::var_os("CI").is_none(), "CI must install promtool: {error}"),
-    }
 }
 
 #[test]

@@ -33,7 +33,7 @@ impl Queue {
         let (sender, receiver) = UnixDatagram::pair()?;
         sender.set_nonblocking(true)?;
         receiver.set_nonblocking(true)?;
-        // Linux charges the queue to the sender and the BSDs to the receiver. They refuse a size that is too large.
+        // Systems differ in which end the queue is charged to, and the BSDs refuse a size that is too large.
         [4 << 20, 1 << 20, 256 << 10, 64 << 10].into_iter().any(|size| {
             SockRef::from(&sender).set_send_buffer_size(size).is_ok()
                 && SockRef::from(&receiver).set_recv_buffer_size(size).is_ok()
