@@ -7,11 +7,13 @@ mod content;
 mod faults;
 mod flags;
 mod http2;
+mod http3;
 mod inspect;
 mod listeners;
 mod logs;
 mod metrics;
 mod preview;
+mod quic;
 mod reload;
 mod requests;
 #[cfg(target_os = "linux")]

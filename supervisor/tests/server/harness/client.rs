@@ -8,27 +8,29 @@ use bytes::Bytes;
 use http::{HeaderMap, Request};
 use tokio::runtime::Runtime;
 
-use super::{PATIENCE, http1, http2, tls};
+use super::{PATIENCE, Quic, http1, http2, tls};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Protocol {
     Http1,
     Http1Tls,
     Http2,
+    Http3,
 }
 
 impl Protocol {
     /// The request table and the reload tests run over each of these.
-    pub const ALL: &[Self] = &[Self::Http1, Self::Http1Tls, Self::Http2];
+    pub const ALL: &[Self] = &[Self::Http1, Self::Http1Tls, Self::Http2, Self::Http3];
 
     /// What makes a server that listens for plain HTTP speak all the others too.
-    pub const FLAGS: [&str; 2] = ["--bind-tls", "127.0.0.1:0"];
+    pub const FLAGS: [&str; 4] = ["--bind-tls", "127.0.0.1:0", "--bind-quic", "127.0.0.1:0"];
 
     /// How the server's log names its listener.
     pub fn scheme(self) -> &'static str {
         match self {
             Self::Http1 => "http",
             Self::Http1Tls | Self::Http2 => "https",
+            Self::Http3 => "quic",
         }
     }
 
@@ -37,6 +39,7 @@ impl Protocol {
             Self::Http1 => http1::over(block_on(tokio::net::TcpStream::connect(address))?),
             Self::Http1Tls => http1::over(tls::connect(address, "localhost", tls::config(&["http/1.1"]))?),
             Self::Http2 => Ok(Box::new(http2::connect(address)?)),
+            Self::Http3 => Quic::connect(address)?.speak_http(),
         }
     }
 }

@@ -3,6 +3,7 @@
 mod client;
 mod http1;
 pub mod http2;
+mod http3;
 mod load;
 mod log;
 mod program;
@@ -16,6 +17,7 @@ use std::time::{Duration, Instant};
 pub use nix::sys::signal::Signal::*;
 
 pub use client::{Client, Protocol, Response, block_on, request};
+pub use http3::Quic;
 pub use load::{Load, Reuse};
 pub use program::{Public, all_in_one, finish, server_program, unprivileged};
 pub use server::{Server, is_alive};
