@@ -67,7 +67,7 @@ def traced(stage, workload, name, seconds):
         command = ["strace", "-f", "-c", "-S", "calls", "-U", "calls,name", *(f"-p{pid}" for pid in pids)]
         with Process(command, stage.folder / "strace.log", stage.server_core) as strace:
             strace.wait_until(lambda: strace.said().count("attached") >= len(pids), "attaching")
-            # h2load makes a fixed number of requests, and a traced server is slow.
+            # h2load goes by the pace of its last run, and a traced server is much slower.
             requests = session.load(seconds / 10 if workload.protocol == "h2" else seconds).requests
             strace.signal(signal.SIGINT)
             strace.child.wait()

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import json
+import math
 import os
 import signal
 import sys
@@ -39,6 +40,8 @@ class Session:
         self.stage, self.workload, self.server = stage, workload, server
         self.site = workload.site()
         self.endpoint = server.endpoint
+        # Requests a second, once a load has found out.
+        self.rate = None
         headers = ["Connection: close"] * workload.closes + ["Accept-Encoding: gzip"] * self.site.compressed
         self.header_flags = [word for header in headers for word in ("-H", header)]
 
@@ -82,28 +85,42 @@ def wrk(connections=64, depth=1):
     return load
 
 
-def h2load(rate):
-    """HTTP/2 on 16 connections of 16 streams. Every server gets `rate` requests for each second."""
+def paced(first_rate):
+    """Turns a load that makes so many requests into one that lasts so long, going by its last run."""
 
-    def load(session, seconds):
-        bodies, flags = [size.body for size in session.sizes], [*H2LOAD_OFFER, *session.header_flags]
-        shape = (int(rate * seconds), 16, 16)
-        core = session.stage.load_core
-        return Sample(clients.h2load(session.endpoint, session.site.paths, bodies, *shape, *flags, core=core))
+    def decorate(make_requests):
+        def load(session, seconds):
+            started = time.monotonic()
+            requests = make_requests(session, math.ceil((session.rate or first_rate) * seconds))
+            session.rate = requests / (time.monotonic() - started)
+            return Sample(requests)
 
-    return load
+        return load
+
+    return decorate
 
 
-def h3_small(session, seconds):
+@paced(100_000)
+def h2load(session, requests):
+    """HTTP/2 on 16 connections of 16 streams. Each walks all the paths a whole number of times."""
+    paths, bodies = session.site.paths, [size.body for size in session.sizes]
+    walks = max(1, round(requests / 16 / len(paths)))
+    flags, core = [*H2LOAD_OFFER, *session.header_flags], session.stage.load_core
+    return clients.h2load(session.endpoint, paths, bodies, 16 * walks * len(paths), 16, 16, *flags, core=core)
+
+
+@paced(30_000)
+def h3_small(session, requests):
     (path,) = session.site.paths
-    request = (session.endpoint, path, session.site.body(path), int(30_000 * seconds))
-    return Sample(clients.gtlsclient_repeatedly(*request, *GNUTLS_OFFER, core=session.stage.load_core))
+    request = (session.endpoint, path, session.site.body(path), requests)
+    return clients.gtlsclient_repeatedly(*request, *GNUTLS_OFFER, core=session.stage.load_core)
 
 
-def h3_large(session, seconds):
+@paced(100)
+def h3_large(session, requests):
     (path,) = session.site.paths
-    expected = [(path, session.site.body(path))] * max(1, int(100 * seconds))
-    return Sample(clients.gtlsclient(session.endpoint, expected, *GNUTLS_OFFER, core=session.stage.load_core))
+    expected = [(path, session.site.body(path))] * requests
+    return clients.gtlsclient(session.endpoint, expected, *GNUTLS_OFFER, core=session.stage.load_core)
 
 
 def handshakes(kind):

@@ -20,7 +20,7 @@ class Workload:
     others: tuple = PEERS
     # The client asks for each connection to be closed after one response.
     closes: bool = False
-    # A round lasts this many times as long, where it takes time to get going or to visit every path.
+    # A round lasts this many times as long, so that handshakes count for little, or every path is visited.
     stretch: int = 1
 
     @property
@@ -63,15 +63,15 @@ CPU = (
     ),
     Workload(
         "tls", "small, HTTP/1.1 over TLS", "tls", inputs.small, loads.wrk(),
-        over(PEERS, 1.3),
+        over(PEERS, 1.3), stretch=3,
     ),
     Workload(
-        "h2", "small, 16 connections of 16 streams", "h2", inputs.small, loads.h2load(200_000),
-        over(PEERS, 2),
+        "h2", "small, 16 connections of 16 streams", "h2", inputs.small, loads.h2load,
+        over(PEERS, 2), stretch=2,
     ),
     Workload(
-        "h2docs", "docs over HTTP/2", "h2", inputs.docs, loads.h2load(40_000),
-        over(PEERS, 1.3),
+        "h2docs", "docs over HTTP/2", "h2", inputs.docs, loads.h2load,
+        over(PEERS, 1.3), stretch=2,
     ),
     Workload(
         "h3", "small, one HTTP/3 connection", "h3", inputs.small, loads.h3_small,
@@ -87,7 +87,7 @@ CPU = (
     ),
     Workload(
         "tlslarge", "large, HTTP/1.1 over TLS", "tls", inputs.large, loads.wrk(),
-        over("nginx", 1),
+        over("nginx", 1), stretch=2,
     ),
     Workload(
         "h3large", "large, one HTTP/3 connection", "h3", inputs.large, loads.h3_large,
@@ -103,7 +103,7 @@ LATENCY = (
     ),
     Workload(
         "latency10k", "small, 10,000 connections", "h1", inputs.small, loads.wrk(10_000),
-        over("nginx", 1), stretch=3,
+        over("nginx", 1), stretch=2,
     ),
 )  # fmt: skip
 
