@@ -50,6 +50,8 @@ impl Confinement {
 
     /// Confines this process, whose archives map `mapped` bytes. Each step needs rights that a later one drops.
     pub fn enter(&self, mapped: u64) -> Result<()> {
+        // In a static program quinn's random numbers come from /dev/urandom, which the first call opens for good.
+        getrandom::u32().context("cannot get random numbers")?;
         if let Some(count) = self.descriptors {
             let limited = os::process::limit_descriptors(count);
             limited.map_err(|error| format!("{error}; ask for less")).context("--limit-descriptors")?;
