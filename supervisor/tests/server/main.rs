@@ -9,6 +9,7 @@ mod flags;
 mod http2;
 mod http3;
 mod inspect;
+mod http1;
 mod listeners;
 mod logs;
 mod metrics;
