@@ -33,7 +33,7 @@ class Stage:
         endpoint = Endpoint(workload.protocol, free_port())
         command = COMMANDS[name](self, workload, endpoint)
         server = Server(command, self.folder / f"{name}.log", [endpoint], core=self.server_core)
-        server.endpoint = endpoint
+        server.name, server.endpoint = name, endpoint
         return server
 
     def archive(self, site):

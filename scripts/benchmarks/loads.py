@@ -12,7 +12,7 @@ from pathlib import Path
 
 from harness import clients
 from harness.process import Process, pinned
-from harness.system import expect, output
+from harness.system import Failure, expect, output
 
 HERE = Path(__file__).parent
 
@@ -46,7 +46,10 @@ class Session:
         self.header_flags = [word for header in headers for word in ("-H", header)]
 
     def load(self, seconds):
-        return self.workload.load(self, seconds)
+        try:
+            return self.workload.load(self, seconds)
+        except Failure as failure:
+            raise Failure(f"{self.workload.name} against {self.server.name}: {failure}") from None
 
     @functools.cached_property
     def sizes(self):
@@ -56,7 +59,7 @@ class Session:
         sizes = clients.curl(self.endpoint, expected, self.stage.certificate, *flags)
         if self.site.compressed:
             sent, whole = sum(size.body for size in sizes), sum(map(len, expected.values()))
-            expect(sent < whole / 2, f"{self.server.name} did not send the compressed bodies")
+            expect(sent < whole / 2, "the compressed bodies were not sent")
         return sizes
 
 
@@ -76,10 +79,10 @@ def wrk(connections=64, depth=1):
             said = client.finish()
 
         totals = json.loads(said.splitlines()[-1])
-        expect(totals["requests"] and not totals["errors"], f"{session.server.name} failed requests:\n{said}")
+        expect(totals["requests"] and not totals["errors"], f"requests failed:\n{said}")
         surplus = totals["bytes"] - clients.cyclic_sum(sizes, totals["requests"])
         in_flight = connections * depth * max(sizes)
-        expect(abs(surplus) <= in_flight, f"{session.server.name}'s responses are off by {surplus} bytes")
+        expect(abs(surplus) <= in_flight, f"the responses are off by {surplus} bytes")
         return Sample(totals["requests"], totals["p99_microseconds"] / 1e6)
 
     return load

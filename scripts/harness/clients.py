@@ -98,16 +98,16 @@ def gtlsclient_download(endpoint, paths, *flags, core=None):
 
 
 def gtlsclient_repeatedly(endpoint, path, body, requests, *flags, core=None):
-    """Fetches one body many times on one connection. It must fit a packet, or copies would interleave."""
+    """Fetches one body many times on one connection. Copies may interleave, so their bytes are tallied."""
     with scratch() as folder:
         (folder / Path(path).name).symlink_to("/dev/stdout")
         command = _gtlsclient_command(endpoint, [path], folder, [f"--nstreams={requests}", *flags])
         # A file that is opened anew for each body can only collect them all if it is a pipe.
         done = run(*pinned(core, *command))
-    right = done.stdout.count(body)
-    expect(
-        done.stdout == body * requests, f"gtlsclient: {right} of {requests} bodies are right {done.stderr}"
+    is_right = len(done.stdout) == len(body) * requests and all(
+        done.stdout.count(byte) == body.count(byte) * requests for byte in body
     )
+    expect(is_right, f"gtlsclient: {len(done.stdout)} bytes are not {requests} bodies {done.stderr}")
     return requests
 
 
