@@ -43,6 +43,8 @@ pub struct Connection {
     budget: Budget,
     /// As the transport last counted them.
     open_requests: usize,
+    /// Whether the client has yet to take or acknowledge a response, or a reset.
+    is_sending: bool,
     /// When a response last began, ended or made real progress.
     active: Instant,
     /// Since `active`.
@@ -75,6 +77,7 @@ impl Connection {
             phase: Phase::Serving,
             budget: Budget::new(now),
             open_requests: 0,
+            is_sending: false,
             active: now,
             bytes_sent: 0,
         }
@@ -117,7 +120,7 @@ impl Connection {
     /// The transport has put this many bytes on the wire.
     pub fn sent(&mut self, bytes: usize, now: Instant) {
         self.bytes_sent = self.bytes_sent.saturating_add(bytes);
-        if self.bytes_sent >= REAL_PROGRESS && self.is_sending() {
+        if self.bytes_sent >= REAL_PROGRESS && self.is_sending {
             self.note_activity(now);
         }
     }
@@ -140,14 +143,11 @@ impl Connection {
             self.abort(stream, Code::RequestIncomplete, context)?;
             self.drain(context);
         }
-        let has_released = self.outgoing.release(now, &mut context.transport);
-        let open_requests = context.transport.open_requests();
-        if mem::replace(&mut self.open_requests, open_requests) > open_requests || has_released {
-            self.note_activity(now);
-        }
+        self.outgoing.release(now, &mut context.transport);
+        self.count_requests(context.transport.open_requests(), now);
         if is_due(self.quiet_deadline(context.responder.settings())) {
             match self.phase {
-                _ if self.is_sending() => return Err(Code::RequestCancelled),
+                _ if self.is_sending => return Err(Code::RequestCancelled),
                 Phase::Closing { .. } => return Err(Code::NoError),
                 _ => self.drain(context),
             }
@@ -159,7 +159,7 @@ impl Connection {
                 &[self.next_stream.min(LAST_REQUEST_STREAM)],
             );
             self.phase = Phase::Closing { grace: grace(&context.transport) };
-            if !self.is_sending() {
+            if !self.is_sending {
                 self.note_activity(now);
             }
         }
@@ -258,9 +258,12 @@ impl Connection {
         (self.active, self.bytes_sent) = (now, 0);
     }
 
-    /// Whether some response waits for the client to take or acknowledge it.
-    fn is_sending(&self) -> bool {
-        self.open_requests > self.unfinished.len() + self.outgoing.delayed()
+    fn count_requests(&mut self, open: usize, now: Instant) {
+        let is_sending = open > self.unfinished.len() + self.outgoing.delayed();
+        if open < self.open_requests || is_sending && !self.is_sending {
+            self.note_activity(now);
+        }
+        (self.open_requests, self.is_sending) = (open, is_sending);
     }
 
     /// By when the oldest unfinished request must end.
@@ -271,7 +274,7 @@ impl Connection {
     /// When the lack of any activity comes to matter.
     fn quiet_deadline(&self, settings: &Settings) -> Option<Instant> {
         let patience = match self.phase {
-            _ if self.is_sending() => settings.timeouts?.write,
+            _ if self.is_sending => settings.timeouts?.write,
             _ if self.open_requests > 0 => return None,
             Phase::Serving => settings.timeouts?.idle,
             Phase::Warned { .. } => return None,

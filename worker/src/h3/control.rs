@@ -134,8 +134,11 @@ impl Control {
                 }
                 Piece::Payload(_) => {}
             }
-            let is_whole =
-                if self.kind == Some(frame::SETTINGS) { self.count % 2 == 0 } else { self.count == 1 };
+            let is_whole = if self.kind == Some(frame::SETTINGS) {
+                self.count.is_multiple_of(2)
+            } else {
+                self.count == 1
+            };
             if self.frames.is_between_frames()
                 && self.is_understood()
                 && (!is_whole || self.integer.is_partial())

@@ -22,18 +22,19 @@ pub struct Incoming {
     in_section: bool,
 }
 
+/// How far the head has come.
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Stage {
-    BeforeHead,
-    InHead,
-    AfterHead,
+    Awaited,
+    Begun,
+    Whole,
 }
 
 impl Incoming {
     /// `head` is a buffer to reuse.
     pub fn new(opened: Instant, mut head: Vec<u8>) -> Self {
         head.clear();
-        let (frames, stage) = (Reader::default(), Stage::BeforeHead);
+        let (frames, stage) = (Reader::default(), Stage::Awaited);
         Self { opened, head, trailers: None, body_length: 0, frames, stage, in_section: false }
     }
 
@@ -47,8 +48,8 @@ impl Incoming {
                 }
                 Piece::Payload(_) => {}
             }
-            if self.stage == Stage::InHead && self.frames.is_between_frames() {
-                self.stage = Stage::AfterHead;
+            if self.stage == Stage::Begun && self.frames.is_between_frames() {
+                self.stage = Stage::Whole;
             }
         }
         Ok(())
@@ -63,7 +64,7 @@ impl Incoming {
     }
 
     pub fn has_head(&self) -> bool {
-        self.stage == Stage::AfterHead
+        self.stage == Stage::Whole
     }
 
     /// The memory that it holds.
@@ -78,7 +79,7 @@ impl Incoming {
             frame::HEADERS | frame::DATA if self.trailers.is_some() => return Err(UNEXPECTED),
             frame::HEADERS if length > MAX_ENCODED_SECTION => return Err(Fault::TooLarge),
             frame::HEADERS if self.has_head() => self.trailers = Some(Vec::new()),
-            frame::HEADERS => self.stage = Stage::InHead,
+            frame::HEADERS => self.stage = Stage::Begun,
             frame::DATA if !self.has_head() => return Err(UNEXPECTED),
             frame::DATA if length > 0 => self.body_length = self.body_length.saturating_add(length),
             frame::CANCEL_PUSH | frame::SETTINGS | frame::GOAWAY | frame::MAX_PUSH_ID => {

@@ -47,15 +47,13 @@ impl Outgoing {
         self.delayed.push_back((until, response));
     }
 
-    /// Sends the delayed responses that are due, and says whether there were any.
-    pub fn release(&mut self, now: Instant, transport: &mut impl Transport) -> bool {
-        let due = self.delayed.partition_point(|&(until, _)| until <= now);
-        for _ in 0..due {
-            if let Some((_, response)) = self.delayed.pop_front() {
-                self.send(response, transport);
-            }
+    /// Sends the delayed responses that are due.
+    pub fn release(&mut self, now: Instant, transport: &mut impl Transport) {
+        while self.next_release().is_some_and(|until| until <= now)
+            && let Some((_, response)) = self.delayed.pop_front()
+        {
+            self.send(response, transport);
         }
-        due > 0
     }
 
     pub fn next_release(&self) -> Option<Instant> {

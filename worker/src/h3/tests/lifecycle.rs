@@ -69,6 +69,15 @@ fn a_head_must_be_whole_within_30_seconds() {
 }
 
 #[test]
+fn a_reset_after_a_long_silence_is_not_taken_for_a_stalled_response() {
+    let mut rig = Rig::new();
+    rig.wait(100_000);
+    let malformed = rig.open(&headers(&[]), End::Finished);
+    rig.wait(29_999);
+    assert_eq!((rig.reset(malformed), rig.closed), (Some(Code::MessageError), None));
+}
+
+#[test]
 fn a_response_must_make_real_progress_every_30_seconds() {
     let mut rig = Rig::new();
     rig.grant(10);
