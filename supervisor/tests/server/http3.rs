@@ -136,6 +136,29 @@ fn stalled_and_cancelled_downloads_hold_up_no_other_request() {
 }
 
 #[test]
+fn a_reload_sends_two_goaways_and_answers_exactly_the_requests_below_the_second() {
+    let server = Server::dummy([QUIC, "--processes=4"]);
+    let quic = connect(&server);
+    let mut control = block_on(quic.connection.accept_uni()).unwrap();
+    let mut expect = |expected: &[u8]| {
+        let mut bytes = vec![0; expected.len()];
+        block_on(control.read_exact(&mut bytes)).unwrap();
+        assert_eq!(bytes, expected);
+    };
+    expect(b"\x00\x04\x02\x21\x00");
+    // The answer to the second shows that the server has seen the first begin.
+    let unfinished = open(&quic, GET);
+    assert!(says_hello(open(&quic, GET)));
+
+    server.reload();
+    expect(b"\x07\x08\xff\xff\xff\xff\xff\xff\xff\xfc");
+    expect(b"\x07\x01\x08");
+    assert_eq!(conclude(open(&quic, GET)), Err(ReadError::Reset(0x10b_u32.into()).into()));
+    assert!(says_hello(unfinished));
+    assert_eq!(quic.close_code(), 0x100);
+}
+
+#[test]
 fn a_delay_applies() {
     let server = Server::dummy([QUIC, "--delay=200ms"]);
     let (quic, began) = (connect(&server), Instant::now());

@@ -9,6 +9,9 @@ use crate::harness::*;
 
 const FLAGS: [&str; 3] = ["--bind-quic=127.0.0.1:0", "--timeout-disable", "--stop-timeout=5m"];
 
+/// The bits that the first byte of a Retry packet has set.
+const RETRY: u8 = 0xb0;
+
 /// Runs a story with a socket for each thread, and again with OpenBSD's one socket and one reader.
 fn in_both_modes(story: impl Fn(Server, &[u8])) {
     let large = noise(1, 3 << 20);
@@ -116,7 +119,7 @@ fn abandoned_handshakes_bring_on_retry_and_hold_up_neither_clients_nor_a_stop() 
     let was_asked_to_retry = |socket: &UdpSocket| {
         let mut reply = [0; 2048];
         socket.recv(&mut reply).unwrap();
-        reply[0] & 0xb0 == 0xb0
+        reply[0] & RETRY == RETRY
     };
     assert_eq!(
         abandoned.iter().map(was_asked_to_retry).collect::<Vec<_>>(),
@@ -144,7 +147,7 @@ fn a_retry_token_is_good_on_a_worker_of_the_next_generation() {
             _ => {}
         }
     };
-    assert_eq!(retry[0] & 0xb0, 0xb0);
+    assert_eq!(retry[0] & RETRY, RETRY);
     let issuer = server.workers()[0];
     server.reload();
     let _ = kill(issuer, SIGKILL);

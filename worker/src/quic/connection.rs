@@ -121,17 +121,21 @@ fn deliver(
     context: &mut h3::Context<'_, Streams<'_>>,
     input: &mut Vec<u8>,
 ) -> Result<(), Code> {
-    let mut receive = |id: StreamId, context: &mut h3::Context<'_, Streams<'_>>| {
-        let Some(end) = context.transport.read(id, input) else { return Ok(()) };
-        http.receive(id.into(), input, end, context)
-    };
     match event {
         StreamEvent::Opened { dir } => {
             while let Some(id) = context.transport.0.streams().accept(dir) {
-                receive(id, context)?;
+                if let Some(end) = context.transport.read(id, input) {
+                    http.receive(id.into(), input, end, context)?;
+                }
             }
         }
-        StreamEvent::Readable { id } => receive(id, context)?,
+        // There is an event for each frame, and the first read takes what they all brought.
+        StreamEvent::Readable { id } => match context.transport.read(id, input) {
+            Some(end) if end != End::Open || !input.is_empty() => {
+                http.receive(id.into(), input, end, context)?
+            }
+            _ => {}
+        },
         StreamEvent::Writable { .. } => http.unblock(),
         StreamEvent::Stopped { id, .. } => http.cancel(id.into(), context)?,
         StreamEvent::Finished { .. } | StreamEvent::Available { .. } => {}

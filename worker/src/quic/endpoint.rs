@@ -117,8 +117,9 @@ impl Endpoint {
         [alarm, self.handshake_deadline(), self.sender.paused_until()].into_iter().flatten().min()
     }
 
-    pub fn is_empty(&self) -> bool {
-        self.quic.open_connections() == 0
+    /// Unfinished and closing ones included.
+    pub fn connections(&self) -> usize {
+        self.quic.open_connections()
     }
 
     /// Asks every client to finish. A handshake that was on its way here is still admitted, and then asked too.
@@ -135,7 +136,7 @@ impl Endpoint {
 
     fn admit(&mut self, incoming: Incoming, listener: u16, now: Instant) {
         let is_late = self.handshakes_end.is_some_and(|end| end <= now);
-        let reply = if self.is_refusing || is_late || self.quic.open_connections() >= MAX_CONNECTIONS {
+        let reply = if self.is_refusing || is_late || self.connections() >= MAX_CONNECTIONS {
             Some(self.quic.refuse(incoming, self.sender.buffer()))
         } else if self.handshakes.len() >= RETRY_ABOVE && !incoming.remote_address_validated() {
             let retry = self.quic.retry(incoming, self.sender.buffer());

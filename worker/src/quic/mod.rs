@@ -11,6 +11,8 @@ mod identity;
 mod mailbox;
 mod route;
 mod switchboard;
+#[cfg(test)]
+mod tests;
 mod udp;
 
 use std::io;
@@ -105,7 +107,7 @@ impl Server {
         }
         self.receive();
         self.endpoint.turn(responder);
-        if self.is_draining && self.endpoint.is_empty() && !self.has_mail {
+        if self.has_drained() && !self.has_mail {
             self.mailbox = None;
         }
         if self.mailbox.is_none() && self.relay_check.is_none_or(|check| check <= now) {
@@ -118,7 +120,7 @@ impl Server {
     /// When the next turn is due: `now` if work was left over.
     pub fn deadline(&self, now: Instant) -> Option<Instant> {
         let has_input = self.has_mail || self.readers.iter().any(|reader| reader.is_ready);
-        let may_close = self.is_draining && self.endpoint.is_empty() && self.mailbox.is_some();
+        let may_close = self.has_drained() && self.mailbox.is_some();
         if has_input || may_close || self.endpoint.is_busy() {
             return Some(now);
         }
@@ -143,6 +145,10 @@ impl Server {
 
     pub fn is_done(&self) -> bool {
         self.mailbox.is_none() && self.relay_check.is_none()
+    }
+
+    fn has_drained(&self) -> bool {
+        self.is_draining && self.endpoint.connections() == 0
     }
 
     fn receive(&mut self) {

@@ -1,7 +1,7 @@
 //! UDP sockets: receiving in batches, and sending many packets in one call.
 
 use std::io::{self, ErrorKind, IoSliceMut};
-use std::net::{IpAddr, SocketAddr, UdpSocket};
+use std::net::{IpAddr, Ipv4Addr, SocketAddr, UdpSocket};
 use std::os::fd::{AsRawFd, RawFd};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -92,23 +92,39 @@ impl Receiver {
         let mut slots: [_; BATCH] =
             std::array::from_fn(|_| IoSliceMut::new(slots.next().unwrap_or_default()));
         let mut arrivals = [RecvMeta::default(); BATCH];
-        let count = match socket.state.recv((&socket.socket).into(), &mut slots, &mut arrivals) {
-            Ok(count) => count,
-            // Some systems report here that an earlier packet could not be delivered.
-            Err(error) => {
-                return matches!(error.kind(), ErrorKind::ConnectionRefused | ErrorKind::ConnectionReset);
+        let mut total = 0;
+        // It takes several calls where the system gives one datagram at a time.
+        while total < BATCH {
+            let count = match socket.state.recv((&socket.socket).into(), &mut slots, &mut arrivals) {
+                Ok(count) => count,
+                // Some systems report here that an earlier packet could not be delivered.
+                Err(error) => {
+                    return matches!(error.kind(), ErrorKind::ConnectionRefused | ErrorKind::ConnectionReset);
+                }
+            };
+            for (arrival, slot) in arrivals.iter().zip(&slots).take(count).filter(|(it, _)| is_answerable(it))
+            {
+                let local = arrival.dst_ip.filter(|_| socket.is_wildcard);
+                let ecn = arrival.ecn.and_then(|ecn| EcnCodepoint::from_bits(ecn as u8));
+                for bytes in slot.get(..arrival.len).unwrap_or_default().chunks(arrival.stride.max(1)) {
+                    each(Packet { listener, remote: arrival.addr, local, ecn, bytes });
+                }
             }
-        };
-        for (arrival, slot) in arrivals.iter().zip(&slots).take(count) {
-            let local = arrival.dst_ip.filter(|_| socket.is_wildcard);
-            let ecn = arrival.ecn.and_then(|ecn| EcnCodepoint::from_bits(ecn as u8));
-            for bytes in slot.get(..arrival.len).unwrap_or_default().chunks(arrival.stride.max(1)) {
-                each(Packet { listener, remote: arrival.addr, local, ecn, bytes });
+            // On Linux a short batch shows that the socket is empty, which saves a call to hear it said.
+            if count < BATCH && cfg!(target_os = "linux") {
+                return false;
             }
+            total += count.max(1);
         }
-        // On Linux a short batch shows that the socket is empty, which saves a call to hear it said.
-        count == BATCH || !cfg!(target_os = "linux")
+        true
     }
+}
+
+/// An answer to port 0, or from a group address, fails in a way that quinn-udp takes for an old kernel:
+/// one such packet would turn segmented sends off for good.
+fn is_answerable(arrival: &RecvMeta) -> bool {
+    let is_group = |ip: IpAddr| ip.is_multicast() || ip == Ipv4Addr::BROADCAST;
+    arrival.addr.port() != 0 && !arrival.dst_ip.is_some_and(is_group)
 }
 
 /// Sends what quinn writes into its buffer, and holds on to it while the socket is full.
@@ -182,4 +198,19 @@ impl Sender {
 /// The BSDs say `ENOBUFS` where Linux would block.
 pub fn is_full(error: &io::Error) -> bool {
     error.kind() == ErrorKind::WouldBlock || error.raw_os_error() == Some(libc::ENOBUFS)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn packets_that_cannot_be_answered_are_told_apart() {
+        let judge = |port: u16, local: &str| {
+            let addr = (Ipv4Addr::LOCALHOST, port).into();
+            is_answerable(&RecvMeta { addr, dst_ip: local.parse().ok(), ..RecvMeta::default() })
+        };
+        assert!(judge(1, "127.0.0.1") && judge(1, "::1") && judge(1, "unknown"));
+        assert!(!judge(0, "127.0.0.1") && !judge(1, "255.255.255.255") && !judge(1, "ff02::1"));
+    }
 }
