@@ -50,7 +50,9 @@ def system_calls(stage, options):
     names = [name for name in (OURS, *PEERS) if name in options.servers]
     table = Table("System calls a request (`strace -c`)", "workload", *names, f"{OURS}'s calls")
     for workload in map(workloads.BY_NAME.get, TRACED_WORKLOADS):
-        counts = {name: traced(stage, workload, name, options.seconds) for name in names}
+        # Long enough that the calls which open the connections count for little.
+        seconds = 3 * options.seconds * workload.stretch
+        counts = {name: traced(stage, workload, name, seconds) for name in names}
         frequent = [f"{call} {each:.2f}" for call, each in counts.get(OURS, {}).items() if each >= 0.005]
         table.add(
             workload.name, *(f"{sum(counts[name].values()):.2f}" for name in names), ", ".join(frequent)
@@ -62,7 +64,7 @@ def traced(stage, workload, name, seconds):
     """Maps each system call to how often a request makes it."""
     with stage.start(name, workload) as server:
         session = Session(stage, workload, server)
-        session.load(seconds / 5)
+        session.load(0.1)
         pids = server.pids()
         command = ["strace", "-f", "-c", "-S", "calls", "-U", "calls,name", *(f"-p{pid}" for pid in pids)]
         with Process(command, stage.folder / "strace.log", stage.server_core) as strace:

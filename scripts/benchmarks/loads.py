@@ -26,6 +26,8 @@ GNUTLS_OFFER = (
 # Enough for every page of the documentation. Larger sites have files of one size.
 COMPARED_PATHS = 1000
 
+MAX_PATIENCE = 16
+
 
 @dataclasses.dataclass
 class Sample:
@@ -42,6 +44,8 @@ class Session:
         self.endpoint = server.endpoint
         # Requests a second, once a load has found out.
         self.rate = None
+        # Rounds last this many times as long once one has ended before the load got going.
+        self.patience = 1
         headers = ["Connection: close"] * workload.closes + ["Accept-Encoding: gzip"] * self.site.compressed
         self.header_flags = [word for header in headers for word in ("-H", header)]
 
@@ -67,25 +71,35 @@ def wrk(connections=64, depth=1):
     """HTTP/1.1. wrk checks each response's framing and status, and the bytes must add up."""
 
     def load(session, seconds):
-        stage, sizes = session.stage, [size.head + size.body for size in session.sizes]
-        paths = stage.write("paths", "".join(f"{path}\n" for path in session.site.paths))
-        command = ["wrk", "-t1", f"-c{connections}", f"-d{int(seconds) + 10}", "--timeout=30"]
-        command += [*session.header_flags, "-s", HERE / "wrk.lua", session.endpoint.url(), "--", paths, depth]
-        with Process(command, stage.folder / "wrk.log", stage.load_core, env=openssl_offer()) as client:
-            # Its own duration is in whole seconds, and includes opening the connections.
-            client.wait_until(client.said, "the load to start")
-            time.sleep(seconds + connections / 10_000)
-            client.signal(signal.SIGINT)
-            said = client.finish()
+        sizes, requests = [size.head + size.body for size in session.sizes], 0
+        while session.patience <= MAX_PATIENCE:
+            # Opening many connections takes a while, and wrk does that first.
+            totals = run_wrk(session, connections, depth, session.patience * (seconds + connections / 10_000))
+            expect(not totals["errors"], f"{totals['errors']} of {totals['requests']} requests failed")
+            surplus = totals["bytes"] - clients.cyclic_sum(sizes, totals["requests"])
+            in_flight = connections * depth * max(sizes)
+            expect(abs(surplus) <= in_flight, f"the responses are off by {surplus} bytes")
 
-        totals = json.loads(said.splitlines()[-1])
-        expect(totals["requests"] and not totals["errors"], f"requests failed:\n{said}")
-        surplus = totals["bytes"] - clients.cyclic_sum(sizes, totals["requests"])
-        in_flight = connections * depth * max(sizes)
-        expect(abs(surplus) <= in_flight, f"the responses are off by {surplus} bytes")
-        return Sample(totals["requests"], totals["p99_microseconds"] / 1e6)
+            requests += totals["requests"]
+            if totals["requests"] >= 3 * connections:
+                return Sample(requests, totals["p99_microseconds"] / 1e6)
+            session.patience *= 2
+        raise Failure(f"only {requests} requests were answered")
 
     return load
+
+
+def run_wrk(session, connections, depth, seconds):
+    stage = session.stage
+    paths = stage.write("paths", "".join(f"{path}\n" for path in session.site.paths))
+    command = ["wrk", "-t1", f"-c{connections}", f"-d{int(seconds) + 10}", "--timeout=30"]
+    command += [*session.header_flags, "-s", HERE / "wrk.lua", session.endpoint.url(), "--", paths, depth]
+    with Process(command, stage.folder / "wrk.log", stage.load_core, env=openssl_offer()) as client:
+        # It is interrupted, since its own duration is in whole seconds.
+        client.wait_until(client.said, "the load to start")
+        time.sleep(seconds)
+        client.signal(signal.SIGINT)
+        return json.loads(client.finish().splitlines()[-1])
 
 
 def paced(first_rate):

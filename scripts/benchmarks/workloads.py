@@ -57,9 +57,10 @@ CPU = (
         "many", "100,000 files of 1 KiB, shuffled", "h1", inputs.many, loads.wrk(),
         over(PEERS, 1.7), stretch=4,
     ),
+    # Few connections, since each ends a round with a response that costs time but is not counted.
     Workload(
-        "large", "1 MiB, 64 connections", "h1", inputs.large, loads.wrk(),
-        over(PEERS, 1),
+        "large", "1 MiB, 8 connections", "h1", inputs.large, loads.wrk(8),
+        over(PEERS, 1), stretch=2,
     ),
     Workload(
         "tls", "small, HTTP/1.1 over TLS", "tls", inputs.small, loads.wrk(),
@@ -86,7 +87,7 @@ CPU = (
         over("nginx", 1),
     ),
     Workload(
-        "tlslarge", "large, HTTP/1.1 over TLS", "tls", inputs.large, loads.wrk(),
+        "tlslarge", "large, HTTP/1.1 over TLS", "tls", inputs.large, loads.wrk(8),
         over("nginx", 1), stretch=2,
     ),
     Workload(
