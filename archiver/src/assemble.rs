@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::io::{self, ErrorKind};
 
 use foldhash::HashMap;
-use shared::archive::{Action, Digest, Encoding, Entry, Rule, Tier, Variant, Variants, Writer};
+use shared::archive::{Action, Digest, Encoding, Entry, Rule, Span, Tier, Variant, Variants, Writer};
 use shared::headers::Headers;
 use shared::pattern::TreeBuilder;
 use shared::url;
@@ -22,6 +22,7 @@ pub(crate) struct Assembler<'a> {
     targets: HashMap<Source<'a>, Option<Stored>>,
     /// The keys that need a marker, less those that have been given an entry.
     markers: BTreeSet<Vec<u8>>,
+    default_headers: HashMap<MediaType, Span>,
     /// The paths index.
     list: Vec<u8>,
     pub paths: u64,
@@ -40,7 +41,15 @@ impl<'a> Assembler<'a> {
         let targets = rules.routes().filter_map(Route::file).map(|source| (source, None)).collect();
         let anchors = rules.routes().filter(|_| preparer.options.slash_redirects).filter_map(Route::anchor);
         let markers = anchors.filter(|key| key.len() > 1).collect();
-        Self { writer, preparer, targets, markers, list: Vec::new(), paths: 0 }
+        Self {
+            writer,
+            preparer,
+            targets,
+            markers,
+            default_headers: HashMap::default(),
+            list: Vec::new(),
+            paths: 0,
+        }
     }
 
     pub fn position(&self) -> u64 {
@@ -100,21 +109,33 @@ impl<'a> Assembler<'a> {
     ) -> io::Result<Stored> {
         let (variants, is_duplicate) = match prepared.bodies {
             Bodies::Stored(variants) => (variants, true),
-            Bodies::New { encodings, worth_remembering } => {
+            Bodies::New(encodings, key) => {
                 let start = self.position();
                 let variants = encodings.iter().map(|(encoding, content)| self.variant(*encoding, content));
                 let variants: Variants = variants.collect::<io::Result<_>>()?;
-                if worth_remembering {
-                    self.preparer.remember(prepared.digest, variants.clone());
+                if let Some(digest) = key {
+                    self.preparer.remember(digest, variants.clone());
                 }
                 (variants, self.position() == start)
             }
         };
         for (path, headers) in prepared.paths {
-            let headers = self.writer.headers(&headers)?;
+            let headers = match headers {
+                Some(headers) => self.writer.headers(&headers)?,
+                None => self.default_headers(prepared.media_type)?,
+            };
             self.entry(&path, &kind(Action::Serve { status: 200, headers, variants: variants.clone() }))?;
         }
         Ok(Stored { media_type: prepared.media_type, variants, is_duplicate })
+    }
+
+    fn default_headers(&mut self, media_type: MediaType) -> io::Result<Span> {
+        if let Some(&span) = self.default_headers.get(&media_type) {
+            return Ok(span);
+        }
+        let span = self.writer.headers(&self.preparer.default_headers(Some(media_type)))?;
+        self.default_headers.insert(media_type, span);
+        Ok(span)
     }
 
     fn variant(&mut self, encoding: Encoding, content: &Content) -> io::Result<Variant> {

@@ -8,7 +8,7 @@ use crate::site::split_extension;
 pub(crate) const SNIFFED_BYTES: usize = 512;
 
 /// A media type without parameters.
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct MediaType(&'static str);
 
 impl MediaType {

@@ -19,8 +19,8 @@ use crate::prepare::{Preparer, is_encoded};
 use crate::progress::Progress;
 use crate::rules::{Route, Rules};
 use crate::site::{Site, compose, is_public};
-use crate::stamp::Identity;
-use crate::walk::{self, CHANGED, Inventory, Omissions, Source};
+use crate::stamp::{CHANGED, Identity};
+use crate::walk::{self, Inventory, Omissions, Source};
 use crate::{Options, Summary, pipeline};
 
 /// How far each thread may read ahead of the writer, so as not to idle while another compresses a large file.
@@ -56,7 +56,7 @@ pub(crate) fn on_threads<T: Send>(options: &Options, work: impl FnOnce() -> Resu
 fn pack_on_pool(options: &Options) -> Result<Summary> {
     let output = Output::create(&options.archive, options.durable)?;
     let compress_cache = options.compress_cache.as_deref().filter(|_| !options.methods.is_empty());
-    let caches = Caches::open(options.sources_cache.as_deref(), compress_cache);
+    let caches = Caches::open(options.sources_cache.as_deref(), compress_cache, output.folder());
     let (inventory, omissions) = survey(options, Some(&output))?;
     let mut summary = report_omissions(&omissions, &inventory);
     let site = Site::new(&inventory, options);

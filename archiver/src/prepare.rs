@@ -2,7 +2,7 @@
 
 use std::fs::File;
 use std::io;
-use std::os::unix::fs::OpenOptionsExt;
+
 use std::path::Path;
 use std::sync::{Mutex, PoisonError};
 
@@ -15,8 +15,9 @@ use shared::pattern::Tree;
 use crate::Options;
 use crate::cache::{Caches, Known};
 use crate::compress::{Method, is_worthwhile};
-use crate::content::{Content, Draft};
+use crate::content::{Content, Draft, Place};
 use crate::media_type::{MediaType, SNIFFED_BYTES};
+use crate::stamp::Stamp;
 use crate::walk::Source;
 
 /// Smaller bodies are too many to remember, and quick to compress again.
@@ -35,55 +36,39 @@ pub(crate) struct Preparer<'a> {
 /// A file or a listing, ready to be written.
 pub(crate) struct Prepared {
     pub media_type: MediaType,
-    pub paths: Vec<(Vec<u8>, Headers)>,
-    /// The digest of the content before compression.
-    pub digest: Digest,
+    /// Each with its headers, where they are not the default ones.
+    pub paths: Vec<(Vec<u8>, Option<Headers>)>,
     pub bodies: Bodies,
     pub is_cached: bool,
 }
 
 pub(crate) enum Bodies {
-    /// Never empty. What is stored for them is `worth_remembering` if compressing them took time.
-    New {
-        encodings: Vec<(Encoding, Content)>,
-        worth_remembering: bool,
-    },
+    /// One or more, and the digest by which to [`remember`](Preparer::remember) them, if that is worth it.
+    New(Vec<(Encoding, Content)>, Option<Digest>),
     Stored(Variants<'static>),
+}
+
+/// Content to prepare.
+struct Input<'a> {
+    name: &'a [u8],
+    content: Content,
+    /// Where a large content is still being read from.
+    file: Option<(File, Stamp)>,
+    is_cached: bool,
 }
 
 impl Preparer<'_> {
     /// A `verbatim` file is never compressed.
     pub fn file(&self, source: Source, paths: Vec<Vec<u8>>, verbatim: bool) -> Result<Prepared> {
-        let stamp = &source.file.stamp;
-        let digest = match self.caches.source(stamp) {
-            Known::Content(content) => {
-                let prepared = self.content(&source.file.name, content, paths, verbatim, &|| Ok(()));
-                return prepared.map(|it| Prepared { is_cached: true, ..it }).or_else(|it| source.blame(it));
-            }
-            Known::Digest(digest) => Some(digest),
-            Known::Nothing => None,
-        };
-        // Should the file have become a FIFO since the walk, opening it must not wait for a writer.
-        let opened = File::options().read(true).custom_flags(libc::O_NONBLOCK).open(source.location());
-        let file = opened.or_else(|error| source.blame(error))?;
-        let check = || source.check_unchanged(file.metadata());
-        let content = Content::from_file(&file, stamp.size, digest);
-        check()?;
-        let content = content.or_else(|error| source.blame(error))?;
-        if digest.is_none() {
-            self.caches.remember_source(stamp, &content).or_else(|error| source.blame(error))?;
-        }
-        let still_unchanged = || check().map_err(|_| io::Error::other(crate::walk::CHANGED));
-        let prepared = self.content(&source.file.name, content, paths, verbatim, &still_unchanged);
-        prepared
-            .map(|it| Prepared { is_cached: it.is_cached || digest.is_some(), ..it })
+        self.read(source)
+            .and_then(|input| self.prepare(input, paths, verbatim))
             .or_else(|it| source.blame(it))
     }
 
     pub fn listing(&self, json: Vec<u8>, paths: Vec<Vec<u8>>) -> Result<Prepared> {
-        let prepared =
-            self.content(b"listing.json", Content::from_bytes(json, None), paths, false, &|| Ok(()));
-        prepared.context("cannot compress a folder listing")
+        let content = Content::from_bytes(json, None);
+        let input = Input { name: b"listing.json", content, file: None, is_cached: false };
+        self.prepare(input, paths, false).context("cannot compress a folder listing")
     }
 
     /// The headers of an answer before `_headers` has its say. Only a body has a `media_type`.
@@ -105,63 +90,71 @@ impl Preparer<'_> {
         headers
     }
 
-    /// `check` fails if the content, which may be read again from its file, is no longer what was hashed.
-    fn content(
-        &self,
-        name: &[u8],
-        original: Content,
-        paths: Vec<Vec<u8>>,
-        verbatim: bool,
-        check: &dyn Fn() -> io::Result<()>,
-    ) -> io::Result<Prepared> {
-        let media_type = MediaType::of(name, &original.part(0, SNIFFED_BYTES)?);
+    pub fn remember(&self, digest: Digest, variants: Variants<'static>) {
+        self.compressed.lock().unwrap_or_else(PoisonError::into_inner).insert(digest, variants);
+    }
+
+    fn read<'s>(&self, source: Source<'s>) -> io::Result<Input<'s>> {
+        let (name, stamp) = (&source.file.name[..], source.file.stamp);
+        let digest = match self.caches.source(&stamp) {
+            Known::Content(content) => return Ok(Input { name, content, file: None, is_cached: true }),
+            Known::Digest(digest) => Some(digest),
+            Known::Nothing => None,
+        };
+        let file = source.open()?;
+        let content = Content::from_file(&file, stamp.size, digest);
+        // A file that has shrunk fails both; this error says why.
+        stamp.check(&file)?;
+        let content = content?;
+        if digest.is_none() {
+            self.caches.remember_source(&file, &stamp, &content)?;
+        }
+        let file = matches!(content.place, Place::File(_)).then_some((file, stamp));
+        Ok(Input { name, content, file, is_cached: digest.is_some() })
+    }
+
+    fn prepare(&self, input: Input, paths: Vec<Vec<u8>>, verbatim: bool) -> io::Result<Prepared> {
+        let media_type = MediaType::of(input.name, &input.content.part(0, SNIFFED_BYTES)?);
         let with_headers = |path: Vec<u8>| {
-            let headers = self.headers(&path, Some(media_type));
+            let headers = self.header_rules.first(&path).map(|_| self.headers(&path, Some(media_type)));
             (path, headers)
         };
         let paths: Vec<_> = paths.into_iter().map(with_headers).collect();
-        let verbatim = verbatim || media_type.is_compressed() || paths.iter().any(|(_, it)| is_encoded(it));
-        let methods = if verbatim || original.length == 0 { &[][..] } else { &self.options.methods };
-        let (digest, mut is_cached) = (original.digest, false);
-        let worth_remembering = !methods.is_empty() && original.length >= MIN_REMEMBERED;
-        if let Some(variants) = worth_remembering.then(|| self.recall(&digest)).flatten() {
-            return Ok(Prepared { media_type, paths, digest, bodies: Bodies::Stored(variants), is_cached });
+        let is_encoded = paths.iter().filter_map(|(_, headers)| headers.as_ref()).any(is_encoded);
+        let verbatim = verbatim || is_encoded || media_type.is_compressed() || input.content.length == 0;
+        let (bodies, is_cached) = self.bodies(input, if verbatim { &[] } else { &self.options.methods })?;
+        Ok(Prepared { media_type, paths, bodies, is_cached })
+    }
+
+    /// Also tells whether a cache has helped.
+    fn bodies(&self, input: Input, methods: &[Method]) -> io::Result<(Bodies, bool)> {
+        let (digest, mut is_cached) = (input.content.digest, input.is_cached);
+        let key = (!methods.is_empty() && input.content.length >= MIN_REMEMBERED).then_some(digest);
+        if let Some(variants) = key.and_then(|digest| self.recall(&digest)) {
+            return Ok((Bodies::Stored(variants), is_cached));
         }
         let mut encodings = Vec::with_capacity(methods.len() + 1);
         for &method in methods {
-            let cached = self.caches.compressed(&digest, method, self.scratch);
+            let cached = self.caches.compressed(&digest, &method.recipe());
             is_cached |= cached.is_some();
-            let kept = cached.map_or_else(|| self.compress(&original, method, check), Ok)?;
+            let kept = cached.map_or_else(|| self.compress(&input, method), Ok)?;
             encodings.extend(kept.map(|content| (method.encoding(), content)));
         }
+        // The compressed bodies, which most clients get, come last and so lie next to the entries.
         if self.options.identity || encodings.is_empty() {
-            encodings.insert(0, (Encoding::Identity, original));
+            encodings.insert(0, (Encoding::Identity, input.content));
         }
-        Ok(Prepared {
-            media_type,
-            paths,
-            digest,
-            bodies: Bodies::New { encodings, worth_remembering },
-            is_cached,
-        })
+        Ok((Bodies::New(encodings, key), is_cached))
     }
 
-    fn compress(
-        &self,
-        original: &Content,
-        method: Method,
-        check: &dyn Fn() -> io::Result<()>,
-    ) -> io::Result<Option<Content>> {
+    fn compress(&self, input: &Input, method: Method) -> io::Result<Option<Content>> {
+        let original = &input.content;
         let mut draft = Draft::new(original.length, self.scratch)?;
         method.compress(original.reader()?, original.length, &mut draft)?;
-        check()?;
+        input.file.iter().try_for_each(|(file, stamp)| stamp.check(file))?;
         let kept = Some(draft.finish(None)?).filter(|it| is_worthwhile(original.length, it.length));
-        self.caches.remember_compressed(&original.digest, method, kept.as_ref())?;
+        self.caches.remember_compressed(&original.digest, &method.recipe(), kept.as_ref())?;
         Ok(kept)
-    }
-
-    pub fn remember(&self, digest: Digest, variants: Variants<'static>) {
-        self.compressed.lock().unwrap_or_else(PoisonError::into_inner).insert(digest, variants);
     }
 
     fn recall(&self, digest: &Digest) -> Option<Variants<'static>> {

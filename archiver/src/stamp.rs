@@ -1,11 +1,19 @@
 //! What the file system says of a file: enough to tell, without reading it, that it has not changed.
 
-use std::fs::Metadata;
+use std::fs::{File, Metadata};
+use std::io;
 use std::os::unix::fs::MetadataExt;
 use std::time::{Duration, SystemTime};
 
+use nix::sys::statvfs::{FsFlags, fstatvfs};
+
 /// Kernels date files by a clock that ticks every 1 to 10 ms. This is well clear of that.
-const CLOCK_TICK: Duration = Duration::from_millis(50);
+const FINE_TICK: Duration = Duration::from_millis(50);
+
+/// Some file systems keep whole seconds, and FAT even ones.
+const COARSE_TICK: Duration = Duration::from_secs(3);
+
+pub(crate) const CHANGED: &str = "changed while being packed; pack again once the site is built";
 
 const NANOSECONDS: i64 = 1_000_000_000;
 
@@ -43,14 +51,27 @@ impl Stamp {
         }
     }
 
-    /// Whether any write after `moment` is sure to give the file another stamp.
-    ///
-    /// One within the same clock tick would not. Nor can whole seconds be trusted: they come from
-    /// a coarse file system, or from an image such as squashfs whose times were made up.
-    pub fn is_settled_at(&self, moment: SystemTime) -> bool {
+    /// Fails unless `file`, now that it has been read, still has this stamp.
+    pub fn check(&self, file: &File) -> io::Result<()> {
+        if Self::of(&file.metadata()?) == *self { Ok(()) } else { Err(io::Error::other(CHANGED)) }
+    }
+
+    /// Whether `file`, which was read after `moment`, is sure to have another stamp if its content changes.
+    pub fn vouches_for(&self, file: &File, moment: SystemTime) -> bool {
+        // An image such as squashfs has made-up times, and another may be mounted in its place.
+        let is_image = || fstatvfs(file).map_or(true, |system| system.flags().contains(FsFlags::ST_RDONLY));
+        self.is_settled_at(moment) && !(self.is_coarse() && is_image())
+    }
+
+    /// A second write within the same tick of the clock would leave the stamp as it is.
+    fn is_settled_at(&self, moment: SystemTime) -> bool {
         let Ok(changed) = u64::try_from(self.changed) else { return false };
-        self.changed % NANOSECONDS != 0
-            && SystemTime::UNIX_EPOCH + Duration::from_nanos(changed) + CLOCK_TICK < moment
+        let tick = if self.is_coarse() { COARSE_TICK } else { FINE_TICK };
+        SystemTime::UNIX_EPOCH + Duration::from_nanos(changed) + tick < moment
+    }
+
+    fn is_coarse(&self) -> bool {
+        self.changed % NANOSECONDS == 0
     }
 }
 
@@ -59,7 +80,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn only_a_precise_stamp_from_an_earlier_tick_is_settled() {
+    fn only_a_stamp_from_an_earlier_tick_is_settled() {
         let moment = SystemTime::UNIX_EPOCH + Duration::from_secs(100);
         let settled = |changed| {
             let identity = Identity { device: 1, inode: 1 };
@@ -68,6 +89,6 @@ mod tests {
         assert!(settled(99_900_000_000));
         assert!(!settled(99_995_000_000), "within one tick");
         assert!(!settled(200_000_000_001), "in the future");
-        assert!(!settled(5 * NANOSECONDS), "whole seconds");
+        assert!(settled(96 * NANOSECONDS) && !settled(98 * NANOSECONDS), "whole seconds");
     }
 }

@@ -2,9 +2,10 @@
 
 use std::ffi::OsStr;
 use std::fmt::Display;
-use std::fs::{self, DirEntry, Metadata};
+use std::fs::{self, DirEntry};
 use std::io::{self, ErrorKind};
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
+use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 
 use rayon::prelude::*;
@@ -15,8 +16,6 @@ use crate::stamp::{Identity, Stamp};
 
 /// No site is this deep; a tree that is has come from a runaway script.
 const MAX_DEPTH: usize = 256;
-
-pub(crate) const CHANGED: &str = "changed while being packed; pack again once the site is built";
 
 /// Everything under the top folder that is not ignored.
 #[derive(Hash)]
@@ -116,9 +115,9 @@ impl Source<'_> {
         self.folder.location.join(OsStr::from_bytes(&self.file.name))
     }
 
-    /// Fails unless the file, now that it has been read, is as the walk found it.
-    pub fn check_unchanged(&self, now: io::Result<Metadata>) -> Result<()> {
-        if now.is_ok_and(|now| Stamp::of(&now) == self.file.stamp) { Ok(()) } else { self.blame(CHANGED) }
+    pub fn open(&self) -> io::Result<fs::File> {
+        // Should the file have become a FIFO since the walk, this must not wait for a writer.
+        fs::File::options().read(true).custom_flags(libc::O_NONBLOCK).open(self.location())
     }
 
     /// An error that names this file.

@@ -3,9 +3,10 @@
 //! | key | value |
 //! | --- | --- |
 //! | `f`, device, inode | size, modification time, change time, digest |
-//! | `c`, digest, recipe | digest and length of the compressed body; empty if it was not worth keeping |
-//! | `b`, digest, offset | up to 1 MiB of a body |
+//! | `b`, digest, offset, recipe | up to 1 MiB of the body that the recipe makes of that content |
 //!
+//! The empty recipe stands for the content itself, so all that concerns one file lies in one page. The first
+//! part of a body starts with its digest and length, and is empty if the body was not worth keeping.
 //! Numbers are 64 bits, big-endian. Only `f` records are ever replaced.
 
 mod check;
@@ -13,15 +14,16 @@ mod store;
 #[cfg(test)]
 mod tests;
 
+use std::fs::File;
 use std::io::{self, Write};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::SystemTime;
 
 use shared::archive::Digest;
 
-use self::store::{Existing, Store};
-use crate::compress::Method;
+use self::store::{Existing, Records, Store};
+
 use crate::content::{Content, Draft};
 use crate::stamp::{Identity, Stamp};
 
@@ -37,6 +39,8 @@ pub(crate) struct Caches {
     compressed: Option<Arc<Store>>,
     /// A moment before any source was read.
     opened: SystemTime,
+    /// The folder for bodies that are too large for memory.
+    scratch: PathBuf,
 }
 
 /// What the sources cache remembers of a file.
@@ -47,7 +51,7 @@ pub(crate) enum Known {
 }
 
 impl Caches {
-    pub fn open(sources: Option<&Path>, compressed: Option<&Path>) -> Self {
+    pub fn open(sources: Option<&Path>, compressed: Option<&Path>, scratch: &Path) -> Self {
         let open = |path| Store::open(path).map(Arc::new);
         let identity = |path: &Path| path.metadata().ok().map(|metadata| Identity::of(&metadata));
         let first = sources.and_then(open);
@@ -57,7 +61,7 @@ impl Caches {
             }
             _ => compressed.and_then(open),
         };
-        Self { sources: first, compressed: second, opened: SystemTime::now() }
+        Self { sources: first, compressed: second, opened: SystemTime::now(), scratch: scratch.into() }
     }
 
     pub fn source(&self, stamp: &Stamp) -> Known {
@@ -65,62 +69,62 @@ impl Caches {
         let known = store.read(|records| {
             let digest =
                 records.get(&file_key(stamp))?.strip_prefix(&file_state(stamp)[..])?.try_into().ok()?;
-            let kept = (stamp.size <= MAX_KEPT_SOURCE).then(|| records.get(&part_key(&digest, 0))).flatten();
-            Some(match kept {
-                Some(bytes) => Known::Content(Content::from_bytes(bytes.to_vec(), Some(digest))),
-                None => Known::Digest(digest),
-            })
+            let kept = (stamp.size <= MAX_KEPT_SOURCE).then(|| get_body(records, &digest, "", &self.scratch));
+            Some(kept.flatten().flatten().map_or(Known::Digest(digest), Known::Content))
         });
         known.unwrap_or(Known::Nothing)
     }
 
-    pub fn remember_source(&self, stamp: &Stamp, content: &Content) -> io::Result<()> {
-        let Some(store) = self.sources.as_ref().filter(|_| stamp.is_settled_at(self.opened)) else {
+    /// Remembers the `content` that was read from `file`, unless an edit could go unnoticed.
+    pub fn remember_source(&self, file: &File, stamp: &Stamp, content: &Content) -> io::Result<()> {
+        let Some(store) = self.sources.as_ref().filter(|_| stamp.vouches_for(file, self.opened)) else {
             return Ok(());
         };
         if content.length <= MAX_KEPT_SOURCE {
-            put_body(store, content)?;
+            put_body(store, &content.digest, "", Some(content))?;
         }
         store.put(file_key(stamp), &[&file_state(stamp)[..], &content.digest].concat(), Existing::Replace);
         Ok(())
     }
 
-    /// What `method` made of `original` before: `Some(None)` if that was not worth keeping.
-    /// A large result is put in a temporary file in `scratch`.
-    pub fn compressed(&self, original: &Digest, method: Method, scratch: &Path) -> Option<Option<Content>> {
-        self.compressed.as_ref()?.read(|records| {
-            let record = records.get(&result_key(original, &method.recipe()))?;
-            let Some((digest, length)) = record.split_first_chunk() else { return Some(None) };
-            let length = u64::from_be_bytes(length.try_into().ok()?);
-            let mut draft = Draft::new(length, scratch).ok()?;
-            for offset in (0..length).step_by(PART) {
-                draft.write_all(records.get(&part_key(digest, offset))?).ok()?;
-            }
-            draft.finish(Some(*digest)).ok().map(Some)
-        })
+    /// What `recipe` made of `original` before: `Some(None)` if that was not worth keeping.
+    pub fn compressed(&self, original: &Digest, recipe: &str) -> Option<Option<Content>> {
+        self.compressed.as_ref()?.read(|records| get_body(records, original, recipe, &self.scratch))
     }
 
     pub fn remember_compressed(
         &self,
         original: &Digest,
-        method: Method,
+        recipe: &str,
         kept: Option<&Content>,
     ) -> io::Result<()> {
-        let Some(store) = &self.compressed else { return Ok(()) };
-        let mut record = Vec::new();
-        if let Some(content) = kept {
-            put_body(store, content)?;
-            record = [&content.digest[..], &content.length.to_be_bytes()].concat();
-        }
-        store.put(result_key(original, &method.recipe()), &record, Existing::Keep);
-        Ok(())
+        self.compressed.as_ref().map_or(Ok(()), |store| put_body(store, original, recipe, kept))
     }
 }
 
-fn put_body(store: &Store, content: &Content) -> io::Result<()> {
-    for offset in (0..content.length.max(1)).step_by(PART) {
-        store.put(part_key(&content.digest, offset), &content.part(offset, PART)?, Existing::Keep);
+fn get_body(records: &Records, original: &Digest, recipe: &str, scratch: &Path) -> Option<Option<Content>> {
+    let first = records.get(&part_key(original, 0, recipe))?;
+    let Some((digest, rest)) = first.split_first_chunk() else { return Some(None) };
+    let (length, start) = rest.split_first_chunk()?;
+    let length = u64::from_be_bytes(*length);
+    let mut draft = Draft::new(length, scratch).ok()?;
+    draft.write_all(start).ok()?;
+    for offset in (0..length).step_by(PART).skip(1) {
+        draft.write_all(records.get(&part_key(original, offset, recipe))?).ok()?;
     }
+    draft.finish(Some(*digest)).ok().map(Some)
+}
+
+fn put_body(store: &Store, original: &Digest, recipe: &str, body: Option<&Content>) -> io::Result<()> {
+    let mut first = Vec::new();
+    if let Some(body) = body {
+        for offset in (0..body.length).step_by(PART).skip(1) {
+            store.put(part_key(original, offset, recipe), &body.part(offset, PART)?, Existing::Keep);
+        }
+        first = [&body.digest[..], &body.length.to_be_bytes(), &body.part(0, PART)?].concat();
+    }
+    // The first part goes in last, so that whoever finds it finds the others.
+    store.put(part_key(original, 0, recipe), &first, Existing::Keep);
     Ok(())
 }
 
@@ -132,10 +136,6 @@ fn file_state(stamp: &Stamp) -> Vec<u8> {
     [stamp.size.to_be_bytes(), stamp.modified.to_be_bytes(), stamp.changed.to_be_bytes()].concat()
 }
 
-fn result_key(original: &Digest, recipe: &str) -> Vec<u8> {
-    [&b"c"[..], original, recipe.as_bytes()].concat()
-}
-
-fn part_key(digest: &Digest, offset: u64) -> Vec<u8> {
-    [&b"b"[..], digest, &offset.to_be_bytes()].concat()
+fn part_key(original: &Digest, offset: u64, recipe: &str) -> Vec<u8> {
+    [&b"b"[..], original, &offset.to_be_bytes(), recipe.as_bytes()].concat()
 }

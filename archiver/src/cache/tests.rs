@@ -5,7 +5,6 @@ use std::path::PathBuf;
 
 use super::check::{Flaw, check};
 use super::*;
-use crate::compress::parse_methods;
 
 const MARK: (&[u8], &[u8]) = (b"format", b"kawipiko-cache-1");
 
@@ -13,6 +12,14 @@ fn scratch() -> (tempfile::TempDir, PathBuf) {
     let folder = tempfile::tempdir().unwrap();
     let path = folder.path().join("cache");
     (folder, path)
+}
+
+fn open(sources: Option<&Path>, compressed: Option<&Path>) -> Caches {
+    Caches::open(sources, compressed, &std::env::temp_dir())
+}
+
+fn any_file() -> File {
+    tempfile::tempfile().unwrap()
 }
 
 fn stamp(inode: u64, size: usize) -> Stamp {
@@ -46,12 +53,12 @@ fn a_file_is_known_only_by_its_whole_stamp() {
     let (_folder, path) = scratch();
     let (small, large) = (body(1, 16 << 10), body(2, (16 << 10) + 1));
     let (first, second) = (stamp(1, 16 << 10), stamp(2, (16 << 10) + 1));
-    let caches = Caches::open(Some(&path), None);
-    caches.remember_source(&first, &small).unwrap();
-    caches.remember_source(&second, &large).unwrap();
+    let caches = open(Some(&path), None);
+    caches.remember_source(&any_file(), &first, &small).unwrap();
+    caches.remember_source(&any_file(), &second, &large).unwrap();
     drop(caches);
 
-    let caches = Caches::open(Some(&path), None);
+    let caches = open(Some(&path), None);
     assert!(matches!(caches.source(&first), Known::Content(found) if bytes(&found) == bytes(&small)));
     assert!(matches!(caches.source(&second), Known::Digest(found) if found == large.digest));
     for other in
@@ -64,17 +71,17 @@ fn a_file_is_known_only_by_its_whole_stamp() {
 #[test]
 fn a_reader_follows_as_another_user_grows_the_file() {
     let (folder, path) = scratch();
-    let method = parse_methods("gzip").unwrap()[0];
-    let (reader, writer) = (Caches::open(None, Some(&path)), Caches::open(None, Some(&path)));
+    let method = "gzip 9";
+    let (reader, writer) = (open(None, Some(&path)), open(None, Some(&path)));
     let large = body(3, 9 << 20);
     writer.remember_compressed(&[1; 32], method, Some(&large)).unwrap();
     writer.remember_compressed(&[2; 32], method, None).unwrap();
     drop(writer);
 
-    let found = |digest, method| reader.compressed(&[digest; 32], method, folder.path());
+    let found = |digest, method| reader.compressed(&[digest; 32], method);
     assert!(bytes(&found(1, method).unwrap().unwrap()) == bytes(&large));
     assert!(found(2, method).unwrap().is_none(), "not worth keeping");
-    assert!(found(3, method).is_none() && found(1, parse_methods("br").unwrap()[0]).is_none());
+    assert!(found(3, method).is_none() && found(1, "gzip 8").is_none());
     assert_eq!(fs::read_dir(&folder).unwrap().count(), 1);
 }
 
@@ -106,7 +113,7 @@ fn no_damage_crashes_lmdb_or_gives_a_wrong_value() {
         // The start of a page holds its structure.
         let within = if random.bool() { random.usize(..160) } else { random.usize(..4096) };
         damaged[random.usize(..sound.len() / 4096) * 4096 + within] ^= 1 << random.u8(..8);
-        fs::write(&path, &damaged).unwrap();
+        fs::remove_file(&path).and_then(|()| fs::write(&path, &damaged)).unwrap();
         let Some(store) = Store::open(&path) else {
             assert!(fs::read(&path).unwrap() == damaged);
             continue;
@@ -132,12 +139,10 @@ fn no_damage_crashes_lmdb_or_gives_a_wrong_value() {
 fn the_first_version_of_the_file_is_still_understood() {
     let (_folder, path) = scratch();
     fs::write(&path, include_bytes!("../../tests/fixtures/cache-1.lmdb")).unwrap();
-    let caches = Caches::open(Some(&path), Some(&path));
+    let caches = open(Some(&path), Some(&path));
     let hello = Content::from_bytes(b"hello".into(), None);
     assert!(matches!(caches.source(&stamp(1, 5)), Known::Content(found) if bytes(&found) == b"hello"));
-    let get =
-        |key: Vec<u8>| caches.compressed.as_ref().unwrap().read(|records| records.get(&key).map(Vec::from));
-    assert_eq!(get(result_key(&hello.digest, "brotli 8.0.4 -2")), Some(Vec::new()));
-    let kept = [&hello.digest[..], &5u64.to_be_bytes()].concat();
-    assert_eq!(get(result_key(&[1; 32], "zlib-rs 0.6.10 9")), Some(kept));
+    assert!(caches.compressed(&hello.digest, "brotli 8.0.4 -2").unwrap().is_none());
+    let kept = caches.compressed(&[1; 32], "zlib-rs 0.6.10 9").unwrap().unwrap();
+    assert_eq!((kept.digest, bytes(&kept)), (hello.digest, b"hello".into()));
 }

@@ -162,6 +162,7 @@ fn check_items(archive: &Archive) -> Result<Vec<String>, archive::Error> {
 #[cfg(test)]
 mod tests {
     use std::fs;
+    use std::os::unix::fs::FileExt;
 
     use super::*;
 
@@ -176,9 +177,9 @@ mod tests {
         crate::pack(&crate::Options { methods, identity: false, ..crate::Options::preview(site, &sound) })
             .unwrap();
         let (bytes, original) = (fs::read(&sound).unwrap(), Opened::new(&sound).unwrap());
-        let mut noticed = 0;
+        let (file, mut noticed) = (fs::File::create(&damaged).unwrap(), 0);
         for (at, flip) in (0..bytes.len()).zip([1, 0x80, 0xff].into_iter().cycle()) {
-            fs::write(&damaged, [&bytes[..at], &[bytes[at] ^ flip], &bytes[at + 1..]].concat()).unwrap();
+            file.write_all_at(&[&bytes[..at], &[bytes[at] ^ flip], &bytes[at + 1..]].concat(), 0).unwrap();
             let Ok(opened) = Opened::new(&damaged) else { continue };
             let _ = Overview::of(&opened.archive).map(|overview| (overview.to_string(), overview.to_json()));
             opened.items().flatten().for_each(|item| drop((item.to_string(), item.to_json())));

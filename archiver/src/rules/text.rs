@@ -2,8 +2,8 @@
 
 use std::borrow::Cow;
 use std::fmt::{self, Display};
-use std::fs::File;
-use std::io::Read;
+
+use std::io::{self, Read};
 
 use shared::cli::{Error, Result};
 use shared::log;
@@ -37,11 +37,7 @@ pub(super) fn read<'a>(
     if file.file.stamp.size > MAX_FILE {
         return file.blame("a rules file may hold 64 MiB at most; use patterns");
     }
-    let (location, mut bytes) = (file.location(), Vec::new());
-    File::open(&location)
-        .and_then(|it| it.take(MAX_FILE).read_to_end(&mut bytes))
-        .or_else(|it| file.blame(it))?;
-    file.check_unchanged(location.metadata())?;
+    let bytes = load(file).or_else(|error| file.blame(error))?;
     for (line, text) in (1..).zip(lines(&decode(&bytes))) {
         let origin = Origin { file, line };
         let outcome = match text.trim_start() {
@@ -82,6 +78,12 @@ impl Display for Origin<'_> {
     fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
         write!(formatter, "{}:{}", self.file.location().display(), self.line)
     }
+}
+
+fn load(source: Source) -> io::Result<Vec<u8>> {
+    let (file, mut bytes) = (source.open()?, Vec::new());
+    (&file).take(MAX_FILE).read_to_end(&mut bytes)?;
+    source.file.stamp.check(&file).map(|()| bytes)
 }
 
 /// Decodes UTF-8, UTF-16 or UTF-32. Without a byte-order mark, the zeros of the first character tell which.
