@@ -27,18 +27,27 @@ pub(crate) fn decode(mut coded: &[u8], plain: &mut Vec<u8>) -> Result<(), Invali
                 }
             }
         }
-        match first_symbol((bits >> 32) as u32) {
-            Some(Symbol { byte, length }) if u32::from(length) <= count => {
-                plain.push(byte);
-                bits <<= length;
-                count -= u32::from(length);
-            }
-            _ if count < 8 && bits.leading_ones() == count => return Ok(()),
-            _ => return Err(InvalidHuffman),
+        // The common case, kept apart so that its loop is as short as can be.
+        let mut symbol = short_symbol(bits);
+        while u32::from(symbol.length) <= count {
+            plain.push(symbol.byte);
+            (bits, count) = (bits << symbol.length, count - u32::from(symbol.length));
+            symbol = short_symbol(bits);
         }
+        if count < LONGEST_CODE && !coded.is_empty() {
+            continue;
+        }
+        if count < 8 && bits.leading_ones() == count {
+            return Ok(());
+        }
+        let symbol = any_symbol((bits >> 32) as u32).ok_or(InvalidHuffman)?;
+        plain.push(symbol.byte);
+        (bits, count) =
+            (bits << symbol.length, count.checked_sub(symbol.length.into()).ok_or(InvalidHuffman)?);
     }
 }
 
+const LONGEST_CODE: u32 = 30;
 const SHORTEST_CODE: usize = 5;
 
 /// Covers letters, digits and the punctuation of URLs with a table of 2 KiB.
@@ -51,15 +60,14 @@ struct Symbol {
     length: u8,
 }
 
-/// The symbol whose code starts `bits`, unless that is the end-of-string symbol.
 #[inline]
-fn first_symbol(bits: u32) -> Option<Symbol> {
-    let symbol = SHORT_CODES[(bits >> (32 - LOOKUP_BITS)) as usize];
-    if symbol.length > 0 { Some(symbol) } else { first_long_symbol(bits) }
+fn short_symbol(bits: u64) -> Symbol {
+    SHORT_CODES[(bits >> (64 - LOOKUP_BITS)) as usize]
 }
 
+/// The symbol whose code starts `bits`, unless that is the end-of-string symbol.
 #[cold]
-fn first_long_symbol(bits: u32) -> Option<Symbol> {
+fn any_symbol(bits: u32) -> Option<Symbol> {
     let after = SORTED_CODES.partition_point(|&(code, _)| code <= bits);
     let &(code, symbol) = SORTED_CODES.get(after.checked_sub(1)?)?;
     ((code ^ bits).leading_zeros() >= symbol.length.into()).then_some(symbol)
@@ -71,9 +79,9 @@ const fn code_of(byte: usize) -> (u32, Symbol) {
     (code << (32 - length), Symbol { byte: byte as u8, length })
 }
 
-/// Indexed by the next bits of a string. A length of zero means that they start a longer code.
+/// Indexed by the next bits of a string. Where they start a longer code, the length is one that never fits.
 static SHORT_CODES: [Symbol; 1 << LOOKUP_BITS] = {
-    let mut table = [Symbol { byte: 0, length: 0 }; 1 << LOOKUP_BITS];
+    let mut table = [Symbol { byte: 0, length: u8::MAX }; 1 << LOOKUP_BITS];
     let mut byte = 0;
     while byte < 256 {
         let (code, symbol) = code_of(byte);

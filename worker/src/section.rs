@@ -54,7 +54,7 @@ impl<'a> Section<'a> {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn add(&mut self, Field { name, value, valid, size }: Field<'a>) {
         self.size = self.size.saturating_add(size);
         self.malformed |= !valid;
@@ -113,7 +113,7 @@ impl<'a> Section<'a> {
         self.size > MAX_HEAD || self.regular_fields > MAX_FIELDS
     }
 
-    #[inline]
+    #[inline(always)]
     fn add_pseudo(&mut self, pseudo: Pseudo, value: &'a [u8]) {
         self.malformed |= replace(&mut self.has_pseudo[pseudo as usize], true) | (self.regular_fields > 0);
         match pseudo {

@@ -49,7 +49,7 @@ impl Decoder {
         let mut size = 0;
         while let Some(first) = reader.byte() {
             let entry = match first {
-                0x80.. => self.table.get(fixed, reader.integer(first, 7)?)?,
+                0x80.. => *self.table.get(fixed, reader.integer(first, 7)?)?,
                 0x40.. => {
                     let entry = self.literal(reader.integer(first, 6)?, &mut reader, &mut scratch.text)?;
                     self.table.insert(entry, entry.value(&[&[], &[], block, &scratch.text]))
@@ -61,7 +61,7 @@ impl Decoder {
                 0x20.. => return Err(Code::Compression),
                 _ => self.literal(reader.integer(first, 4)?, &mut reader, &mut scratch.text)?,
             };
-            size += entry.size();
+            size += entry.size as usize;
             if size > MAX_BLOCK {
                 return Err(Code::EnhanceYourCalm);
             }
@@ -78,7 +78,7 @@ impl Decoder {
     }
 
     /// Reads a field whose value is spelt out, and with index 0 also its name (section 6.2).
-    #[inline]
+    #[inline(always)]
     fn literal(&self, index: usize, reader: &mut Reader, text: &mut Vec<u8>) -> Result<Entry, Code> {
         let (name, name_length) = if index == 0 {
             let (_, _, name) = reader.string(text)?;
@@ -99,7 +99,7 @@ impl<'a> Fields<'a> {
             name: entry.name,
             value: entry.value(&self.stores),
             valid: entry.valid,
-            size: entry.size(),
+            size: entry.size as usize,
         })
     }
 }
@@ -137,7 +137,7 @@ impl<'a> Reader<'a> {
     }
 
     /// Reads a string and says where it lies: in the block, or if Huffman-coded in `text` (section 5.2).
-    #[inline]
+    #[inline(always)]
     fn string<'b>(&mut self, text: &'b mut Vec<u8>) -> Result<(Store, usize, &'b [u8]), Code>
     where
         'a: 'b,

@@ -16,8 +16,10 @@ pub struct Entry {
     pub valid: bool,
     store: Store,
     pub name_length: u32,
+    pub size: u32,
     start: u32,
-    value_length: u32,
+    /// Equal to `start` unless the value matters.
+    end: u32,
 }
 
 #[derive(Clone, Copy)]
@@ -31,21 +33,22 @@ pub enum Store {
 impl Entry {
     #[inline]
     pub fn new(name: Name, name_length: u32, value: &[u8], store: Store, start: usize) -> Self {
-        let (start, value_length) = (start as u32, value.len() as u32);
-        Self { name, valid: name.allows(value), store, name_length, start, value_length }
+        let size = name_length + (value.len() + FIELD_OVERHEAD) as u32;
+        let end = start + if name.value_matters() { value.len() } else { 0 };
+        Self {
+            name,
+            valid: name.allows(value),
+            store,
+            name_length,
+            size,
+            start: start as u32,
+            end: end as u32,
+        }
     }
 
-    #[inline]
-    pub fn size(&self) -> usize {
-        self.name_length as usize + self.value_length as usize + FIELD_OVERHEAD
-    }
-
-    /// Empty unless the value matters.
     #[inline]
     pub fn value<'a>(&self, stores: &[&'a [u8]; 4]) -> &'a [u8] {
-        let start = self.start as usize;
-        let length = if self.name.value_matters() { self.value_length as usize } else { 0 };
-        stores[self.store as usize].get(start..start + length).unwrap_or_default()
+        stores[self.store as usize].get(self.start as usize..self.end as usize).unwrap_or_default()
     }
 }
 
@@ -67,12 +70,12 @@ impl Default for Table {
 
 impl Table {
     #[inline]
-    pub fn get(&self, fixed: &StaticTable, index: usize) -> Result<Entry, Code> {
+    pub fn get<'a>(&'a self, fixed: &'a StaticTable, index: usize) -> Result<&'a Entry, Code> {
         let entry = match index.checked_sub(STATIC_FIELDS.len() + 1) {
             Some(index) => self.entries.get(index),
             None => index.checked_sub(1).and_then(|index| fixed.entries.get(index)),
         };
-        entry.copied().ok_or(Code::Compression)
+        entry.ok_or(Code::Compression)
     }
 
     pub fn values(&self) -> &[u8] {
@@ -81,10 +84,11 @@ impl Table {
 
     /// An entry that is larger than the table empties it. That is no error (section 4.4).
     pub fn insert(&mut self, entry: Entry, value: &[u8]) -> Entry {
-        let entry = Entry { store: Store::Dynamic, start: self.values.len() as u32, ..entry };
+        let start = self.values.len() as u32;
         self.values.extend_from_slice(value);
+        let entry = Entry { store: Store::Dynamic, start, end: self.values.len() as u32, ..entry };
         self.entries.push_front(entry);
-        self.size += entry.size();
+        self.size += entry.size as usize;
         self.evict();
         entry
     }
@@ -107,14 +111,16 @@ impl Table {
         let evicted = self.entries.back().map_or(self.values.len() as u32, |oldest| oldest.start);
         self.values.drain(..evicted as usize);
         self.values.shrink_to(4 * MAX_TABLE_SIZE);
-        self.entries.iter_mut().for_each(|entry| entry.start -= evicted);
+        for entry in &mut self.entries {
+            (entry.start, entry.end) = (entry.start - evicted, entry.end - evicted);
+        }
     }
 
     fn evict(&mut self) {
         while self.size > self.max_size
             && let Some(oldest) = self.entries.pop_back()
         {
-            self.size -= oldest.size();
+            self.size -= oldest.size as usize;
         }
     }
 }
