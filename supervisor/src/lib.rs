@@ -61,6 +61,7 @@ fn supervise(options: Options) -> Result<()> {
     if let Err(error) = os::process::raise_descriptor_limit() {
         log::warn!("cannot raise the limit on descriptors: {error}");
     }
+    os::restrict_name_lookups();
     let confinement = Confinement::prepare(&options)?;
     if options.service.check {
         Sockets::check(&options.listen)?;

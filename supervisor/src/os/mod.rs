@@ -14,3 +14,20 @@ pub mod truncation;
 pub fn is_portable() -> bool {
     cfg!(target_os = "openbsd") || std::env::var_os("KAWIPIKO_PORTABLE").is_some_and(|value| value == "1")
 }
+
+/// Keeps a statically linked glibc to the sources of names that it contains. It would load any other that
+/// nsswitch.conf lists, such as `systemd`, and crash.
+#[cfg(all(target_os = "linux", target_env = "gnu", target_feature = "crt-static"))]
+pub fn restrict_name_lookups() {
+    unsafe extern "C" {
+        fn __nss_configure_lookup(database: *const libc::c_char, sources: *const libc::c_char)
+        -> libc::c_int;
+    }
+    for (database, sources) in [(c"passwd", c"files"), (c"hosts", c"files dns")] {
+        // SAFETY: this is its signature in nss.h, and both arguments are C strings that last for ever.
+        unsafe { __nss_configure_lookup(database.as_ptr(), sources.as_ptr()) };
+    }
+}
+
+#[cfg(not(all(target_os = "linux", target_env = "gnu", target_feature = "crt-static")))]
+pub fn restrict_name_lookups() {}
