@@ -82,6 +82,7 @@ impl Method {
     }
 
     /// Names all that decides the output, so that a cache never answers for another version of a library.
+    /// A change to how this file calls a library must change the recipe too.
     pub fn recipe(self) -> String {
         let (library, version) = self.algorithm.library();
         format!("{library} {version} {}", self.level)
@@ -189,7 +190,8 @@ fn brotli(level: i32, input: impl Read, size: u64, output: &mut impl Write) -> i
         _ => (level, 22),
     };
     // A window wider than the body gains nothing, and costs both ends memory. The format keeps 16 bytes of it.
-    let lgwin = (16..widest_window).find(|bits| size <= (1 << bits) - 16).unwrap_or(widest_window);
+    // Below 17 bits the library falls back on its largest hash table, which is slow to set up for a small file.
+    let lgwin = (17..widest_window).find(|bits| size <= (1 << bits) - 16).unwrap_or(widest_window);
     let size_hint = usize::try_from(size).unwrap_or(usize::MAX);
     let parameters = brotli::enc::BrotliEncoderParams { quality, lgwin, size_hint, ..Default::default() };
     // `CompressorWriter` would swallow an error in writing the last block.

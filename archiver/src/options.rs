@@ -62,4 +62,9 @@ impl Options {
     pub fn preview(sources: impl Into<PathBuf>, archive: impl Into<PathBuf>) -> Self {
         Self { cache_control: Some("no-cache"), etag: true, durable: false, ..Self::new(sources, archive) }
     }
+
+    /// The files that a pack writes, which are never part of the site.
+    pub(crate) fn own_files(&self) -> impl Iterator<Item = &PathBuf> {
+        [&self.archive].into_iter().chain(&self.sources_cache).chain(&self.compress_cache)
+    }
 }

@@ -61,13 +61,11 @@ impl Output {
     /// Keeps the disk busy while we are, so that the final sync has little left to do.
     /// About `written` bytes are in the file. Any thread may call this.
     pub fn write_back(&self, written: u64) {
-        let start = self.sent_to_disk.load(Relaxed);
-        // The last step may still be in a buffer, and a page must not be written to while on its way.
-        if self.durable
-            && written >= start + 2 * WRITE_BACK_STEP
-            && self.sent_to_disk.compare_exchange(start, start + WRITE_BACK_STEP, Relaxed, Relaxed).is_ok()
-        {
-            os::start_write_back(&self.file, start, WRITE_BACK_STEP);
+        // The last bytes may still be in a buffer, and a page should not be written to while on its way.
+        let end = written.saturating_sub(WRITE_BACK_STEP / 2) / WRITE_BACK_STEP * WRITE_BACK_STEP;
+        let start = self.sent_to_disk.fetch_max(end, Relaxed);
+        if self.durable && start < end {
+            os::start_write_back(&self.file, start, end - start);
         }
     }
 

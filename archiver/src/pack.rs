@@ -26,6 +26,9 @@ use crate::{Options, Summary, pipeline};
 /// How far each thread may read ahead of the writer, so as not to idle while another compresses a large file.
 const READ_AHEAD: u64 = 16 << 20;
 
+/// Keeps many cores and a slow disk from filling memory.
+const MAX_READ_AHEAD: u64 = 256 << 20;
+
 /// Roughly what a file in flight holds besides its content.
 const JOB_OVERHEAD: u64 = 1 << 10;
 
@@ -40,9 +43,7 @@ pub fn pack(options: &Options) -> Result<Summary> {
 
 /// Walks the sources, passing over the archive, its replacement and the caches.
 pub(crate) fn survey(options: &Options, output: Option<&Output>) -> Result<(Inventory, Omissions)> {
-    let named = [Some(&options.archive), options.sources_cache.as_ref(), options.compress_cache.as_ref()];
-    let own =
-        named.into_iter().flatten().map(|path| path.metadata()).chain(output.map(|it| it.file.metadata()));
+    let own = options.own_files().map(|path| path.metadata()).chain(output.map(|it| it.file.metadata()));
     let own: Vec<_> = own.flatten().map(|metadata| Identity::of(&metadata)).collect();
     walk::walk(&options.sources, &options.filter, &own)
 }
@@ -157,7 +158,7 @@ impl<'a> Pack<'a> {
     }
 
     fn budget(&self) -> u64 {
-        READ_AHEAD * self.options.threads as u64
+        (READ_AHEAD * self.options.threads as u64).min(MAX_READ_AHEAD)
     }
 }
 

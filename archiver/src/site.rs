@@ -1,7 +1,6 @@
 //! The naming conventions: which file answers which path, and which files are not served by name.
 
-use std::collections::HashMap;
-
+use foldhash::HashMap;
 use shared::log::warn;
 use unicode_normalization::{UnicodeNormalization, is_nfc};
 
@@ -40,13 +39,13 @@ pub(crate) struct Fallback<'a> {
 impl<'a> Site<'a> {
     pub fn new(inventory: &'a Inventory, options: &Options) -> Self {
         let mut site =
-            Self { inventory, index: options.index, strip: options.strip, composed: HashMap::new() };
+            Self { inventory, index: options.index, strip: options.strip, composed: HashMap::default() };
         let accented =
             || inventory.sources().filter(|it| !(it.folder.path.is_ascii() && it.file.name.is_ascii()));
         // Real names first, since they win a clash with a stripped name.
         let real = accented().filter(|source| is_public(&source.file.name)).map(|it| (it.path(), it));
         let all = accented().flat_map(|it| site.spelled_paths(it).into_iter().map(move |path| (path, it)));
-        let mut composed = HashMap::new();
+        let mut composed = HashMap::default();
         for (path, source) in real.chain(all) {
             if let Some(path) = compose(&path).filter(|path| site.resolve(path).is_none()) {
                 composed.entry(path).or_insert(source);

@@ -99,9 +99,8 @@ fn is_packed(path: &Path, top: &Path, options: &Options) -> bool {
         }
         folder.extend([name, b"/"].concat());
     }
-    // Our own writing must not set off another pack. A file without a name is reported as `#inode`, which is ignored.
-    let own = [Some(&options.archive), options.sources_cache.as_ref(), options.compress_cache.as_ref()];
-    !own.into_iter().flatten().any(|own| own.canonicalize().is_ok_and(|own| own == path))
+    // Our own writing must not set off another pack.
+    !options.own_files().any(|own| own.canonicalize().is_ok_and(|own| own == path))
 }
 
 fn wait_for_quiet(rings: &Receiver<()>) {
