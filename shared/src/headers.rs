@@ -96,7 +96,7 @@ impl Headers {
         (out, content_fields)
     }
 
-    fn remove(&mut self, name: &str) {
+    pub fn remove(&mut self, name: &str) {
         self.fields.retain(|(known, _)| !known.eq_ignore_ascii_case(name));
         self.etag &= !name.eq_ignore_ascii_case("ETag");
         if let Some(bit) = SERVER_DEFAULTS.iter().position(|known| known.eq_ignore_ascii_case(name)) {

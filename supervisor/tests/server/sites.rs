@@ -220,6 +220,14 @@ fn a_slash_redirect_does_not_undo_a_rule() {
 }
 
 #[test]
+fn a_fallback_stored_only_compressed_is_sent_whatever_encoding_the_path_is_given() {
+    let site = Site::with([("404.html", page()), ("_headers", "/*.br\n  Content-Encoding: br".into())]);
+    let response =
+        site.packed_with(["--compress", "gzip", "--exclude-identity"]).serve([]).get("/missing.br");
+    assert_eq!((response.status, response.header("content-encoding")), (404, Some("gzip")));
+}
+
+#[test]
 fn each_convention_can_be_turned_off() {
     let site = Site::with([
         ("d/index.html", "index"),

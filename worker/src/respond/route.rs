@@ -134,15 +134,17 @@ impl Site<'_> {
         file: Option<Block>,
         mut variants: Variants,
     ) -> Result<Response, Damaged> {
-        let Some(headers) = self.edited(block, file) else {
+        let Some(mut headers) = self.edited(block, file) else {
             return self.content(status, block.0.into(), &variants);
         };
         if headers.get("Content-Encoding").is_some() {
             // The site says that the file itself is encoded, and a body cannot have two such headers.
-            variants = variants
-                .iter()
-                .filter(|variant| variant.encoding == Encoding::Identity)
-                .collect::<Variants>();
+            // But a file that is stored only compressed was not encoded to begin with.
+            let identity = variants.iter().find(|variant| variant.encoding == Encoding::Identity);
+            match identity {
+                Some(identity) => variants = [identity].into_iter().collect(),
+                None => headers.remove("Content-Encoding"),
+            }
         }
         self.content(status, headers.for_status(status).encode().into(), &variants)
     }
