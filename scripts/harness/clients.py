@@ -68,10 +68,11 @@ def h2load(endpoint, paths, body_bytes, requests, connections, streams, *flags, 
         input="".join(f"{endpoint.url(path)}\n" for path in paths).encode(),
     )
     total = connections * cyclic_sum(body_bytes, each)
+    # Not the count of 2xx: h2load counts a status line twice if two reads split it.
     wanted = (
         f"protocol: {protocol}",
         f" {requests} succeeded, 0 failed",
-        f" {requests} 2xx",
+        " 0 3xx, 0 4xx, 0 5xx",
         f"({total}) data",
     )
     for words in wanted:
