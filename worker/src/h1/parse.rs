@@ -73,14 +73,18 @@ pub(super) fn message<'a>(input: &'a [u8], request: &mut Request<'a>) -> Result<
     Ok(Message { length: head_length + body_length, persistence, rooted_target })
 }
 
-/// Why a head is not complete.
+/// Why a head is not complete. What follows an error has no say, since it may or may not have arrived.
 #[cold]
 fn diagnose(input: &[u8], request: &Request, error: Option<httparse::Error>) -> Incomplete {
-    let start_line = input.trim_ascii_start().split(|&byte| byte == b'\n').next().unwrap_or_default();
+    if error.is_none() && input.len() < MAX_HEAD {
+        return Partial;
+    }
+    let head = &input[..input.len().min(MAX_HEAD)];
+    let start_line = head.trim_ascii_start().split(|&byte| byte == b'\n').next().unwrap_or_default();
     let mut words = start_line.trim_ascii_end().split(|&byte| byte == b' ').skip(1);
     match (error, words.next(), words.next()) {
-        (_, Some(target), _) if target.len() > MAX_TARGET && !request.method.is_empty() => Refused(414),
-        (None, ..) if input.len() < MAX_HEAD => Partial,
+        (None, Some(target), _) if target.len() > MAX_TARGET => Refused(414),
+        _ if request.target.len() > MAX_TARGET => Refused(414),
         (None | Some(httparse::Error::TooManyHeaders), ..) => Refused(431),
         (Some(httparse::Error::Version), _, Some([b'H', b'T', b'T', b'P', b'/', b'0'..=b'9', ..])) => {
             Refused(505)

@@ -206,3 +206,19 @@ fn the_answers_do_not_depend_on_how_the_input_is_cut() {
         assert_eq!(whole, cut, "{}", input.escape_ascii());
     }
 }
+
+#[test]
+fn a_long_target_is_judged_the_same_whole_and_in_pieces() {
+    let long = "a".repeat(MAX_TARGET + 1000);
+    for (request, expected) in [
+        (format!("GET /{long} HTTP/1.1\r\nHost: x\r\n\r\n{GET}"), &[414, 200][..]),
+        (format!("GET /{long} HTTP/1.1\r\n:\r\n\r\n"), &[414]),
+        (format!("GET /\0{long} HTTP/1.1\r\nHost: x\r\n\r\n"), &[400]),
+    ] {
+        for step in [request.len(), 500] {
+            let mut client = Client::new(Settings::default());
+            let responses: String = request.as_bytes().chunks(step).map(|piece| client.send(piece)).collect();
+            assert_eq!(statuses(&responses), expected, "in pieces of {step}");
+        }
+    }
+}
