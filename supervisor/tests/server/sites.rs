@@ -228,6 +228,32 @@ fn a_fallback_stored_only_compressed_is_sent_whatever_encoding_the_path_is_given
 }
 
 #[test]
+fn a_redirect_to_a_host_named_like_the_folder_is_no_loop() {
+    let server = Site::with([("_redirects", "/cdn.test/* //cdn.test/:splat 302")]).serve([]);
+    check_answers(&server, &[("/cdn.test/a", "302 //cdn.test/a")]);
+}
+
+#[test]
+fn no_path_makes_a_redirect_leave_the_site() {
+    let files = [("_redirects", "/old/* /:splat\n/q/:a/* /:a/:splat?b=:splat"), ("\\b.test/index.html", "")];
+    let server = Site::with(files).serve([]);
+    let parts =
+        ["/", "/", "/old", "/q", "..", "%2F", "%5C", "%5Cb.test", "b.test", "%0d%0a", "%09", "?", "@"];
+    let (mut random, mut client, mut redirects) =
+        (fastrand::Rng::with_seed(8), server.client(Protocol::Http1), 0);
+    for _ in 0..1_000 {
+        let tail: String = (0..random.usize(..6)).filter_map(|_| random.choice(parts)).collect();
+        let target = format!("{}{tail}", random.choice(["/", "/old/", "/q/"]).unwrap());
+        if let Some(location) = client.get(&target).header("location") {
+            redirects += 1;
+            assert!(location.starts_with('/') && !location.starts_with("//"), "{target}: {location}");
+            assert!(location.bytes().all(|it| it.is_ascii_graphic() && it != b'\\'), "{target}: {location}");
+        }
+    }
+    assert!(redirects > 300, "{redirects}");
+}
+
+#[test]
 fn each_convention_can_be_turned_off() {
     let site = Site::with([
         ("d/index.html", "index"),

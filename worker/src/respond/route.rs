@@ -180,9 +180,10 @@ impl Site<'_> {
         Response::redirect(status, headers, location)
     }
 
-    /// A redirect there would never end.
+    /// A redirect there would never end. After `//` comes a host, however much it looks like a folder.
     fn is_this_request(&self, location: &[u8]) -> bool {
-        url::decode_path(location, &mut Vec::new()).is_ok_and(|path| path == self.target.path)
+        !location.starts_with(b"//")
+            && url::decode_path(location, &mut Vec::new()).is_ok_and(|path| path == self.target.path)
     }
 }
 
