@@ -122,3 +122,26 @@ fn an_archive_of_the_go_program_reads_like_a_native_one() {
     assert_eq!(source(Tier::Host, b"old.example/about"), Some(&b"://old.example/*"[..]));
     assert_eq!(archive.verify(), [""; 0]);
 }
+
+#[test]
+fn a_damaged_archive_of_the_go_program_is_refused_or_has_only_sound_entries() {
+    let whole = include_bytes!("fixtures/legacy/brotli-listing.cdb");
+    let (file, mut random, mut opened) = (NamedTempFile::new().unwrap(), fastrand::Rng::with_seed(9), 0);
+    for _ in 0..300 {
+        let mut damaged = whole.to_vec();
+        damaged[random.usize(..whole.len())] ^= random.u8(1..);
+        std::os::unix::fs::FileExt::write_all_at(file.as_file(), &damaged, 0).unwrap();
+        let Ok(archive) = Archive::open(file.path(), Residence::Mapped) else { continue };
+        opened += 1;
+        // A status that no response may have makes an entry unreadable.
+        for (path, entry) in archive.entries().flatten() {
+            assert_eq!(archive.entry(path).unwrap().as_ref(), Some(&entry));
+            let headers = archive.headers(entry.action().unwrap().headers()).unwrap().decode();
+            assert!(headers.iter().all(|(_, value)| !value.contains(char::is_control)));
+            if let Some(Action::Serve { variants, .. }) = entry.action() {
+                assert!(variants.iter().all(|variant| archive.body(variant.body).is_ok()));
+            }
+        }
+    }
+    assert!((50..300).contains(&opened), "{opened}");
+}
