@@ -1,0 +1,78 @@
+//! Paths, hosts, ranges, conditions and negotiation, against a site with rules.
+#![no_main]
+
+use kawipiko_fuzz::{Answer, Question, site};
+use worker::Responder;
+
+libfuzzer_sys::fuzz_target!(|question: Question| check(question));
+
+fn check(mut question: Question) {
+    // A list that comes in several fields is for the targets of the protocols.
+    let mut names = std::collections::BTreeSet::new();
+    question.0.retain(|(name, _)| names.insert(name.clone()));
+    let responder = &mut site::responder(false);
+    let answer = Answer::to(&question, responder);
+
+    if let Some(location) = answer.get("location") {
+        let is_local = location.starts_with('/') && !location.starts_with("//");
+        assert!(is_local || location.starts_with("https://b.test/"), "{location}");
+    }
+    if let Some(coding) = answer.get("content-encoding") {
+        let accepted = String::from_utf8_lossy(question.get("accept-encoding").unwrap());
+        assert!(is_acceptable(coding, &accepted.to_ascii_lowercase()), "{coding} for {accepted}");
+        assert_eq!(answer.get("vary"), Some("Accept-Encoding"));
+    }
+    match (answer.status(), question.get(":method").unwrap()) {
+        (200, b"GET") => assert!(answer.get("etag").is_none_or(|tag| tag == site::tag(&answer.body))),
+        (206 | 416, _) => check_range(&question, &answer, responder),
+        (304, _) => {
+            let condition = String::from_utf8_lossy(question.get("if-none-match").unwrap());
+            assert!(condition == "*" || condition.contains(answer.get("etag").unwrap()));
+        }
+        (412, _) => assert!(question.get("if-match").is_some()),
+        (_, b"HEAD") => {
+            question.0.retain(|(name, _)| name != b"range");
+            question.0[0].1 = b"GET".into();
+            assert_eq!(answer, Answer { body: Vec::new(), ..Answer::to(&question, responder) });
+        }
+        _ => {}
+    }
+}
+
+/// Whether the coding, or failing that `*`, is listed with a weight above zero.
+fn is_acceptable(coding: &str, accepted: &str) -> bool {
+    let weights = |wanted: &str| -> Vec<f32> {
+        let members = accepted.split(',').map(|member| member.split_once(';').unwrap_or((member, "q=1")));
+        let named = members.filter(|(name, _)| name.trim().replace("x-gzip", "gzip") == wanted);
+        let weights = named.filter_map(|(_, weight)| weight.trim().strip_prefix("q=")?.parse().ok());
+        weights.filter(|weight| (0.0..=1.0).contains(weight)).collect()
+    };
+    let named = weights(coding);
+    if named.is_empty() { weights("*") } else { named }.iter().any(|&weight| weight > 0.0)
+}
+
+fn check_range(question: &Question, answer: &Answer, responder: &mut Responder) {
+    let mut plain = question.clone();
+    plain.0.retain(|(name, _)| name.starts_with(b":") || name == b"host");
+    let whole = Answer::to(&plain, responder);
+    assert_eq!((whole.status(), question.get(":method")), (200, Some(&b"GET"[..])));
+    if let Some(condition) = question.get("if-range") {
+        assert_eq!(condition, whole.get("etag").unwrap().as_bytes());
+    }
+
+    let range = str::from_utf8(&question.get("range").unwrap()["bytes=".len()..]).unwrap();
+    let (first, last) =
+        range.trim_matches(|it: char| it == ',' || it.is_whitespace()).split_once('-').unwrap();
+    let (length, number) = (whole.body.len(), |digits: &str| digits.parse().unwrap_or(usize::MAX));
+    let (start, end) = match first {
+        "" => (length.saturating_sub(number(last)), length),
+        _ => (number(first), number(last).saturating_add(1).min(length)),
+    };
+    if answer.status() == 416 {
+        assert!(start >= length);
+        assert_eq!(answer.get("content-range").unwrap(), format!("bytes */{length}"));
+    } else {
+        assert!(answer.body == whole.body[start..end] && answer.get("etag") == whole.get("etag"));
+        assert_eq!(answer.get("content-range").unwrap(), format!("bytes {start}-{}/{length}", end - 1));
+    }
+}

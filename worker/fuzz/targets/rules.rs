@@ -1,0 +1,80 @@
+//! `_redirects` and `_headers`, saved in two ways, packed and served.
+#![no_main]
+
+use std::fs;
+use std::sync::LazyLock;
+
+use archiver::Options;
+use kawipiko_fuzz::{Answer, Question, site, text};
+use shared::archive::{Archive, Residence};
+use tempfile::TempDir;
+
+const IN_REDIRECTS: &str = "\n/a |\n/* |\n/a/* |\n/:x |\n/a/:x/* |\n./* |\n./b |\n://a.test/* |\nhttp://a.test/a \
+    |\n/|/|/|./|../|/a|/b|/a/|/a.html|/:splat|/:x|:splat|:x|*|https://b.test|https://a.test|//b.test|mailto:\
+    | 200| 302| 404| 410|!| |\n|\t| # c|?q=|#|%2F|%5C|%0a|%|\\|é|e\u{301}|\u{85}|\u{a0}|\u{2028}|\u{feff}|\u{1f600}";
+
+const IN_HEADERS: &str = "\n/*|\n/a|\n/:x|\n*.html|\n/a/*|\n/|\n  A: b|\n  A: |\n  ! |\n  |Content-Type|Content-Encoding\
+    |Cache-Control|Set-Cookie|ETag|Vary|Content-Length|X-Frame-Options|: |: gzip|*|:x|/|\"| # c|\t|%0a|é|e\u{301}\
+    |\u{85}|\u{a0}|\u{2028}|\u{feff}|\u{1f600}";
+
+const TARGETS: &str =
+    "/ /a /a/ /a.html /b /b/ /a/b /a/b/c?q /a//b.test /%5Cb.test /a/%2F/b.test /a/%0d%0a/ /é /a/..%2F";
+
+static FOLDER: LazyLock<TempDir> =
+    LazyLock::new(|| site::folder(&[("a.html", b"a"), ("a/404.txt", b"missing"), ("b/index.html", b"b")]));
+
+libfuzzer_sys::fuzz_target!(
+    init: shared::log::redirect(Some(Box::new(|_, _, _| ()))),
+    |input: (u8, u8, &[u8])| check(input.0, input.1, input.2)
+);
+
+fn check(style: u8, cut: u8, bytes: &[u8]) {
+    let (redirects, headers) = bytes.split_at(bytes.len().min(cut.into()));
+    let name = if style & 0x80 == 0 { "_redirects" } else { "a/_redirects" };
+    let files = [(name, expand(redirects, IN_REDIRECTS)), ("_headers", expand(headers, IN_HEADERS))];
+
+    let resave = |(name, text): (_, Vec<u8>)| (name, save(&String::from_utf8_lossy(&text), style));
+    let (archive, resaved) = (pack(files.clone()), pack(files.clone().map(resave)));
+    assert_eq!(archive.as_ref().map(Archive::digest), resaved.as_ref().map(Archive::digest));
+    let Some(archive) = archive else { return };
+
+    assert_eq!(archive.verify(), [""; 0]);
+    let ask = |target: &str| Question::new(b"GET", b"a.test", target.as_bytes());
+    let questions: Vec<_> = TARGETS.split(' ').map(ask).collect();
+    let redirects = String::from_utf8_lossy(&files[0].1);
+    for (question, raw) in questions.iter().zip(site::raw_answers(archive, &questions)) {
+        // A redirect leaves the site only where a rule says so.
+        if Answer::read(question, raw).get("location").is_some_and(|location| location.starts_with("//")) {
+            assert!(redirects.split_whitespace().any(|word| word.starts_with("//")));
+        }
+    }
+}
+
+/// The first line is a comment, so that its encoding shows without a byte-order mark.
+fn expand(bytes: &[u8], words: &str) -> Vec<u8> {
+    let mut text = [b"# \n", &text::expand(bytes, words)[..]].concat();
+    text.retain(|&byte| byte != b'\r');
+    text.truncate(10 << 10);
+    text
+}
+
+fn save(text: &str, style: u8) -> Vec<u8> {
+    let mark = if style & 1 == 0 { "" } else { "\u{feff}" };
+    let text =
+        format!("{mark}{}", text.replace('\n', ["\r\n", "\r", "\n", "\r\r\n"][usize::from(style >> 1 & 3)]));
+    match style >> 3 & 7 {
+        0 | 1 => text.encode_utf16().flat_map(u16::to_le_bytes).collect(),
+        2 | 3 => text.encode_utf16().flat_map(u16::to_be_bytes).collect(),
+        4 => text.chars().flat_map(|it| u32::from(it).to_le_bytes()).collect(),
+        5 => text.chars().flat_map(|it| u32::from(it).to_be_bytes()).collect(),
+        _ => text.into(),
+    }
+}
+
+fn pack(files: [(&str, Vec<u8>); 2]) -> Option<Archive> {
+    let folder = FOLDER.path();
+    files.iter().for_each(|(name, content)| fs::write(folder.join(name), content).unwrap());
+    let summary = archiver::pack(&Options::preview(folder, folder.join(".cdb")));
+    files.iter().for_each(|(name, _)| fs::remove_file(folder.join(name)).unwrap());
+    summary.ok().map(|_| Archive::open(&folder.join(".cdb"), Residence::Mapped).unwrap())
+}
