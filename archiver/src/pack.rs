@@ -24,7 +24,7 @@ use crate::walk::{self, Inventory, Omissions, Source};
 use crate::{Options, Summary, pipeline};
 
 /// How far each thread may read ahead of the writer, so as not to idle while another compresses a large file.
-const READ_AHEAD: u64 = 16 << 20;
+const READ_AHEAD: u64 = 10 << 20;
 
 /// Keeps many cores and a slow disk from filling memory.
 const MAX_READ_AHEAD: u64 = 256 << 20;
