@@ -58,7 +58,7 @@ impl Logs {
         let mut add = |flag, destination, dropped: &'static AtomicU64| {
             let (queue, inbox) = Queue::new(dropped).context("cannot make a queue for a log")?;
             let queue = Arc::new(queue);
-            let scribe = Scribe { flag, queue: queue.clone(), inbox, destination, is_failing: false };
+            let scribe = Scribe::new(flag, queue.clone(), inbox, destination);
             logs.push(Log { scribe, process: None, due: Instant::now() });
             Ok(queue)
         };

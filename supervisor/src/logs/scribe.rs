@@ -18,13 +18,23 @@ pub const HAND_OVER: u8 = b'H';
 pub struct Scribe {
     /// The flag that asked for this log.
     pub flag: &'static str,
-    pub(super) queue: Arc<Queue>,
-    pub(super) inbox: UnixDatagram,
+    queue: Arc<Queue>,
+    inbox: UnixDatagram,
     pub(super) destination: Destination,
-    pub(super) is_failing: bool,
+    batch: Vec<u8>,
+    is_failing: bool,
 }
 
 impl Scribe {
+    pub(super) fn new(
+        flag: &'static str,
+        queue: Arc<Queue>,
+        inbox: UnixDatagram,
+        destination: Destination,
+    ) -> Self {
+        Self { flag, queue, inbox, destination, batch: vec![0; Queue::MAX_BATCH], is_failing: false }
+    }
+
     /// Copies until the supervisor says otherwise on `control`.
     pub fn run(mut self, mut control: &UnixStream) {
         while !self.wait_for_either(control) {
@@ -37,9 +47,8 @@ impl Scribe {
 
     /// Says whether anything was queued.
     pub(super) fn copy_batch(&mut self) -> bool {
-        let mut batch = [0; Queue::MAX_BATCH];
-        let Ok(length) = self.inbox.recv(&mut batch) else { return false };
-        let mut lines = &batch[..length];
+        let Ok(length) = self.inbox.recv(&mut self.batch) else { return false };
+        let mut lines = &self.batch[..length];
         let outcome = self.destination.write(&mut lines).context(format_args!("--{}", self.flag));
         let was_failing = std::mem::replace(&mut self.is_failing, outcome.is_err());
         if let Err(error) = outcome {

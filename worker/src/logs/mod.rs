@@ -25,8 +25,8 @@ pub struct Queue {
 }
 
 impl Queue {
-    /// The most that is sent at once. FreeBSD refuses local datagrams over 8 KiB.
-    pub const MAX_BATCH: usize = if cfg!(target_os = "linux") { 32 << 10 } else { 8 << 10 };
+    /// The most that is sent at once. Each batch wakes a process, but FreeBSD refuses local datagrams over 8 KiB.
+    pub const MAX_BATCH: usize = if cfg!(target_os = "linux") { 128 << 10 } else { 8 << 10 };
 
     /// Also gives the socket at which the batches arrive, which does not block either.
     pub fn new(dropped: &'static AtomicU64) -> io::Result<(Self, UnixDatagram)> {
