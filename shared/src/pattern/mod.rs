@@ -80,6 +80,8 @@ mod tests {
                     (0..patterns.len()).filter(|&id| matches_naively(&patterns[id], &path)).collect();
                 assert_eq!(tree.all(&path), expected);
                 assert_eq!(tree.first(&path).map(|found| found.id), expected.first().copied());
+                let second = expected.first().and_then(|first| tree.first_from(first + 1, &path));
+                assert_eq!(second.map(|found| found.id), expected.get(1).copied());
             }
         }
     }

@@ -35,9 +35,15 @@ impl<'a> Tree<'a> {
 
     /// The matching pattern with the lowest id.
     pub fn first<'path>(self, path: &'path [u8]) -> Option<Match<'a, 'path>> {
+        self.first_from(0, path)
+    }
+
+    /// The same among the patterns whose id is at least `least`.
+    pub fn first_from<'path>(self, least: usize, path: &'path [u8]) -> Option<Match<'a, 'path>> {
         let mut best: Option<(usize, Captures)> = None;
         self.search(path, |mut ids, captured| {
-            if let Some(id) = ids.size().filter(|&id| best.is_none_or(|(earlier, _)| id < earlier)) {
+            let id = std::iter::from_fn(|| ids.size()).find(|&id| id >= least);
+            if let Some(id) = id.filter(|&id| best.is_none_or(|(earlier, _)| id < earlier)) {
                 best = Some((
                     id,
                     std::array::from_fn(|number| captured.get(number).copied().unwrap_or_default()),

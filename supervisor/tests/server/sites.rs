@@ -212,6 +212,12 @@ fn what_a_rewrite_misses_falls_to_the_rules_and_fallbacks_behind_it() {
 }
 
 #[test]
+fn a_redirect_to_the_path_asked_for_gives_way_to_the_fallback() {
+    let server = Site::with([("_redirects", "/a/* /a/?from=:splat 302"), ("_404.html", "lost")]).serve([]);
+    check_answers(&server, &[("/a/b", "302 /a/?from=b"), ("/a/?from=b", "404 lost")]);
+}
+
+#[test]
 fn a_slash_redirect_does_not_undo_a_rule() {
     let rules = "/a /a/\n/b/ /b 301!\n://h.test/c /c/\n/* /shell.txt 200";
     let server = Site::with([("_redirects", rules), ("shell.txt", "shell")]).serve([]);

@@ -24,7 +24,7 @@ pub(super) struct Site<'a> {
 type Step = Result<Option<Response>, Damaged>;
 
 impl Site<'_> {
-    #[inline]
+    #[inline(always)]
     pub fn respond(&self, key: &mut Vec<u8>) -> Result<Response, Damaged> {
         let path = self.target.path;
         if !self.host.is_empty()
@@ -46,7 +46,7 @@ impl Site<'_> {
     }
 
     /// The headers of an entry were settled for its path when the site was packed.
-    #[inline]
+    #[inline(always)]
     fn by_entry(&self, action: Action<'static>) -> Result<Response, Damaged> {
         let headers = Cow::Borrowed(self.archive.headers(action.headers())?.0);
         match action {
@@ -62,53 +62,45 @@ impl Site<'_> {
         Ok(self.by_rule(Tier::Pattern, self.target.path)?.unwrap_or_else(|| self.builtin.error(404)))
     }
 
+    #[inline(never)]
     fn by_rule(&self, tier: Tier, subject: &[u8]) -> Step {
-        let Some(found) = self.archive.rules(tier).first(subject) else { return Ok(None) };
-        let action = Rule::decode(found.value).ok_or(Damaged)?.action;
-        let block = self.archive.headers(action.headers())?;
-        match action {
-            Action::Serve { status, variants, .. } => {
-                self.borrowed_content(status, block, None, variants).map(Some)
+        let mut least = 0;
+        while let Some(found) = self.archive.rules(tier).first_from(least, subject) {
+            if let Some(response) = self.by_match(&found)? {
+                return Ok(Some(response));
             }
-            Action::Redirect { status, target, .. } => {
-                let location = expand_url(&target, Some(&found));
-                if self.is_this_request(&location) {
-                    return Ok(None);
-                }
-                let headers = self.edited(block, None).map(|headers| headers.for_status(status).encode());
-                Ok(Some(self.redirect(status, headers.map_or(block.0.into(), Cow::Owned), location)))
-            }
-            Action::Rewrite { status, target, .. } => {
-                match self.archive.entry(&expand_path(&target, &found))? {
-                    Some(Entry::File(Action::Serve { headers, variants, .. })) => {
-                        let file = self.archive.headers(headers)?;
-                        self.borrowed_content(status, block, Some(file), variants).map(Some)
-                    }
-                    // Rules do not chain: a rewrite to nothing is a miss, for a fallback to answer.
-                    _ if tier == Tier::Pattern => self.by_fallback(found.id),
-                    _ => Ok(None),
-                }
-            }
-        }
-    }
-
-    /// The next pattern after `failed` that has content of its own for this path.
-    #[cold]
-    fn by_fallback(&self, failed: usize) -> Step {
-        let tree = self.archive.rules(Tier::Pattern);
-        for value in
-            tree.all(self.target.path).into_iter().filter(|&id| id > failed).filter_map(|id| tree.value(id))
-        {
-            if let Action::Serve { status, headers, variants } = Rule::decode(value).ok_or(Damaged)?.action {
-                return self
-                    .borrowed_content(status, self.archive.headers(headers)?, None, variants)
-                    .map(Some);
-            }
+            least = found.id + 1;
         }
         Ok(None)
     }
 
+    /// A rule does not apply where it would redirect a request to itself, or rewrite it to what is no file.
+    fn by_match(&self, found: &Match<'static, '_>) -> Step {
+        let action = Rule::decode(found.value).ok_or(Damaged)?.action;
+        let block = self.archive.headers(action.headers())?;
+        let response = match action {
+            Action::Serve { status, variants, .. } => self.borrowed_content(status, block, None, variants)?,
+            Action::Redirect { status, target, .. } => {
+                let location = expand_url(&target, Some(found));
+                if self.is_this_request(&location) {
+                    return Ok(None);
+                }
+                let headers = self.edited(block, None).map(|headers| headers.for_status(status).encode());
+                self.redirect(status, headers.map_or(block.0.into(), Cow::Owned), location)
+            }
+            Action::Rewrite { status, target, .. } => {
+                let file = self.archive.entry(&expand_path(&target, found))?;
+                let Some(Entry::File(Action::Serve { headers, variants, .. })) = file else {
+                    return Ok(None);
+                };
+                self.borrowed_content(status, block, Some(self.archive.headers(headers)?), variants)?
+            }
+        };
+        Ok(Some(response))
+    }
+
     /// 308 to the path with or without its final slash, if that exists.
+    #[inline(never)]
     fn slash_redirect(&self, key: &mut Vec<u8>) -> Step {
         let path = self.target.path;
         if !self.archive.slash_redirects() || path == b"/" {
@@ -165,7 +157,7 @@ impl Site<'_> {
         Some(headers)
     }
 
-    #[inline]
+    #[inline(always)]
     fn content(
         &self,
         status: u16,
@@ -183,7 +175,7 @@ impl Site<'_> {
     /// A redirect there would never end. After `//` comes a host, however much it looks like a folder.
     fn is_this_request(&self, location: &[u8]) -> bool {
         !location.starts_with(b"//")
-            && url::decode_path(location, &mut Vec::new()).is_ok_and(|path| path == self.target.path)
+            && Target::parse(location, &mut Vec::new()).is_ok_and(|next| next.path == self.target.path)
     }
 }
 
