@@ -22,13 +22,13 @@ pub fn decode_path<'a>(raw: &'a [u8], scratch: &'a mut Vec<u8>) -> Result<&'a [u
 /// True for a path that [`decode_path`] leaves alone and that has no query or fragment.
 #[inline]
 pub fn is_canonical(raw: &[u8]) -> bool {
-    let mut suspect = raw.first() != Some(&b'/');
-    let mut previous = 0;
+    // Each byte's traits meet those that the byte before it forbids. There is no branch to mispredict.
+    let (mut found, mut forbidden) = (0, NEEDS_WORK);
     for &byte in raw {
-        suspect |= !IN_PATH[usize::from(byte)] | (previous == b'/') & (byte == b'/' || byte == b'.');
-        previous = byte;
+        let (traits, forbids) = PATH_TRAITS[usize::from(byte)];
+        (found, forbidden) = (found | traits & forbidden, forbids);
     }
-    !suspect
+    found == 0 && raw.starts_with(b"/")
 }
 
 /// Appends a decoded path, or a part of one, as a URL spells it.
@@ -106,6 +106,22 @@ fn encode(text: &[u8], kept: &ByteSet, out: &mut Vec<u8>) {
         }
     }
 }
+
+const NEEDS_WORK: u8 = 1;
+const SLASH_OR_DOT: u8 = 2;
+
+/// For each byte, its own traits and those that the next byte of a canonical path cannot have.
+static PATH_TRAITS: [(u8, u8); 256] = {
+    let mut table = [(0, NEEDS_WORK); 256];
+    let mut byte = 0;
+    while byte < 256 {
+        table[byte].0 = if IN_PATH[byte] { 0 } else { NEEDS_WORK };
+        byte += 1;
+    }
+    table[b'.' as usize].0 = SLASH_OR_DOT;
+    table[b'/' as usize] = (SLASH_OR_DOT, NEEDS_WORK | SLASH_OR_DOT);
+    table
+};
 
 type ByteSet = [bool; 256];
 

@@ -83,10 +83,10 @@ fn join(earlier: &mut Cow<[u8]>, value: &[u8]) {
 impl Field {
     const COUNT: usize = Self::UserAgent as usize + 1;
 
-    /// In any letter case.
-    #[inline]
+    /// `name` is a token, in any letter case.
+    #[inline(always)]
     pub fn named(name: &[u8]) -> Option<Self> {
-        let is = |known: &str, field| name.eq_ignore_ascii_case(known.as_bytes()).then_some(field);
+        let is = |known, field| is_named(name, known).then_some(field);
         match name.len() {
             4 => is("host", Self::Host),
             5 => is("range", Self::Range),
@@ -98,6 +98,15 @@ impl Field {
             _ => None,
         }
     }
+}
+
+/// Whether a field's name, which is a token, is `known`, which has only small letters and dashes.
+///
+/// Setting one bit folds the case, and turns no other byte of a token into a letter or a dash.
+#[inline(always)]
+pub(crate) fn is_named(name: &[u8], known: &str) -> bool {
+    let differences = |all, (byte, wanted): (&u8, u8)| all | (byte | 0x20) ^ wanted;
+    name.len() == known.len() && name.iter().zip(known.bytes()).fold(0, differences) == 0
 }
 
 /// The members of a comma-separated field value (RFC 9110, section 5.6.1).

@@ -34,7 +34,6 @@ impl Responder {
     }
 
     /// Appends the status and fields of the answer to `head`, and returns its body.
-    #[inline]
     pub fn answer<D: Dialect>(&mut self, request: &Request, peer: &Peer, head: &mut Vec<u8>) -> Bytes {
         let response = match &self.service.content {
             Content::Dummy(dummy) if peer.kind != Kind::Metrics => {
@@ -107,7 +106,7 @@ impl Responder {
         self.stopping = true;
     }
 
-    #[inline]
+    #[inline(always)]
     fn send<D: Dialect>(
         &mut self,
         request: &Request,
@@ -120,7 +119,7 @@ impl Responder {
         self.finish(request, peer, response.status, response.body)
     }
 
-    #[inline]
+    #[inline(always)]
     fn finish(&mut self, request: &Request, peer: &Peer, status: u16, body: Bytes) -> Bytes {
         let body = if request.method == b"HEAD" { Bytes::new() } else { body };
         if peer.kind != Kind::Metrics {

@@ -64,7 +64,7 @@ pub struct Page {
 
 /// The archives, by host.
 pub struct Sites {
-    default: Option<Archive>,
+    default: Option<Box<Archive>>,
     /// A wildcard is kept as `.example.com`.
     hosts: HashMap<Vec<u8>, Archive>,
 }
@@ -82,7 +82,7 @@ impl Service {
     /// The file and offset from which `sendfile` can send a body.
     pub(crate) fn locate(&self, body: &[u8]) -> Option<(&File, u64)> {
         let Content::Sites(sites) = &self.content else { return None };
-        let mut archives = sites.default.iter().chain(sites.hosts.values());
+        let mut archives = sites.default.as_deref().into_iter().chain(sites.hosts.values());
         self.settings.sendfile.then(|| archives.find_map(|archive| archive.locate(body)))?
     }
 }
@@ -111,13 +111,13 @@ impl Sites {
     /// Each host is in lower case, and may start with `*.`.
     pub fn new(default: Option<Archive>, hosts: Vec<(String, Archive)>) -> Self {
         let hosts = hosts.into_iter().map(|(host, archive)| (host.trim_start_matches('*').into(), archive));
-        Self { default, hosts: hosts.collect() }
+        Self { default: default.map(Box::new), hosts: hosts.collect() }
     }
 
     /// The only archive, if the host has no say in choosing it.
     #[inline]
     pub(crate) fn sole(&self) -> Option<&Archive> {
-        self.default.as_ref().filter(|_| self.hosts.is_empty())
+        self.default.as_deref().filter(|_| self.hosts.is_empty())
     }
 
     /// The archive of this very host, or of the longest wildcard, or the default.
@@ -126,6 +126,9 @@ impl Sites {
         const MAX_HOST: usize = 253;
         let host = if host.len() > MAX_HOST { b"" } else { host };
         let suffixes = memchr::memchr_iter(b'.', host).map(|dot| &host[dot..]);
-        std::iter::once(host).chain(suffixes).find_map(|name| self.hosts.get(name)).or(self.default.as_ref())
+        std::iter::once(host)
+            .chain(suffixes)
+            .find_map(|name| self.hosts.get(name))
+            .or(self.default.as_deref())
     }
 }

@@ -52,7 +52,6 @@ pub(super) fn check(file: &[u8]) -> Result<Range<usize>, Error> {
 }
 
 /// The first record with `key`.
-#[inline]
 pub(super) fn find<'a>(file: &'a [u8], key: &[u8]) -> Option<Record<'a>> {
     let hash = key.iter().fold(5381u32, |hash, &byte| hash.wrapping_mul(33) ^ u32::from(byte));
     let mut header = Reader::at(file, usize::from(hash as u8) * 8)?;

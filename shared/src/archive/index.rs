@@ -35,7 +35,7 @@ impl PathIndex {
         Ok(Self { slots })
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn find<'a>(&self, records: &'a [u8], key: &[u8]) -> Option<Record<'a>> {
         let (mut at, check) = hash(key);
         loop {
@@ -54,7 +54,7 @@ impl PathIndex {
 /// A fixed seed is safe: a client chooses what is looked up, but never what is in the table.
 #[inline]
 fn hash(key: &[u8]) -> (usize, u32) {
-    let mut hasher = foldhash::quality::FixedState::default().build_hasher();
+    let mut hasher = foldhash::fast::FixedState::default().build_hasher();
     hasher.write(key);
     let hash = hasher.finish();
     (hash as u32 as usize, (hash >> 32) as u32)

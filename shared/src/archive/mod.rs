@@ -129,7 +129,7 @@ impl Archive {
     }
 
     /// What is stored for a decoded `/path` or `://host/path`.
-    #[inline]
+    #[inline(always)]
     pub fn entry(&self, path: &[u8]) -> Result<Option<Entry<'_>>, Damaged> {
         let record = match &self.index {
             Some(index) => index.find(self.catalogue(), path),

@@ -100,13 +100,14 @@ impl<'a> Entry<'a> {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn decode(bytes: &'a [u8]) -> Option<Self> {
-        match bytes.split_first()? {
-            (b'F', action) => Action::decode(action).map(Self::File),
-            (b'R', action) => Action::decode(action).map(Self::Rule),
-            (b'L', action) => Action::decode(action).map(Self::Listing),
-            (b'M', []) => Some(Self::Marker),
+        let (kind, action) = bytes.split_first()?;
+        match (kind, Action::decode(action)) {
+            (b'F', action) => action.map(Self::File),
+            (b'R', action) => action.map(Self::Rule),
+            (b'L', action) => action.map(Self::Listing),
+            (b'M', None) => Some(Self::Marker),
             _ => None,
         }
     }
@@ -151,7 +152,7 @@ impl<'a> Action<'a> {
         out.extend_from_slice(rest);
     }
 
-    #[inline]
+    #[inline(always)]
     fn decode(bytes: &'a [u8]) -> Option<Self> {
         let mut reader = Reader(bytes);
         let (kind, status, headers) = (reader.u8()?, reader.u16()?, Span::decode(&mut reader)?);

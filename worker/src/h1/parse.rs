@@ -6,7 +6,7 @@ use httparse::Status;
 
 use super::chunked;
 use crate::limits::{MAX_BODY, MAX_FIELDS, MAX_HEAD, MAX_TARGET};
-use crate::request::{decimal, members};
+use crate::request::{decimal, is_named, members};
 use crate::{Field, Request, Version};
 
 pub(super) struct Message {
@@ -56,7 +56,7 @@ pub(super) fn message<'a>(input: &'a [u8], request: &mut Request<'a>) -> Result<
         match Field::named(field.name.as_bytes()) {
             Some(Field::Host) if request.get(Field::Host).is_some() => return Err(Refused(400)),
             Some(known) => request.add(known, field.value),
-            None => framing.note(field.name, field.value)?,
+            None => framing.note(field.name.as_bytes(), field.value)?,
         }
     }
     if request.version == Version::Http11 && request.get(Field::Host).is_none() {
@@ -120,20 +120,20 @@ struct Framing {
 
 impl Framing {
     #[inline]
-    fn note(&mut self, name: &str, value: &[u8]) -> Result<(), Incomplete> {
+    fn note(&mut self, name: &[u8], value: &[u8]) -> Result<(), Incomplete> {
         let lists = |token: &str| members(value).any(|member| member.eq_ignore_ascii_case(token.as_bytes()));
-        if name.eq_ignore_ascii_case("connection") {
+        if is_named(name, "connection") {
             self.close |= lists("close");
             self.keep_alive |= lists("keep-alive");
-        } else if name.eq_ignore_ascii_case("content-length") {
+        } else if is_named(name, "content-length") {
             let length = decimal(value).ok_or(Refused(400))?;
             if *self.content_length.get_or_insert(length) != length {
                 return Err(Refused(400));
             }
-        } else if name.eq_ignore_ascii_case("transfer-encoding") {
+        } else if is_named(name, "transfer-encoding") {
             let add = |(count, _), coding: &[u8]| (count + 1, coding.eq_ignore_ascii_case(b"chunked"));
             self.codings = Some(members(value).fold((self.codings.unwrap_or_default().0, false), add));
-        } else if name.eq_ignore_ascii_case("expect") {
+        } else if is_named(name, "expect") {
             self.expects_continue |= lists("100-continue");
         }
         Ok(())

@@ -112,7 +112,8 @@ fn each_limit_holds_to_the_byte() {
     let chunks = |length| {
         with("Transfer-Encoding: chunked", &format!("{length:x}\r\n{}\r\n0\r\n\r\n", "b".repeat(length)))
     };
-    let cases: [(&dyn Fn(usize) -> String, usize, &[u16]); 5] = [
+    type Maker<'a> = &'a dyn Fn(usize) -> String;
+    let cases: [(Maker, usize, &[u16]); 5] = [
         (&target, MAX_TARGET, &[414, 200]),
         (&head, MAX_HEAD, &[431]),
         (&fields, MAX_FIELDS, &[431]),

@@ -43,7 +43,7 @@ struct Target<'a> {
     query: &'a [u8],
 }
 
-#[inline]
+#[inline(always)]
 pub(crate) fn respond(
     service: &'static Service,
     request: &Request,
@@ -54,7 +54,7 @@ pub(crate) fn respond(
 }
 
 /// The error is the status of a built-in page.
-#[inline]
+#[inline(always)]
 fn answer(
     service: &'static Service,
     request: &Request,
@@ -112,7 +112,7 @@ fn answer(
 }
 
 impl<'a> Target<'a> {
-    #[inline]
+    #[inline(always)]
     fn parse(raw: &'a [u8], scratch: &'a mut Vec<u8>) -> Result<Self, u16> {
         if raw.len() > MAX_TARGET {
             return Err(414);

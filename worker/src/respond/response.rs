@@ -42,12 +42,12 @@ impl Response {
     }
 
     /// The server's default headers that this response sets or removes.
-    #[inline]
+    #[inline(always)]
     pub fn suppressed(&self) -> u8 {
         Block(&self.headers).suppressed()
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn write_head<D: Dialect>(&self, date: &[u8; 29], out: &mut Vec<u8>) {
         let has_content = self.status != 304;
         D::status(out, self.status);
@@ -64,7 +64,7 @@ impl Response {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn write_representation<D: Dialect>(&self, representation: &Representation, out: &mut Vec<u8>) {
         if representation.encoding != Encoding::Identity && self.status != 304 {
             D::computed(out, Name::CONTENT_ENCODING, representation.encoding.token().as_bytes());

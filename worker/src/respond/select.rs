@@ -11,7 +11,7 @@ use super::response::{Detail, ETag, Representation};
 use super::{Builtin, Response, conditional, negotiate};
 use crate::{Field, Request};
 
-#[inline]
+#[inline(always)]
 pub(super) fn content(
     archive: &'static Archive,
     builtin: &'static Builtin,

@@ -90,6 +90,7 @@ impl Transport {
                 Some(Err(error)) if error.kind() == ErrorKind::WouldBlock => {
                     return Ok(Sent { length, then: Flush::Blocked });
                 }
+                Some(Err(error)) if error.kind() == ErrorKind::Interrupted => {}
                 Some(Err(error)) => return Err(error),
             }
         }
