@@ -24,6 +24,7 @@ mod mapping;
 pub mod metrics;
 mod os;
 mod output;
+mod prefixed;
 mod process;
 pub mod quic;
 mod request;

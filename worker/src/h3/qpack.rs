@@ -6,6 +6,7 @@ use super::table::STATIC_TABLE;
 use super::{Code, Fault};
 use crate::huffman;
 use crate::limits::MAX_HEAD;
+use crate::prefixed::{self, Literal};
 use crate::section::FIELD_OVERHEAD;
 
 /// One byte can name a whole field. More than this many are too large whatever they hold.
@@ -61,15 +62,11 @@ impl Decoder {
         }
     }
 
-    /// A string whose length starts in the low `bits` of a byte, below the flag for Huffman coding.
     fn literal(&mut self, input: &mut &[u8], bits: u32) -> Option<Text> {
-        let is_coded = input.first()? >> bits & 1 == 1;
-        let length = integer(input, bits)?.try_into().ok()?;
-        let (bytes, start) = (input.split_off(..length)?, self.text.len());
-        if is_coded {
-            huffman::decode(bytes, &mut self.text).ok()?;
-        } else {
-            self.text.extend_from_slice(bytes);
+        let start = self.text.len();
+        match prefixed::string(input, bits)? {
+            Literal::Plain(bytes) => self.text.extend_from_slice(bytes),
+            Literal::Huffman(coded) => huffman::decode(coded, &mut self.text).ok()?,
         }
         Some(Text::Literal(start..self.text.len()))
     }
@@ -77,31 +74,14 @@ impl Decoder {
 
 /// The section must need no insertion. Its base may then be anything that is not negative (section 4.5.1.2).
 fn skip_prefix(input: &mut &[u8]) -> Option<()> {
-    let required_insertions = integer(input, 8)?;
+    let required_insertions = prefixed::integer(input, 8)?;
     let is_negative = *input.first()? >= 0x80;
-    integer(input, 7)?;
+    prefixed::integer(input, 7)?;
     (required_insertions == 0 && !is_negative).then_some(())
 }
 
 fn entry(input: &mut &[u8], bits: u32) -> Option<(&'static str, &'static str)> {
-    STATIC_TABLE.get(usize::try_from(integer(input, bits)?).ok()?).copied()
-}
-
-/// An integer that starts in the low `bits` of a byte. It may take up to 62 bits (section 4.1.1).
-fn integer(input: &mut &[u8], bits: u32) -> Option<u64> {
-    let full = (1 << bits) - 1;
-    let mut value = u64::from(*input.split_off_first()?) & full;
-    if value < full {
-        return Some(value);
-    }
-    for shift in (0..=56).step_by(7) {
-        let byte = *input.split_off_first()?;
-        value = value.checked_add(u64::from(byte & 0x7f) << shift)?;
-        if byte < 0x80 {
-            return Some(value);
-        }
-    }
-    None
+    STATIC_TABLE.get(prefixed::size(input, bits)?).copied()
 }
 
 #[cfg(test)]

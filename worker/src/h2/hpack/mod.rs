@@ -10,6 +10,7 @@ mod tests;
 use super::frame::Code;
 use crate::huffman;
 use crate::limits::MAX_HEAD;
+use crate::prefixed::{self, Literal};
 use crate::section::{Field, Name};
 use table::{Entry, STATIC, Store, Table};
 
@@ -45,21 +46,21 @@ impl Decoder {
         let fixed = &*STATIC;
         scratch.entries.clear();
         scratch.text.clear();
-        let mut reader = Reader { block, position: 0 };
+        let mut reader = Reader { rest: block, length: block.len() };
         let mut size = 0;
-        while let Some(first) = reader.byte() {
+        while let Some(first) = reader.rest.first() {
             let entry = match first {
-                0x80.. => *self.table.get(fixed, reader.integer(first, 7)?)?,
+                0x80.. => *self.table.get(fixed, reader.integer(7)?)?,
                 0x40.. => {
-                    let entry = self.literal(reader.integer(first, 6)?, &mut reader, &mut scratch.text)?;
+                    let entry = self.literal(reader.integer(6)?, &mut reader, &mut scratch.text)?;
                     self.table.insert(entry, entry.value(&[&[], &[], block, &scratch.text]))
                 }
                 0x20.. if scratch.entries.is_empty() => {
-                    self.table.resize(reader.integer(first, 5)?)?;
+                    self.table.resize(reader.integer(5)?)?;
                     continue;
                 }
                 0x20.. => return Err(Code::Compression),
-                _ => self.literal(reader.integer(first, 4)?, &mut reader, &mut scratch.text)?,
+                _ => self.literal(reader.integer(4)?, &mut reader, &mut scratch.text)?,
             };
             size += entry.size as usize;
             if size > MAX_BLOCK {
@@ -105,35 +106,15 @@ impl<'a> Fields<'a> {
 }
 
 struct Reader<'a> {
-    block: &'a [u8],
-    position: usize,
+    rest: &'a [u8],
+    /// Of the whole block.
+    length: usize,
 }
 
 impl<'a> Reader<'a> {
-    #[inline]
-    fn byte(&mut self) -> Option<u8> {
-        let byte = *self.block.get(self.position)?;
-        self.position += 1;
-        Some(byte)
-    }
-
-    /// Reads the integer that starts in the low `bits` of `first` (section 5.1).
-    #[inline]
-    fn integer(&mut self, first: u8, bits: u32) -> Result<usize, Code> {
-        let full = (1 << bits) - 1;
-        let mut value = usize::from(first) & full;
-        if value < full {
-            return Ok(value);
-        }
-        // Four more bytes hold far more than any index or length that we accept.
-        for shift in [0, 7, 14, 21] {
-            let byte = self.byte().ok_or(Code::Compression)?;
-            value += usize::from(byte & 0x7f) << shift;
-            if byte < 0x80 {
-                return Ok(value);
-            }
-        }
-        Err(Code::Compression)
+    #[inline(always)]
+    fn integer(&mut self, bits: u32) -> Result<usize, Code> {
+        prefixed::size(&mut self.rest, bits).ok_or(Code::Compression)
     }
 
     /// Reads a string and says where it lies: in the block, or if Huffman-coded in `text` (section 5.2).
@@ -142,16 +123,13 @@ impl<'a> Reader<'a> {
     where
         'a: 'b,
     {
-        let first = self.byte().ok_or(Code::Compression)?;
-        let length = self.integer(first, 7)?;
-        let start = self.position;
-        let bytes = self.block.get(start..start + length).ok_or(Code::Compression)?;
-        self.position += length;
-        if first < 0x80 {
-            return Ok((Store::Block, start, bytes));
+        match prefixed::string(&mut self.rest, 7).ok_or(Code::Compression)? {
+            Literal::Plain(bytes) => Ok((Store::Block, self.length - self.rest.len() - bytes.len(), bytes)),
+            Literal::Huffman(coded) => {
+                let start = text.len();
+                huffman::decode(coded, text).map_err(|_| Code::Compression)?;
+                Ok((Store::Scratch, start, &text[start..]))
+            }
         }
-        let start = text.len();
-        huffman::decode(bytes, text).map_err(|_| Code::Compression)?;
-        Ok((Store::Scratch, start, &text[start..]))
     }
 }
