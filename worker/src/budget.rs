@@ -9,6 +9,14 @@ use std::time::Instant;
 const CAPACITY: u32 = 10_000;
 
 const MILLISECONDS_TO_EARN_ONE: u128 = 10;
+const BYTES_TO_EARN_ONE: usize = 1024;
+
+/// Enough for the frames that honest clients send around a request: a priority, a ping, a late reset.
+const EARNED_BY_RESPONSE: u32 = 4;
+
+/// More than the request earned, which stops rapid reset (CVE-2023-44487) and its twin, in which the peer
+/// makes us do the resetting (CVE-2025-8671).
+pub(crate) const COST_OF_RESET: u32 = 2 * EARNED_BY_RESPONSE;
 
 /// Counted in frames that are cheap to handle, such as a ping.
 pub(crate) struct Budget {
@@ -26,8 +34,12 @@ impl Budget {
     }
 
     #[inline]
-    pub fn earn(&mut self, credit: u32) {
-        self.credit = self.credit.saturating_add(credit).min(CAPACITY);
+    pub fn note_response(&mut self) {
+        self.earn(EARNED_BY_RESPONSE);
+    }
+
+    pub fn note_progress(&mut self, bytes: usize) {
+        self.earn((bytes / BYTES_TO_EARN_ONE).try_into().unwrap_or(CAPACITY));
     }
 
     pub fn spend(&mut self, cost: u32, now: Instant) -> Result<(), Exhausted> {
@@ -38,5 +50,10 @@ impl Budget {
         }
         self.credit = self.credit.checked_sub(cost).ok_or(Exhausted)?;
         Ok(())
+    }
+
+    #[inline]
+    fn earn(&mut self, credit: u32) {
+        self.credit = self.credit.saturating_add(credit).min(CAPACITY);
     }
 }

@@ -8,11 +8,20 @@ pub const MAX_TARGET: usize = 8 << 10;
 /// Larger request heads, once decoded, get 431.
 pub const MAX_HEAD: usize = 32 << 10;
 
+/// A head somewhat over the limit is still decoded. One beyond this, as sent, is not even read.
+pub const MAX_CODED_HEAD: usize = 2 * MAX_HEAD;
+
 /// Heads with more fields get 431.
 pub const MAX_FIELDS: usize = 128;
 
 /// A request body is read only to be discarded; larger ones get 413.
 pub const MAX_BODY: usize = 16 << 10;
+
+/// Requests in progress on one connection of HTTP/2 or HTTP/3.
+pub const MAX_STREAMS: usize = 128;
+
+/// A client that takes less than this within the write timeout is only pretending to read.
+pub const REAL_PROGRESS: usize = 4 << 10;
 
 /// How long a client may keep a connection without using it.
 #[derive(Clone, Copy, Debug)]

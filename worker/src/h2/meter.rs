@@ -4,20 +4,11 @@
 use std::time::Instant;
 
 use super::frame::Code;
-use crate::budget::Budget;
-
-/// Enough for the frames that honest clients send around a request: a priority, a ping, a late reset.
-const EARNED_BY_RESPONSE: u32 = 4;
-
-/// More than the request earned, which stops rapid reset (CVE-2023-44487) and its twin, in which the peer
-/// makes us do the resetting (CVE-2025-8671).
-const COST_OF_RESET: u32 = 2 * EARNED_BY_RESPONSE;
+use crate::budget::{Budget, COST_OF_RESET};
+use crate::limits::REAL_PROGRESS;
 
 /// A peer that opens its windows by less at a time pays for each update (CVE-2019-9511).
 const BYTES_FOR_FREE_UPDATE: usize = 64;
-
-/// Less than this neither earns credit nor puts off the write timeout.
-const BYTES_FOR_PROGRESS: usize = 1024;
 
 pub struct Meter {
     budget: Budget,
@@ -44,7 +35,7 @@ impl Meter {
 
     #[inline]
     pub fn note_response(&mut self, now: Instant) {
-        self.budget.earn(EARNED_BY_RESPONSE);
+        self.budget.note_response();
         self.progressed = now;
     }
 
@@ -52,9 +43,8 @@ impl Meter {
     pub fn note_data(&mut self, length: usize, now: Instant) {
         self.free_updates = self.free_updates.saturating_add(length / BYTES_FOR_FREE_UPDATE);
         self.trickled += length;
-        if self.trickled >= BYTES_FOR_PROGRESS {
-            self.budget.earn((self.trickled / BYTES_FOR_PROGRESS) as u32);
-            self.trickled = 0;
+        if self.trickled >= REAL_PROGRESS {
+            self.budget.note_progress(std::mem::take(&mut self.trickled));
             self.progressed = now;
         }
     }

@@ -17,11 +17,11 @@ use std::time::{Duration, Instant};
 
 use shared::log;
 
-use crate::limits::MAX_HEAD;
+use crate::limits::{MAX_HEAD, MAX_STREAMS};
 use crate::{Output, Peer, Responder, Settings};
 use frame::{Code, MAX_STREAM, kind, setting};
 use receive::PartialBlock;
-use streams::{MAX_STREAMS, Streams};
+use streams::Streams;
 
 /// Follows the first GOAWAY. Its echo proves that every request sent before the warning has arrived.
 const DRAIN_PING: [u8; 8] = *b"draining";

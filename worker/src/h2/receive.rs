@@ -3,8 +3,9 @@
 use std::cell::RefCell;
 
 use super::frame::{self, BlockStart, Code, Frame, MAX_PAYLOAD, StreamId, flag, kind, setting};
-use super::hpack::{MAX_BLOCK, MAX_TABLE_SIZE, Scratch};
+use super::hpack::{MAX_TABLE_SIZE, Scratch};
 use super::{Connection, DRAIN_PING, Expecting, Phase, Turn};
+use crate::limits::MAX_CODED_HEAD;
 
 const PREFACE: &[u8] = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n";
 
@@ -107,7 +108,7 @@ impl Connection {
                 if stream == block.start.stream =>
             {
                 self.streams.meter.charge(1, turn.now)?;
-                if block.bytes.len() + fragment.len() > MAX_BLOCK {
+                if block.bytes.len() + fragment.len() > MAX_CODED_HEAD {
                     return Err(Code::EnhanceYourCalm);
                 }
                 block.bytes.extend_from_slice(fragment);

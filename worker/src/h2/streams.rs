@@ -14,11 +14,9 @@ use super::held::{Held, HeldRequests, SavedHead, State, Verdict};
 use super::hpack::Fields;
 use super::meter::Meter;
 use super::send::{Body, Sender, Window};
-use crate::limits::MAX_BODY;
+use crate::limits::{MAX_BODY, MAX_STREAMS};
 use crate::section::{Head, Name, Section};
 use crate::{Output, Request, Version};
-
-pub const MAX_STREAMS: usize = 128;
 
 /// A dynamic table size update to zero (RFC 7541, section 6.3).
 const NO_DYNAMIC_TABLE: u8 = 0x20;

@@ -11,17 +11,11 @@ use super::incoming::Incoming;
 use super::outgoing::{Outgoing, Response};
 use super::{CONTROL_STREAM, Code, Context, End, Fault, Portion, Transport, answer, frame};
 use crate::Settings;
-use crate::budget::Budget;
+use crate::budget::{Budget, COST_OF_RESET};
+use crate::limits::REAL_PROGRESS;
 
 /// Stops a peer from filling memory with many heads that it never finishes.
 const MAX_UNFINISHED: usize = 1 << 20;
-
-/// What a stream that ends with no response costs from the budget, and what a response earns back.
-const ABORT_COST: u32 = 10;
-const RESPONSE_CREDIT: u32 = 5;
-
-/// Stops a peer from holding a response open by taking a few bytes of it now and then.
-const REAL_PROGRESS: usize = 16 << 10;
 
 /// The time that a client gets to act on a GOAWAY, beside a few round trips.
 const GRACE: Duration = Duration::from_millis(750);
@@ -97,7 +91,7 @@ impl Connection {
             self.receive_request(stream, input, end, &mut waste, context)?;
         } else if self.one_way.receive(stream, input, end, &mut waste)? == Verdict::Unwanted {
             context.transport.stop(stream, Code::StreamCreationError);
-            waste = ABORT_COST;
+            waste = COST_OF_RESET;
         }
         self.spend(waste, context.now)
     }
@@ -121,6 +115,7 @@ impl Connection {
     pub fn sent(&mut self, bytes: usize, now: Instant) {
         self.bytes_sent = self.bytes_sent.saturating_add(bytes);
         if self.bytes_sent >= REAL_PROGRESS && self.is_sending {
+            self.budget.note_progress(self.bytes_sent);
             self.note_activity(now);
         }
     }
@@ -210,7 +205,7 @@ impl Connection {
             Some(delay) => self.outgoing.delay(response, context.now + delay),
             None => self.outgoing.send(response, &mut context.transport),
         }
-        self.budget.earn(RESPONSE_CREDIT);
+        self.budget.note_response();
         self.note_activity(context.now);
         Ok(())
     }
@@ -236,7 +231,7 @@ impl Connection {
     ) -> Result<(), Code> {
         context.transport.stop(stream, code);
         context.transport.reset(stream, code);
-        self.spend(ABORT_COST, context.now)
+        self.spend(COST_OF_RESET, context.now)
     }
 
     fn spend(&mut self, cost: u32, now: Instant) -> Result<(), Code> {

@@ -4,10 +4,7 @@ use std::time::Instant;
 
 use super::frame::{self, Piece, Reader};
 use super::{Code, Fault};
-use crate::limits::MAX_HEAD;
-
-/// Twice what a section may hold once decoded. We do not even read a longer one.
-const MAX_ENCODED_SECTION: u64 = 2 * MAX_HEAD as u64;
+use crate::limits::MAX_CODED_HEAD;
 
 pub struct Incoming {
     pub opened: Instant,
@@ -77,7 +74,7 @@ impl Incoming {
         self.in_section = kind == frame::HEADERS;
         match kind {
             frame::HEADERS | frame::DATA if self.trailers.is_some() => return Err(UNEXPECTED),
-            frame::HEADERS if length > MAX_ENCODED_SECTION => return Err(Fault::TooLarge),
+            frame::HEADERS if length > MAX_CODED_HEAD as u64 => return Err(Fault::TooLarge),
             frame::HEADERS if self.has_head() => self.trailers = Some(Vec::new()),
             frame::HEADERS => self.stage = Stage::Begun,
             frame::DATA if !self.has_head() => return Err(UNEXPECTED),

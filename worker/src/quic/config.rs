@@ -9,11 +9,9 @@ use quinn_proto::{Endpoint, EndpointConfig, IdleTimeout, ServerConfig, Transport
 
 use super::identity::Issuer;
 use super::route::Router;
+use crate::limits::MAX_STREAMS;
 
 const QUIC_VERSION_1: u32 = 1;
-
-/// Requests in progress on one connection.
-const REQUEST_STREAMS: u32 = 128;
 
 /// The control stream, the two of QPACK, and room for a few of kinds that we ignore.
 const ONE_WAY_STREAMS: u32 = 8;
@@ -41,7 +39,7 @@ pub fn endpoint(
 
     let mut transport = TransportConfig::default();
     transport
-        .max_concurrent_bidi_streams(REQUEST_STREAMS.into())
+        .max_concurrent_bidi_streams((MAX_STREAMS as u32).into())
         .max_concurrent_uni_streams(ONE_WAY_STREAMS.into())
         .stream_receive_window(STREAM_WINDOW.into())
         .receive_window(CONNECTION_WINDOW.into())

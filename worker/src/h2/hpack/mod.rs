@@ -9,15 +9,12 @@ mod tests;
 
 use super::frame::Code;
 use crate::huffman;
-use crate::limits::MAX_HEAD;
+use crate::limits::MAX_CODED_HEAD;
 use crate::prefixed::{self, Literal};
 use crate::section::{Field, Name};
 use table::{Entry, STATIC, Store, Table};
 
 pub use table::MAX_TABLE_SIZE;
-
-/// A head somewhat over the limit gets a 431. One beyond this, coded or decoded, is taken for an attack.
-pub const MAX_BLOCK: usize = 2 * MAX_HEAD;
 
 /// The state that all blocks of a connection share.
 #[derive(Default)]
@@ -63,7 +60,8 @@ impl Decoder {
                 _ => self.literal(reader.integer(4)?, &mut reader, &mut scratch.text)?,
             };
             size += entry.size as usize;
-            if size > MAX_BLOCK {
+            // The table can make a short block stand for as much.
+            if size > MAX_CODED_HEAD {
                 return Err(Code::EnhanceYourCalm);
             }
             scratch.entries.push(entry);

@@ -136,7 +136,7 @@ fn every_flood_ends_the_connection() {
     for (number, flood) in floods.into_iter().enumerate() {
         let mut rig = Rig::new();
         rig.send(CLIENT_CONTROL, CONTROL, End::Open);
-        for round in 0..2100 {
+        for round in 0..2600 {
             flood(&mut rig, round);
             rig.wire.streams.clear();
         }
@@ -147,9 +147,21 @@ fn every_flood_ends_the_connection() {
 #[test]
 fn a_client_that_often_changes_its_mind_is_no_flood() {
     let mut rig = Rig::new();
-    for _ in 0..2100 {
+    for _ in 0..2600 {
         let (_, cancelled) = (rig.get(), rig.get());
         rig.cancel(cancelled);
+        rig.wire.streams.clear();
+    }
+    assert_eq!(rig.closed, None);
+}
+
+#[test]
+fn a_client_that_takes_a_part_of_every_response_is_no_flood() {
+    let mut rig = Rig::new();
+    for _ in 0..2600 {
+        let stream = rig.get();
+        rig.transmit(4 << 10);
+        rig.cancel(stream);
         rig.wire.streams.clear();
     }
     assert_eq!(rig.closed, None);

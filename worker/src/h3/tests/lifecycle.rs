@@ -84,7 +84,7 @@ fn a_response_must_make_real_progress_every_30_seconds() {
     rig.get();
     for _ in 0..3 {
         rig.wait(29_999);
-        rig.transmit(16 << 10);
+        rig.transmit(4 << 10);
     }
     rig.wait(29_999);
     rig.grant(1);
