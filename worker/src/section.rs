@@ -3,7 +3,7 @@
 
 use std::mem::replace;
 
-use crate::limits::{MAX_BODY, MAX_FIELDS, MAX_HEAD};
+use crate::limits::{MAX_BODY, MAX_FIELDS, MAX_HEAD, MAX_TARGET};
 use crate::request::{self, Request, Version, decimal};
 
 /// What both protocols add to the length of each field when they weigh a head.
@@ -83,7 +83,8 @@ impl<'a> Section<'a> {
     #[inline]
     pub fn finish(&self) -> Result<Head, Malformed> {
         if self.is_too_large() {
-            return Ok(Head { refusal: Some(431), ..Head::default() });
+            let status = if self.request.target.len() > MAX_TARGET { 414 } else { 431 };
+            return Ok(Head { refusal: Some(status), ..Head::default() });
         }
         let Request { method, target, .. } = self.request;
         let tunnel = method == b"CONNECT";

@@ -109,6 +109,7 @@ impl Connection {
             {
                 self.streams.meter.charge(1, turn.now)?;
                 if block.bytes.len() + fragment.len() > MAX_CODED_HEAD {
+                    self.streams.refuse_unread(block.start.stream, turn);
                     return Err(Code::EnhanceYourCalm);
                 }
                 block.bytes.extend_from_slice(fragment);
@@ -130,7 +131,11 @@ impl Connection {
         scratch: &mut Scratch,
         turn: &mut Turn,
     ) -> Result<(), Code> {
-        let fields = self.decoder.decode(block, scratch)?;
+        let fields = self.decoder.decode(block, scratch).inspect_err(|&code| {
+            if code == Code::EnhanceYourCalm {
+                self.streams.refuse_unread(start.stream, turn);
+            }
+        })?;
         self.streams.on_fields(start, fields, turn)?;
         self.decoder.tidy();
         Ok(())

@@ -65,10 +65,20 @@ impl Streams {
 
     #[inline]
     pub fn on_fields(&mut self, start: BlockStart, fields: Fields, turn: &mut Turn) -> Result<(), Code> {
-        if start.stream > self.last_opened && start.stream % 2 == 1 {
+        if self.is_new(start.stream) {
             self.open(start, fields, turn)
         } else {
             self.on_trailers(start, fields, turn)
+        }
+    }
+
+    /// Says why the connection is about to end, which it must once a block has been left undecoded.
+    #[cold]
+    pub fn refuse_unread(&mut self, stream: StreamId, turn: &mut Turn) {
+        if self.is_new(stream) && stream <= self.last_allowed {
+            self.last_opened = stream;
+            let verdict = Verdict { refusal: Some(431), early: false };
+            self.respond(stream, &Request::new(Version::Http2), verdict, Window::default(), turn);
         }
     }
 
@@ -279,6 +289,11 @@ impl Streams {
             let (window, head) = Default::default();
             self.held.push(Held { stream, window, head, state: State::Answered, since: now });
         }
+    }
+
+    #[inline]
+    fn is_new(&self, stream: StreamId) -> bool {
+        stream % 2 == 1 && stream > self.last_opened
     }
 
     fn expect_opened(&self, stream: StreamId) -> Result<(), Code> {

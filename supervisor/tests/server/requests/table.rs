@@ -278,8 +278,10 @@ fn limits() -> Vec<Case> {
     vec![
         target_of(8192).serves("notes"),
         target_of(8193).gives(414),
+        target_of(40_000).gives(414),
         fields(4, 8000).serves("notes"),
         fields(4, 8192).gives(431),
+        fields(25, 4096).gives(431),
         fields(123, 1).serves("notes"),
         fields(129, 1).gives(431),
         get("/notes").uploading(16 * 1024).serves("notes"),

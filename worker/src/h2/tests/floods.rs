@@ -55,7 +55,7 @@ fn an_endless_block_and_a_header_bomb_end_the_connection_early() {
 
     let bomb = [long_entry(), vec![0xbe; 10_000]].concat();
     let events = Client::new().send(&frame(HEADERS, END_HEADERS | END_STREAM, 1, &bomb));
-    assert_eq!(events, [GoAway(0, Code::EnhanceYourCalm)]);
+    assert!(matches!(events[..], [Status(1, 431), Data(1, _), End(1), GoAway(1, Code::EnhanceYourCalm)]));
 }
 
 #[test]
