@@ -96,6 +96,13 @@ impl Client {
         used
     }
 
+    /// Drops what has been queued, without allocating, and says how much that was.
+    pub fn skip(&mut self) -> usize {
+        let length = self.output.len();
+        self.output.clear();
+        length
+    }
+
     pub fn wait(&mut self, seconds: u64) -> Vec<Event> {
         let end = self.responder.now() + Duration::from_secs(seconds);
         while let Some(due) = self.connection.deadline(self.responder.settings()).filter(|&due| due <= end) {

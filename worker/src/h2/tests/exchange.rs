@@ -207,3 +207,27 @@ fn anything_but_the_preface_and_settings_is_refused_at_once() {
         assert_eq!(Client::silent().send(&input), [GoAway(0, Code::Protocol)]);
     }
 }
+
+#[test]
+fn a_request_whose_body_fits_one_frame_allocates_nothing() {
+    let mut client = Client::with_open_windows();
+    let part = [&request("GET", "/large")[..], &[("range", "bytes=0-15999")]].concat();
+    // Like a browser's: the host is Huffman-coded and enters the table, and is later named by its index.
+    let indexing = b"\x82\x87\x04\x06/small\x41\x8c\xf1\xe3\xc2\xe5\xf2\x3a\x6b\xa0\xab\x90\xf4\xff";
+    let round = |first: u32| {
+        let coded = |stream, block: &[u8]| frame(HEADERS, END_HEADERS | END_STREAM, stream, block);
+        let indexed = coded(first + 2, b"\x82\x87\x04\x06/small\xbe");
+        [coded(first, indexing), indexed, headers(first + 4, END_STREAM, &part), window_update(0, 16_000)]
+            .concat()
+    };
+    let rounds: Vec<_> = (1..).step_by(6).take(2100).map(round).collect();
+    let mut ask = |rounds: &[Vec<u8>]| {
+        for round in rounds {
+            assert_eq!(client.offer(round), round.len());
+            assert!(client.skip() > 16_000 + 2 * SMALL && client.connection.is_idle());
+        }
+    };
+    // The buffers and the table grow to size.
+    ask(&rounds[..1000]);
+    assert_eq!(allocation_counter::measure(|| ask(&rounds[1000..])).count_total, 0);
+}
