@@ -62,7 +62,7 @@ impl Metrics {
         page.family("body_bytes_total", "Bytes of bodies queued.").value(self.total(|it| &it.body_bytes));
         page.family("connections_total", "Connections accepted.")
             .value(self.total(|it| &it.connections_opened));
-        page.family("connections_shed_total", "Connections closed for want of descriptors.");
+        page.family("connections_shed_total", "Connections closed to make room for others.");
         page.value(self.total(|it| &it.connections_shed));
         page.family("connections_open", "Connections open now.").value(self.open_connections());
         page.family("reloads_total", "Reloads, by outcome.");

@@ -172,6 +172,11 @@ impl Connection {
             .min()
     }
 
+    /// Since when it has had no request in progress.
+    pub fn idle_since(&self) -> Option<Instant> {
+        (self.open_requests == 0).then_some(self.active)
+    }
+
     fn receive_request(
         &mut self,
         stream: u64,

@@ -45,6 +45,14 @@ impl Connection {
         self.was_established
     }
 
+    pub fn is_leaving(&self) -> bool {
+        self.is_draining || self.quic.is_closed()
+    }
+
+    pub fn idle_since(&self) -> Option<Instant> {
+        self.http.as_ref()?.idle_since()
+    }
+
     /// Takes effect at the next `serve`, or when the handshake ends.
     pub fn drain(&mut self) {
         self.is_draining = true;

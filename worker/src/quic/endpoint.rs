@@ -20,6 +20,9 @@ const MAX_HANDSHAKES: usize = 512;
 /// No limit on descriptors bounds these, as it does TCP connections. A client that is refused falls back on TCP.
 const MAX_CONNECTIONS: usize = 16_384;
 
+/// Bounds the time spent looking for idle connections in a crowded thread.
+const SHED_INTERVAL: Duration = Duration::from_millis(100);
+
 /// How long a draining thread goes on with handshakes, so that an abandoned one does not hold up its exit.
 const HANDSHAKE_GRACE: Duration = Duration::from_secs(4);
 
@@ -41,6 +44,9 @@ pub struct Endpoint {
     /// Set by `drain`.
     handshakes_end: Option<Instant>,
     is_refusing: bool,
+    /// [`MAX_CONNECTIONS`], except in tests.
+    pub(super) capacity: usize,
+    next_shed: Instant,
 }
 
 struct Entry {
@@ -65,6 +71,8 @@ impl Endpoint {
             handshake_timeout,
             handshakes_end: None,
             is_refusing: false,
+            capacity: MAX_CONNECTIONS,
+            next_shed: Instant::now(),
         }
     }
 
@@ -89,6 +97,10 @@ impl Endpoint {
         self.sender.resume(now);
         while self.handshake_deadline().is_some_and(|deadline| deadline <= now) {
             self.abandon_oldest_handshake();
+        }
+        if self.connections() >= self.capacity / 8 * 7 && self.next_shed <= now {
+            self.next_shed = now + SHED_INTERVAL;
+            self.shed(responder);
         }
         while let Some(&(alarm, handle)) = self.alarms.first()
             && alarm <= now
@@ -136,7 +148,7 @@ impl Endpoint {
 
     fn admit(&mut self, incoming: Incoming, listener: u16, now: Instant) {
         let is_late = self.handshakes_end.is_some_and(|end| end <= now);
-        let reply = if self.is_refusing || is_late || self.connections() >= MAX_CONNECTIONS {
+        let reply = if self.is_refusing || is_late || self.connections() >= self.capacity {
             Some(self.quic.refuse(incoming, self.sender.buffer()))
         } else if self.handshakes.len() >= RETRY_ABOVE && !incoming.remote_address_validated() {
             let retry = self.quic.retry(incoming, self.sender.buffer());
@@ -149,6 +161,26 @@ impl Endpoint {
         };
         if let Some(transmit) = reply {
             self.sender.send(listener, transmit, now);
+        }
+    }
+
+    /// Asks the longest idle connections to leave, until a quarter of the room is free or soon will be. Leaving
+    /// without losing a request takes them a second or two, which is why this starts before the thread is full.
+    #[cold]
+    fn shed(&mut self, responder: &Responder) {
+        let staying = self.entries.iter().enumerate().filter_map(|(index, entry)| {
+            let connection = &entry.as_ref()?.connection;
+            (!connection.is_leaving()).then(|| (connection.idle_since(), ConnectionHandle(index)))
+        });
+        let mut staying: Vec<_> = staying.collect();
+        let excess = staying.len().saturating_sub(self.capacity / 4 * 3);
+        staying.retain(|(idle_since, _)| idle_since.is_some());
+        staying.sort_unstable();
+        for (_, handle) in staying.into_iter().take(excess) {
+            if let Some(entry) = self.wake(handle) {
+                entry.connection.drain();
+                responder.counters().connections_shed.add(1);
+            }
         }
     }
 

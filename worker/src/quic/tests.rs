@@ -1,4 +1,4 @@
-//! Unfinished handshakes, against one thread's server on loopback.
+//! Unfinished handshakes and too many connections, against one thread's server on loopback.
 
 use std::net::{Ipv4Addr, SocketAddr, UdpSocket};
 use std::sync::Arc;
@@ -6,9 +6,12 @@ use std::time::{Duration, Instant};
 
 use mio::{Events, Poll, Token};
 use quinn_proto::crypto::rustls::QuicClientConfig;
-use quinn_proto::{ClientConfig, DatagramEvent, EndpointConfig};
+use quinn_proto::{
+    ClientConfig, ConnectionError, DatagramEvent, Dir, EndpointConfig, Event, TransportErrorCode,
+};
 
 use super::{Server, Switchboard};
+use crate::h3::Code;
 use crate::tls::{Algorithm, Certificate, Protocols, Tickets, Tls};
 use crate::{Responder, Settings, Timeouts, testing};
 
@@ -34,11 +37,13 @@ impl Bench {
         let station = switchboard.into_stations(mailboxes, 0..1).remove(0);
 
         let certificate = Certificate::self_signed(Algorithm::P256).unwrap();
+        let mut roots = rustls::RootCertStore::empty();
+        roots.add(certificate.0.cert[0].clone()).unwrap();
         let tls = Tls::new(&[certificate], Protocols::Both, Tickets::new().unwrap()).quic;
         let mut client = rustls::ClientConfig::builder_with_provider(tls.crypto_provider().clone())
             .with_safe_default_protocol_versions()
             .unwrap()
-            .with_root_certificates(rustls::RootCertStore::empty())
+            .with_root_certificates(roots)
             .with_no_client_auth();
         client.alpn_protocols = vec![b"h3".to_vec()];
         let client = ClientConfig::new(Arc::new(QuicClientConfig::try_from(client).unwrap()));
@@ -61,6 +66,18 @@ impl Bench {
             self.responder.set_now(Instant::now());
             self.server.turn(&mut self.responder);
         }
+    }
+
+    /// Returns once both sides have finished the handshake, or it has failed.
+    fn connect(&mut self) -> Client {
+        let mut endpoint = quinn_proto::Endpoint::new(Arc::new(EndpointConfig::default()), None, false, None);
+        let (_, connection) =
+            endpoint.connect(Instant::now(), self.client.clone(), self.address, "localhost").unwrap();
+        let mut client = Client { socket: socket(), endpoint, connection, end: None };
+        self.run_until(|_| {
+            client.turn().end.is_some() || client.connection.stats().frame_rx.handshake_done > 0
+        });
+        client
     }
 
     /// Sends the first packet of a handshake, again after a Retry if need be, and then falls silent.
@@ -91,6 +108,37 @@ impl Bench {
     }
 }
 
+struct Client {
+    socket: UdpSocket,
+    endpoint: quinn_proto::Endpoint,
+    connection: quinn_proto::Connection,
+    end: Option<ConnectionError>,
+}
+
+impl Client {
+    fn turn(&mut self) -> &Self {
+        let (now, mut bytes) = (Instant::now(), vec![0; 2048]);
+        while let Ok((length, server)) = self.socket.recv_from(&mut bytes) {
+            let event =
+                self.endpoint.handle(now, server, None, None, bytes[..length].into(), &mut Vec::new());
+            if let Some(DatagramEvent::ConnectionEvent(_, event)) = event {
+                self.connection.handle_event(event);
+            }
+        }
+        self.connection.handle_timeout(now);
+        while let Some(event) = self.connection.poll() {
+            if let Event::ConnectionLost { reason } = event {
+                self.end = Some(reason);
+            }
+        }
+        bytes.clear();
+        while let Some(transmit) = self.connection.poll_transmit(now, 1, &mut bytes) {
+            self.socket.send_to(&std::mem::take(&mut bytes), transmit.destination).unwrap();
+        }
+        self
+    }
+}
+
 fn socket() -> UdpSocket {
     let socket = UdpSocket::bind((Ipv4Addr::LOCALHOST, 0)).unwrap();
     socket.set_nonblocking(true).unwrap();
@@ -116,4 +164,32 @@ fn at_most_512_handshakes_are_kept_even_from_proven_addresses() {
         bench.abandon_handshake(socket);
         assert_eq!(bench.server.endpoint.connections(), count.min(512));
     }
+}
+
+#[test]
+fn a_crowded_thread_sends_away_the_longest_idle_and_keeps_the_busy() {
+    let mut bench = Bench::new(None);
+    bench.server.endpoint.capacity = 8;
+    let mut busy = bench.connect();
+    let stream = busy.connection.streams().open(Dir::Bi).unwrap();
+    busy.connection.send_stream(stream).write(&[1]).unwrap();
+    bench.run_until(|_| busy.turn().connection.stats().frame_tx.stream > 0);
+    let mut idle: Vec<_> = (0..6).map(|_| bench.connect()).collect();
+
+    bench.run_until(|server| server.endpoint.connections() == 6);
+    let Some(ConnectionError::ApplicationClosed(close)) = &idle[0].turn().end else { panic!("not closed") };
+    assert_eq!(u64::from(close.error_code), Code::NoError as u64);
+    assert!(idle[1..].iter_mut().chain([&mut busy]).all(|client| client.turn().end.is_none()));
+    assert_eq!(bench.responder.counters().connections_shed.get(), 1);
+}
+
+#[test]
+fn a_full_thread_refuses_newcomers() {
+    let mut bench = Bench::new(None);
+    bench.server.endpoint.capacity = 8;
+    let socket = socket();
+    (0..8).for_each(|_| bench.abandon_handshake(&socket));
+    let Some(ConnectionError::ConnectionClosed(close)) = bench.connect().end else { panic!("admitted") };
+    assert_eq!(close.error_code, TransportErrorCode::CONNECTION_REFUSED);
+    assert_eq!(bench.server.endpoint.connections(), 8);
 }

@@ -14,7 +14,7 @@ use super::pem::PemFile;
 
 /// A chain whose first certificate is known to match the private key.
 #[derive(Clone, Debug)]
-pub struct Certificate(pub(super) Arc<CertifiedKey>);
+pub struct Certificate(pub(crate) Arc<CertifiedKey>);
 
 /// The kind of key for a self-signed certificate.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
