@@ -32,6 +32,7 @@ use keyring::Keyring;
 use load::Instruments;
 use logs::Logs;
 use options::{Content, Options};
+use preview::Watcher;
 use privileges::Confinement;
 use sockets::Sockets;
 use supervisor::Supervisor;
@@ -54,10 +55,10 @@ pub fn run(arguments: Arguments, build: &'static Build) -> Result<()> {
             "--bind, --bind-tls or --bind-quic is required, as in --bind 127.0.0.1:8080",
         ));
     }
-    supervise(options)
+    supervise(options, None)
 }
 
-fn supervise(options: Options) -> Result<()> {
+fn supervise(options: Options, watcher: Option<Watcher>) -> Result<()> {
     if let Err(error) = os::process::raise_descriptor_limit() {
         log::warn!("cannot raise the limit on descriptors: {error}");
     }
@@ -70,5 +71,5 @@ fn supervise(options: Options) -> Result<()> {
         return load::load(&options, &mut Sockets::default(), keyring.as_ref(), Instruments::default())
             .map(|_| log::info!("the configuration is good"));
     }
-    Supervisor::start(options, confinement)?.run()
+    Supervisor::start(options, confinement, watcher)?.run()
 }

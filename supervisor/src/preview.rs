@@ -5,10 +5,12 @@
 
 use std::io::{self, Read, Write};
 use std::net::Shutdown;
+use std::os::fd::AsFd;
 use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
 use std::{fs, process, thread};
 
+use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use nix::unistd::ForkResult;
 use shared::about::Build;
 use shared::cli::{Arguments, Context, Error, Flag, Group, Program, Result};
@@ -45,6 +47,9 @@ pub struct Packer {
     has_published: bool,
 }
 
+/// The server's side of a packer that is meant to go on watching.
+pub(crate) struct Watcher(UnixStream);
+
 /// Calls `pack` in a child process, and serves what it publishes in `folder`, which is then removed.
 pub fn run(
     arguments: &Arguments,
@@ -66,10 +71,20 @@ pub fn run(
     }
     drop(theirs);
 
-    let outcome = await_archive(&mut line).and_then(|()| crate::supervise(options));
+    let watcher = arguments.switch("watch").then(|| line.try_clone().map(Watcher));
+    let watcher = watcher.transpose().context("cannot start packing")?;
+    let outcome = await_archive(&mut line).and_then(|()| crate::supervise(options, watcher));
     // The packer takes this for the order to clean up, and closes its end by exiting.
     let _ = line.shutdown(Shutdown::Write).and_then(|()| io::copy(&mut line, &mut io::sink()));
     outcome
+}
+
+impl Watcher {
+    /// After its first report it sends nothing, so input is the end of the line. Under `--daemon` it is not the
+    /// supervisor's child, and no signal would tell.
+    pub fn has_ended(&self) -> bool {
+        poll(&mut [PollFd::new(self.0.as_fd(), PollFlags::POLLIN)], PollTimeout::ZERO) == Ok(1)
+    }
 }
 
 impl Packer {
@@ -103,13 +118,13 @@ impl Packer {
             {}
             process::exit(0)
         });
-        match pack(&mut self) {
-            Ok(()) => {}
-            Err(error) if self.has_published => shared::log::error!("{error}"),
-            Err(error) => {
+        if let Err(error) = pack(&mut self) {
+            if self.has_published {
+                shared::log::error!("{error}");
+            } else {
                 let _ = self.line.write_all(error.to_string().as_bytes());
-                let _ = self.line.shutdown(Shutdown::Write);
             }
+            let _ = self.line.shutdown(Shutdown::Write);
         }
         let _ = janitor.join();
         process::exit(1)

@@ -20,6 +20,7 @@ use crate::keyring::Keyring;
 use crate::logs::Logs;
 use crate::options::Options;
 use crate::pidfile::Pidfile;
+use crate::preview::Watcher;
 use crate::privileges::Confinement;
 use crate::report::Reporter;
 use crate::signals::Signals;
@@ -53,6 +54,8 @@ pub struct Supervisor {
     /// The archive files as the last load found them, whether or not it succeeded.
     stamps: Vec<Option<Stamp>>,
     next_tick: Instant,
+    /// That of `kawipiko serve --watch`, while it lasts.
+    watcher: Option<Watcher>,
     _pidfile: Option<Pidfile>,
 }
 
@@ -65,7 +68,7 @@ enum State {
 
 impl Supervisor {
     /// Acquires everything that lasts for life, and loads the first generation.
-    pub fn start(options: Options, confinement: Confinement) -> Result<Self> {
+    pub fn start(options: Options, confinement: Confinement, watcher: Option<Watcher>) -> Result<Self> {
         let launcher = options.service.daemon.then(Launcher::detach).transpose().context("cannot detach")?;
         // Before the pidfile invites anyone to send one.
         let signals = Signals::catch().context("cannot catch signals")?;
@@ -86,6 +89,7 @@ impl Supervisor {
             wants_reload: false,
             stamps: Vec::new(),
             next_tick: Instant::now(),
+            watcher,
             _pidfile: pidfile,
             options,
         };
@@ -139,6 +143,11 @@ impl Supervisor {
         self.next_tick = now + TICK;
         self.reporter.tick(now);
         self.check_archives(now);
+        if self.watcher.take_if(|watcher| watcher.has_ended()).is_some() {
+            log::error!(
+                "--watch: the process that packs the site has ended; restart to serve further changes"
+            );
+        }
         self.keyring.iter_mut().for_each(|keyring| keyring.rotate_if_due(now));
         for seat in self.generations.iter_mut().flat_map(|generation| &mut generation.seats) {
             seat.check_pulse(HUNG_AFTER_TICKS);

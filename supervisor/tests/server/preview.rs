@@ -61,6 +61,17 @@ fn watch_serves_edits_and_new_folders_and_outlasts_a_failed_pack() {
 }
 
 #[test]
+fn the_death_of_the_packer_is_reported_and_the_last_site_stays_up() {
+    let mut server = serve(Site::with([("index.html", "first")]), &["--watch"]);
+    nix::sys::signal::kill(server.children("packer")[0], SIGKILL).unwrap();
+    server.expect_log("the process that packs the site has ended");
+    assert_eq!(server.get("/").text(), "first");
+    server.signal(SIGTERM);
+    assert!(server.wait().success());
+    assert_eq!(leftovers(server.site()), 0);
+}
+
+#[test]
 fn the_sample_site_has_no_broken_link() {
     let sample = concat!(env!("CARGO_MANIFEST_DIR"), "/../docs/sample");
     let server = Server::start(all_in_one().args(["serve", sample, "--bind", "127.0.0.1:0"]));
