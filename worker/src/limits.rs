@@ -8,8 +8,9 @@ pub const MAX_TARGET: usize = 8 << 10;
 /// Larger request heads, once decoded, get 431.
 pub const MAX_HEAD: usize = 32 << 10;
 
-/// A head somewhat over the limit is still decoded. One beyond this, as sent, is not even read.
-pub const MAX_CODED_HEAD: usize = 2 * MAX_HEAD;
+/// Up to this size a head of HTTP/2 or HTTP/3 is read to its end before it gets its 431. Stopping sooner
+/// costs HTTP/2 the connection, and makes some HTTP/3 clients miss the answer.
+pub const MAX_CODED_HEAD: usize = 8 * MAX_HEAD;
 
 /// Heads with more fields get 431.
 pub const MAX_FIELDS: usize = 128;

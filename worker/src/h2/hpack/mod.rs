@@ -60,7 +60,7 @@ impl Decoder {
                 _ => self.literal(reader.integer(4)?, &mut reader, &mut scratch.text)?,
             };
             size += entry.size as usize;
-            // The table can make a short block stand for as much.
+            // Through the table, a short block can stand for a huge head.
             if size > MAX_CODED_HEAD {
                 return Err(Code::EnhanceYourCalm);
             }

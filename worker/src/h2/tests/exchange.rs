@@ -139,7 +139,7 @@ fn long_targets_and_heads_are_refused_and_the_connection_lives() {
 
 #[test]
 fn a_head_too_large_to_read_gets_its_431_before_the_connection_ends() {
-    let filler = "a".repeat(100 << 10);
+    let filler = "a".repeat(300 << 10);
     let fields = [&request("GET", "/small")[..], &[("x", &filler)]].concat();
     let events = Client::new().send(&headers(1, END_STREAM, &fields));
     assert!(matches!(events[..], [Status(1, 431), Data(1, _), End(1), GoAway(1, Code::EnhanceYourCalm)]));

@@ -51,7 +51,7 @@ fn each_flood_ends_its_connection() {
 fn an_endless_block_and_a_header_bomb_end_the_connection_early() {
     let mut client = Client::new();
     client.send(&frame(HEADERS, 0, 1, b""));
-    assert_eq!(rounds_borne(&mut client, |_| frame(CONTINUATION, 0, 1, &[0x82; 16_384])), Some(4));
+    assert_eq!(rounds_borne(&mut client, |_| frame(CONTINUATION, 0, 1, &[0x82; 16_384])), Some(16));
 
     let bomb = [long_entry(), vec![0xbe; 10_000]].concat();
     let events = Client::new().send(&frame(HEADERS, END_HEADERS | END_STREAM, 1, &bomb));

@@ -52,7 +52,7 @@ fn a_head_may_have_128_fields_and_32_kib() {
 fn an_answer_that_the_rest_cannot_change_does_not_wait_for_it() {
     for (start, status) in [
         (head(&[("content-length", "16385")]), 413),
-        (frame(frame::HEADERS, &[0; 70_000])[..10].to_vec(), 431),
+        (frame(frame::HEADERS, &[0; 300_000])[..10].to_vec(), 431),
         (head(&[("expect", "100-continue"), ("content-length", "1")]), 200),
     ] {
         let mut rig = Rig::new();
