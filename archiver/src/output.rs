@@ -48,7 +48,11 @@ impl Output {
             Err(error) => refuse(&format!(
                 "cannot create a file in {}: {}; the archive's folder must exist and be writable",
                 folder_of(target).display(),
-                error.kind()
+                if error.kind() == io::ErrorKind::NotFound {
+                    "no such folder".into()
+                } else {
+                    error.kind().to_string()
+                }
             )),
         }
     }

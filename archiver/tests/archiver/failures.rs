@@ -51,7 +51,7 @@ fn a_wrong_call_exits_2_and_a_wrong_path_exits_1() {
         ("--sources missing", 1, "missing: No such file or directory; name the folder"),
         ("--sources site/a", 1, "site/a: not a folder"),
         ("--archive site", 1, "site: not a regular file"),
-        ("--archive missing/site.cdb", 1, "cannot create a file in missing"),
+        ("--archive missing/site.cdb", 1, "cannot create a file in missing: no such folder"),
     ] {
         let log = project.fail(flags, code);
         assert_logged(&log, &[message]);

@@ -1,6 +1,7 @@
 //! The error that ends a program, and the exit code that goes with it.
 
 use std::fmt::{self, Display};
+use std::io::{self, ErrorKind};
 use std::process::ExitCode;
 
 use crate::log;
@@ -22,7 +23,7 @@ impl Error {
     }
 
     pub fn failure(message: impl Display) -> Self {
-        Self::Failure(without_error_number(&message.to_string()))
+        Self::Failure(humanise(&message.to_string()))
     }
 
     /// A required flag was not given.
@@ -61,10 +62,20 @@ impl<T, E: Display> Context<T> for Result<T, E> {
 }
 
 /// Drops the ` (os error 2)` that `io::Error` appends, which tells a person nothing new.
-fn without_error_number(message: &str) -> String {
-    match message.rsplit_once(" (os error ").and_then(|(before, rest)| Some((before, rest.split_once(')')?)))
-    {
-        Some((before, (number, after))) if number.parse::<i32>().is_ok() => format!("{before}{after}"),
-        _ => message.to_owned(),
-    }
+/// Where no remedy follows it, the usual one for that error takes its place.
+fn humanise(message: &str) -> String {
+    let parts = message.rsplit_once(" (os error ").and_then(|(before, rest)| {
+        let (number, after) = rest.split_once(')')?;
+        Some((before, io::Error::from_raw_os_error(number.parse().ok()?), after))
+    });
+    let Some((before, error, after)) = parts else { return message.to_owned() };
+    let remedy = match error.kind() {
+        _ if !after.is_empty() => after,
+        ErrorKind::NotFound | ErrorKind::NotADirectory => "; check the path",
+        ErrorKind::IsADirectory => "; name a file",
+        ErrorKind::PermissionDenied => "; check the permissions, or run as a user who has them",
+        ErrorKind::ReadOnlyFilesystem => "; choose a place that can be written",
+        _ => "",
+    };
+    [before, remedy].concat()
 }

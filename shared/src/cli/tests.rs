@@ -84,7 +84,9 @@ fn a_wrong_call_names_the_flag_and_the_way_out() {
 #[test]
 fn a_failure_names_the_thing_without_an_error_number() {
     let failure = Err::<(), _>(io::Error::from_raw_os_error(2)).context("site.cdb");
-    assert_eq!(failure, Err(Error::Failure("site.cdb: No such file or directory".into())));
+    assert_eq!(failure, Err(Error::Failure("site.cdb: No such file or directory; check the path".into())));
+    let advised = format!("{}; make it", std::io::Error::from_raw_os_error(2));
+    assert_eq!(Error::failure(advised).to_string(), "No such file or directory; make it");
 }
 
 #[test]

@@ -5,7 +5,7 @@ use std::process::ExitCode;
 
 use kawipiko::preview::{self, Packer};
 use shared::about::Build;
-use shared::cli::{self, Arguments, Context, Error, Program, Result};
+use shared::cli::{self, Arguments, Error, Program, Result};
 use shared::log;
 
 const PROGRAM: Program = Program {
@@ -57,8 +57,9 @@ fn main() -> ExitCode {
 fn serve(arguments: Arguments, build: &'static Build) -> Result<()> {
     let sources = arguments.operands().first().map_or(Path::new("."), Path::new);
     // The dot keeps it out of the site if that holds the temporary folder.
-    let folder =
-        tempfile::Builder::new().prefix(".kawipiko-").tempdir().context("cannot make a temporary folder")?;
+    let folder = tempfile::Builder::new().prefix(".kawipiko-").tempdir().map_err(|error| {
+        Error::failure(format_args!("cannot make a temporary folder: {error}; set TMPDIR to a writable one"))
+    })?;
     preview::run(&arguments, build, folder.path(), |packer| pack(sources, arguments.switch("watch"), packer))
 }
 

@@ -11,6 +11,7 @@ use std::path::{Path, PathBuf};
 use nix::fcntl::{FcntlArg, OFlag, fcntl};
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use nix::unistd::{AccessFlags, access};
+use shared::cli::Error;
 use shared::log;
 
 const SYSLOG: &str = if cfg!(target_os = "freebsd") { "/var/run/log" } else { "/dev/log" };
@@ -62,11 +63,9 @@ impl Destination {
     pub fn syslog() -> io::Result<Self> {
         let path = PathBuf::from(env::var_os("KAWIPIKO_SYSLOG").unwrap_or(SYSLOG.into()));
         if let Err(error) = UnixDatagram::unbound()?.connect(&path) {
-            log::warn!(
-                "--syslog: {}: {}; messages are lost until a daemon listens there",
-                path.display(),
-                error.kind()
-            );
+            let cause =
+                Error::failure(format_args!("{error}; messages are lost until a daemon listens there"));
+            log::warn!("--syslog: {}: {cause}", path.display());
         }
         Ok(Self::Syslog { socket: UnixDatagram::unbound()?, path })
     }
