@@ -10,6 +10,9 @@ use shared::cli::{Context, Result};
 
 use crate::os;
 
+/// More than any program writes to a pidfile, and less than any key or archive.
+const MAX_LENGTH: u64 = 64;
+
 pub struct Pidfile {
     path: PathBuf,
     owner: u32,
@@ -44,6 +47,9 @@ fn lock_and_write(path: &Path) -> io::Result<File> {
         let opened = file.metadata()?;
         if !opened.is_file() {
             return Err(io::Error::other("not a regular file"));
+        }
+        if opened.len() > MAX_LENGTH {
+            return Err(io::Error::other("it holds something other than a process ID; name another file"));
         }
         if !os::process::try_lock(&file)? {
             let mut owner = String::new();

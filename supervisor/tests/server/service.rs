@@ -84,6 +84,15 @@ fn a_pidfile_is_never_written_through_a_link() {
 }
 
 #[test]
+fn a_file_that_is_no_pidfile_is_neither_overwritten_nor_removed() {
+    let site = Site::with([("index.html", "home")]);
+    let archive = fs::read(site.pack()).unwrap();
+    finish(server_program().args(DUMMY).args(["--pidfile", &site.archive()]))
+        .fails(1, &["--pidfile", "other than a process ID"]);
+    assert!(fs::read(site.archive()).unwrap() == archive);
+}
+
+#[test]
 fn systemd_hears_of_readiness_reloads_and_the_stop() {
     let site = Site::with([("index.html", "home")]);
     let path = site.path("notify");
