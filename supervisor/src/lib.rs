@@ -4,6 +4,7 @@
 
 mod address;
 mod archive_file;
+mod check;
 mod child;
 mod daemon;
 mod generation;
@@ -28,13 +29,9 @@ use shared::about::Build;
 use shared::cli::{Arguments, Error, Program, Result};
 use shared::log;
 
-use keyring::Keyring;
-use load::Instruments;
-use logs::Logs;
 use options::{Content, Options};
 use preview::Watcher;
 use privileges::Confinement;
-use sockets::Sockets;
 use supervisor::Supervisor;
 
 pub const PROGRAM: Program = Program {
@@ -65,11 +62,7 @@ fn supervise(options: Options, watcher: Option<Watcher>) -> Result<()> {
     os::restrict_name_lookups();
     let confinement = Confinement::prepare(&options)?;
     if options.service.check {
-        Sockets::check(&options.listen)?;
-        let keyring = options.tls.as_ref().map(Keyring::new).transpose()?;
-        Logs::check(&options.reporting)?;
-        return load::load(&options, &mut Sockets::default(), keyring.as_ref(), Instruments::default())
-            .map(|_| log::info!("the configuration is good"));
+        return check::run(&options);
     }
     Supervisor::start(options, confinement, watcher)?.run()
 }

@@ -119,9 +119,10 @@ fn require_root() -> Result<()> {
     }
 }
 
+/// Even root may be unable to raise the hard limit, and only trying tells.
 fn check_descriptors(count: u64) -> Result<()> {
     let (_, hard) = getrlimit(Resource::RLIMIT_NOFILE).map_err(Error::failure)?;
-    if i128::from(count) > i128::from(hard) && !Uid::effective().is_root() {
+    if i128::from(count) > i128::from(hard) && os::process::limit_descriptors(count).is_err() {
         return Err(Error::failure(format_args!(
             "above the hard limit of {hard}; raise that, or ask for less"
         )));

@@ -34,6 +34,7 @@ pub struct Endpoint {
 
 impl Sockets {
     pub fn bind(listen: &Listen, stations: usize) -> Result<Self> {
+        Self::check(listen)?;
         let mut tcp = Vec::new();
         for bind in &listen.tcp {
             for endpoint in Endpoint::bind_all(&bind.address, Type::STREAM, stations)? {
@@ -53,8 +54,8 @@ impl Sockets {
 
     /// Finds what is wrong without binding, since the server that is being checked for may be running.
     pub fn check(listen: &Listen) -> Result<()> {
-        let mut addresses = listen.tcp.iter().map(|bind| &bind.address).chain(&listen.quic);
-        addresses.try_for_each(|address| resolve(address).map(drop))
+        check_distinct(listen.tcp.iter().map(|bind| &bind.address))?;
+        check_distinct(listen.quic.iter())
     }
 
     pub fn announce(&self) {
@@ -134,6 +135,28 @@ impl Endpoint {
         };
         Ok(Self { address, sockets })
     }
+}
+
+/// The kernel would refuse these too, but as if another server had the address.
+fn check_distinct<'a>(addresses: impl Iterator<Item = &'a Address>) -> Result<()> {
+    let mut taken: Vec<(SocketAddr, &Address)> = Vec::new();
+    for wanted in addresses {
+        for address in resolve(wanted)?.into_iter().filter(|address| address.port() != 0) {
+            if let Some((_, earlier)) = taken.iter().find(|(other, _)| overlap(address, *other)) {
+                return Err(Error::usage(format_args!(
+                    "the bind flags {earlier} and {wanted} name the same address; give each a port of its own"
+                )));
+            }
+            taken.push((address, wanted));
+        }
+    }
+    Ok(())
+}
+
+fn overlap(a: SocketAddr, b: SocketAddr) -> bool {
+    // The BSDs let one address be bound beside the wildcard.
+    let has_wildcard = cfg!(target_os = "linux") && (a.ip().is_unspecified() || b.ip().is_unspecified());
+    a == b || (has_wildcard && a.port() == b.port() && a.is_ipv4() == b.is_ipv4())
 }
 
 fn resolve(wanted: &Address) -> Result<Vec<SocketAddr>> {

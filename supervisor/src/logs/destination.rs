@@ -10,7 +10,6 @@ use std::path::{Path, PathBuf};
 
 use nix::fcntl::{FcntlArg, OFlag, fcntl};
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
-use nix::unistd::{AccessFlags, access};
 use shared::cli::Error;
 use shared::log;
 
@@ -47,17 +46,6 @@ impl Destination {
         })?;
         fcntl(&file, FcntlArg::F_SETFL(OFlag::O_APPEND))?;
         Ok(Self::File { path: file.metadata()?.is_file().then(|| path.to_owned()), file, is_torn: false })
-    }
-
-    /// Finds out whether `path` could be opened, without creating it.
-    pub fn check(path: &Path) -> io::Result<()> {
-        match path.metadata() {
-            _ if path == Path::new("-") => Ok(()),
-            Ok(found) if found.is_dir() => Err(io::ErrorKind::IsADirectory.into()),
-            Ok(_) => Ok(access(path, AccessFlags::W_OK)?),
-            Err(error) if error.kind() != io::ErrorKind::NotFound => Err(error),
-            Err(_) => Ok(access(&Path::new(".").join(path).with_file_name("."), AccessFlags::W_OK)?),
-        }
     }
 
     pub fn syslog() -> io::Result<Self> {

@@ -82,17 +82,6 @@ impl Logs {
         Ok(Self { messages, access, logs, owner: process::id() })
     }
 
-    /// Finds what would stop [`Self::open`], without creating anything.
-    pub fn check(reporting: &Reporting) -> Result<()> {
-        let access_log = reporting.access_log.as_ref().map(|(path, _)| path);
-        for (flag, path) in [("log-file", reporting.log_file.as_ref()), ("access-log", access_log)] {
-            if let Some(path) = path {
-                Destination::check(path).context(format_args!("--{flag} {}", path.display()))?;
-            }
-        }
-        Ok(())
-    }
-
     /// Forks a scribe for each log that lacks one. It returns something in such a child alone.
     pub fn staff(&mut self, now: Instant) -> Option<(Scribe, UnixStream)> {
         for (index, log) in self.logs.iter_mut().enumerate() {

@@ -9,6 +9,8 @@ mod service;
 mod tls;
 mod workers;
 
+use std::path::Path;
+
 use shared::about::Build;
 use shared::cli::{Arguments, Group, Result};
 use shared::log::{self, Level};
@@ -61,5 +63,19 @@ impl Options {
             reporting: Reporting::parse(arguments)?,
             build,
         })
+    }
+
+    /// The files that the server writes, each with its flag.
+    pub fn written_files(&self) -> impl Iterator<Item = (&'static str, &Path)> {
+        let Reporting { log_file, access_log, cpu_profile, memory_profile, .. } = &self.reporting;
+        let logs =
+            [("log-file", log_file.as_ref()), ("access-log", access_log.as_ref().map(|(path, _)| path))];
+        let logs = logs.map(|(flag, path)| (flag, path.filter(|path| path.as_os_str() != "-")));
+        let others = [
+            ("pidfile", self.service.pidfile.as_ref()),
+            ("profile-cpu", cpu_profile.as_ref()),
+            ("profile-mem", memory_profile.as_ref()),
+        ];
+        logs.into_iter().chain(others).filter_map(|(flag, path)| Some((flag, path?.as_path())))
     }
 }

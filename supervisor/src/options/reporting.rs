@@ -23,7 +23,6 @@ pub struct Reporting {
     pub syslog: bool,
     pub access_log: Option<(PathBuf, AccessFormat)>,
     pub report: bool,
-    #[cfg_attr(not(target_os = "linux"), expect(dead_code))]
     pub cpu_profile: Option<PathBuf>,
     pub memory_profile: Option<PathBuf>,
 }

@@ -86,6 +86,27 @@ fn a_file_that_is_no_whole_archive_exits_1_at_start_and_in_check() {
 }
 
 #[test]
+fn check_fails_wherever_a_start_would() {
+    let mut cases = vec![
+        ("--bind 127.0.0.1:1234 --bind-tls 127.0.0.1:1234", 2, "name the same address"),
+        ("--bind-quic 127.0.0.1:1234 --bind-quic 127.0.0.1:1234", 2, "name the same address"),
+        ("--pidfile /no/such/pid", 1, "No such file or directory; check the path"),
+        ("--profile-mem /no/such/report", 1, "No such file or directory; check the path"),
+    ];
+    if cfg!(target_os = "linux") {
+        cases.push(("--bind :1234 --bind-metrics 127.0.0.1:1234", 2, "name the same address"));
+    }
+    for (flags, code, cause) in cases {
+        for mode in ["--check", "--check=false"] {
+            let common = ["--dummy", "--quiet", "--bind=127.0.0.1:0", mode];
+            finish(server_program().args(common).args(flags.split(' '))).fails(code, &[cause]);
+        }
+    }
+    let flags = "--dummy --check --bind-tls 127.0.0.1:1234 --bind-quic 127.0.0.1:1234 --access-log -";
+    finish(server_program().args(flags.split(' '))).succeeds();
+}
+
+#[test]
 fn check_passes_beside_the_running_server() {
     let site = Site::with([("index.html", "home")]);
     let pidfile = site.path("pid");

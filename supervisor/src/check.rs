@@ -1,0 +1,34 @@
+//! `--check`: finds what would stop a start, without binding or writing, since the server may be running.
+
+use std::io::{self, ErrorKind};
+use std::path::Path;
+
+use nix::errno::Errno;
+use nix::unistd::{AccessFlags, access};
+use shared::cli::{Context, Result};
+use shared::log;
+
+use crate::keyring::Keyring;
+use crate::load::{self, Instruments};
+use crate::options::Options;
+use crate::sockets::Sockets;
+
+pub fn run(options: &Options) -> Result<()> {
+    Sockets::check(&options.listen)?;
+    let keyring = options.tls.as_ref().map(Keyring::new).transpose()?;
+    for (flag, path) in options.written_files() {
+        check_writable(path).context(format_args!("--{flag} {}", path.display()))?;
+    }
+    load::load(options, &mut Sockets::default(), keyring.as_ref(), Instruments::default())?;
+    log::info!("the configuration is good");
+    Ok(())
+}
+
+fn check_writable(path: &Path) -> io::Result<()> {
+    match path.metadata() {
+        Ok(found) if found.is_dir() => Err(Errno::EISDIR.into()),
+        Ok(_) => Ok(access(path, AccessFlags::W_OK)?),
+        Err(error) if error.kind() != ErrorKind::NotFound => Err(error),
+        Err(_) => Ok(access(&Path::new(".").join(path).with_file_name("."), AccessFlags::W_OK)?),
+    }
+}
