@@ -1,12 +1,15 @@
 //! What a forked child does to become a worker or a scribe.
 
 use std::io::Write;
-use std::os::fd::AsFd;
+use std::os::fd::{AsFd, BorrowedFd};
 use std::os::unix::net::UnixStream;
 use std::process;
 
-use nix::unistd::{Pid, getppid};
+use nix::errno::Errno;
+use nix::fcntl::AtFlags;
+use nix::unistd::{AccessFlags, Pid, faccessat, getppid};
 use shared::cli::{Context, Error, Result};
+use shared::log;
 use worker::{Assignment, Counters, Station};
 
 use crate::load::Loaded;
@@ -62,7 +65,11 @@ impl Child {
         let profiles = Profiles::start(&options.reporting, is_only)?;
         self.confinement.enter(self.mapped)?;
         follow(self.parent)?;
-        self.confinement.seal(service.settings().acme_challenges.as_ref().map(AsFd::as_fd))?;
+        let challenges = service.settings().acme_challenges.as_ref().map(AsFd::as_fd);
+        if self.index == 0 && challenges.is_some_and(is_closed_to_us) {
+            log::warn!("--acme-challenges: the workers' user may not enter that folder; give it mode 755");
+        }
+        self.confinement.seal(challenges)?;
         worker::run(assignment).map_err(|error| self.confinement.explain(error))?;
         profiles.finish()
     }
@@ -80,11 +87,15 @@ pub fn run_scribe(
     let detached = if options.service.daemon { daemon::leave_terminal() } else { Ok(()) };
     let prepared = detached.map_err(Error::failure).and_then(|()| confinement.change_user());
     if let Err(error) = prepared.and_then(|()| follow(parent)) {
-        shared::log::error!("--{}: {error}", scribe.flag);
+        log::error!("--{}: {error}", scribe.flag);
         process::exit(1);
     }
     scribe.run(control);
     process::exit(0)
+}
+
+fn is_closed_to_us(folder: BorrowedFd) -> bool {
+    faccessat(folder, ".", AccessFlags::X_OK, AtFlags::empty()) == Err(Errno::EACCES)
 }
 
 /// A worker leaves when the control socket ends, but one that is hung or stopped needs the kernel's help.

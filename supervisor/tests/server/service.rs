@@ -1,6 +1,7 @@
 //! Running under an init system: pidfile, daemon, readiness, and the workers' confinement.
 
 use std::fs;
+use std::os::unix::fs::PermissionsExt;
 use std::os::unix::net::UnixDatagram;
 use std::path::Path;
 
@@ -123,6 +124,15 @@ fn only_root_may_change_user_or_root_folder() {
         finish(unprivileged(&mut copy.command()).args(DUMMY).args(flags))
             .fails(1, &[flags[0], "start as root"]);
     }
+}
+
+#[test]
+fn a_challenge_folder_that_the_workers_may_not_enter_gets_a_warning() {
+    let folder = tempfile::tempdir().unwrap();
+    fs::set_permissions(&folder, fs::Permissions::from_mode(0o600)).unwrap();
+    let user = if Uid::effective().is_root() { "nobody".into() } else { Uid::effective().to_string() };
+    let server = Server::dummy(["--user", &user, "--acme-challenges", folder.path().to_str().unwrap()]);
+    assert!(server.log().contains("may not enter that folder"), "{}", server.log());
 }
 
 #[test]
