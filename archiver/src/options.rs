@@ -12,6 +12,8 @@ use crate::progress::Style;
 pub struct Options {
     pub sources: PathBuf,
     pub archive: PathBuf,
+    /// Files that are never packed, wherever they lie.
+    pub withheld: Vec<PathBuf>,
     pub(crate) filter: Filter,
 
     pub(crate) methods: Vec<Method>,
@@ -40,6 +42,7 @@ impl Options {
         Self {
             sources: sources.into(),
             archive: archive.into(),
+            withheld: Vec::new(),
             filter: Filter::default(),
             methods: Vec::new(),
             identity: true,
@@ -63,8 +66,12 @@ impl Options {
         Self { cache_control: Some("no-cache"), etag: true, durable: false, ..Self::new(sources, archive) }
     }
 
-    /// The files that a pack writes, which are never part of the site.
+    /// The files that a pack writes or withholds, which are never part of the site.
     pub(crate) fn own_files(&self) -> impl Iterator<Item = &PathBuf> {
-        [&self.archive].into_iter().chain(&self.sources_cache).chain(&self.compress_cache)
+        [&self.archive]
+            .into_iter()
+            .chain(&self.sources_cache)
+            .chain(&self.compress_cache)
+            .chain(&self.withheld)
     }
 }

@@ -41,6 +41,8 @@ pub const PROGRAM: Program = Program {
 
 /// The child's side: where to pack, and how to hand the result to the server.
 pub struct Packer {
+    /// Its keys and all that it writes. A site that held its own log would be packed again for ever.
+    pub server_files: Vec<PathBuf>,
     folder: PathBuf,
     line: UnixStream,
     is_daemon: bool,
@@ -67,7 +69,10 @@ pub fn run(
     if let ForkResult::Child = os::process::fork(&signals::HANDLED).context("cannot start packing")? {
         drop(line);
         let is_daemon = options.service.daemon;
-        Packer { folder: folder.to_owned(), line: theirs, is_daemon, has_published: false }.run(pack);
+        let keys = options.tls.iter().flat_map(|tls| &tls.files).map(|files| files.private.clone());
+        let server_files = keys.chain(options.written_files().map(|(_, path)| path.to_owned())).collect();
+        Packer { server_files, folder: folder.to_owned(), line: theirs, is_daemon, has_published: false }
+            .run(pack);
     }
     drop(theirs);
 

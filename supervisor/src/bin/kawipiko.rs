@@ -64,7 +64,8 @@ fn serve(arguments: Arguments, build: &'static Build) -> Result<()> {
 }
 
 fn pack(sources: &Path, watch: bool, packer: &mut Packer) -> Result<()> {
-    let options = archiver::Options::preview(sources, packer.archive());
+    let mut options = archiver::Options::preview(sources, packer.archive());
+    options.withheld.clone_from(&packer.server_files);
     let mut publish = |summary: &archiver::Summary| {
         log::info!("{summary}");
         packer.publish()

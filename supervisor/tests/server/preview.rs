@@ -1,6 +1,7 @@
 //! `kawipiko serve`.
 
 use std::fs;
+use std::process::Command;
 
 use crate::harness::*;
 
@@ -93,4 +94,17 @@ fn a_site_that_holds_the_temporary_folder_does_not_pack_its_own_archive() {
     site.write("index.html", "second");
     server.await_text("/", "second");
     assert!(server.log().lines().all(|line| !line.contains("packed ") || line.contains("packed 1 file")));
+}
+
+#[test]
+fn the_servers_own_key_and_log_are_not_part_of_the_site() {
+    let site = Site::with([("index.html", "first")]);
+    let request = "req -x509 -newkey ed25519 -nodes -subj /CN=localhost -keyout key.pem -out chain.pem";
+    finish(Command::new("openssl").current_dir(site.sources()).args(request.split(' '))).succeeds();
+    let flags =
+        "--watch --bind-tls 127.0.0.1:0 --tls-public chain.pem --tls-private key.pem --access-log visits";
+    let server = serve(site, &flags.split(' ').collect::<Vec<_>>());
+    server.site().write("index.html", "second");
+    server.await_text("/", "second");
+    assert_eq!(["/chain.pem", "/key.pem", "/visits"].map(|path| server.get(path).status), [200, 404, 404]);
 }
