@@ -169,7 +169,13 @@ fn report_omissions(omissions: &Omissions, inventory: &Inventory) -> Summary {
         .iter()
         .for_each(|(location, why)| warn!("{}: skipped, as it is {why}", location.display()));
     if let Some(folder) = inventory.folder(b"/__/") {
-        warn!("{}: never served, as the server keeps /__/ for its own pages", folder.location.display());
+        let location = folder.location.display();
+        warn!(
+            "{location}: the server's own pages hide heartbeat and kawipiko/ here, and --special-pages-disable hides all"
+        );
+    }
+    if let (Some(top), None) = (inventory.folder(b"/"), inventory.sources().next()) {
+        warn!("{}: holds no file to pack, so every request will get 404", top.location.display());
     }
     Summary {
         ignored: omissions.ignored.len() as u64,

@@ -56,6 +56,9 @@ pub(super) fn read<'a>(file: Source<'a>, mistakes: &mut Mistakes) -> Result<Vec<
         if matches!(edit, Edit::Set(_, value) if block.pattern.is_used_in(value)) {
             return Err("placeholders are not filled in within a header; write a block for each value".into());
         }
+        if replaces_cache_control(&block.edits, &edit) {
+            warn!("{origin}: this replaces the Cache-Control above it; to keep both, join them with a comma");
+        }
         block.edits.extend(Edit::encode([edit]));
         Ok(())
     })?;
@@ -73,6 +76,13 @@ pub(super) fn compile(blocks: Vec<Block>) -> Vec<u8> {
         }
     }
     tree.finish()
+}
+
+/// Netlify joins the lines of one block, so authors spread one value over several.
+fn replaces_cache_control(earlier: &[u8], edit: &Edit) -> bool {
+    let sets_it =
+        |edit: &Edit| matches!(edit, Edit::Set(name, _) if name.eq_ignore_ascii_case("Cache-Control"));
+    sets_it(edit) && Edit::decode(earlier).any(|edit| sets_it(&edit))
 }
 
 fn is_pattern(line: &str) -> bool {

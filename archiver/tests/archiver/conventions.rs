@@ -143,3 +143,9 @@ fn folders_may_be_256_deep_and_no_deeper() {
     project.write("d/".repeat(257) + "a", "");
     assert_logged(&project.fail("", 1), &["d/d: more than 256 folders deep"]);
 }
+
+#[test]
+fn a_site_with_nothing_to_pack_gets_a_warning() {
+    let log = Project::of(&[".gitkeep"]).pack("").log;
+    assert_logged(&log, &["warning: site: holds no file to pack"]);
+}

@@ -50,6 +50,15 @@ fn a_rule_that_can_never_apply_gets_a_warning() {
 }
 
 #[test]
+fn a_cache_control_that_its_own_block_replaces_gets_a_warning() {
+    let headers =
+        "/*\n Cache-Control: no-cache\n/a\n cache-control: no-store\n A: b\n Cache-Control: private";
+    let log = Project::with([("_headers", headers)]).pack("").log;
+    assert_logged(&log, &["_headers:6: this replaces the Cache-Control above it"]);
+    assert_eq!(log.matches("warning").count(), 1);
+}
+
+#[test]
 fn files_saved_in_other_encodings_and_line_ends_give_the_same_archive() {
     let clean =
         [("_redirects", "/café /b 302\n/old/* /new/:splat\n"), ("_headers", "/*\n  X-Name: é\n  ! ETag\n")];
