@@ -217,6 +217,14 @@ fn a_redirect_to_the_path_asked_for_gives_way_to_the_fallback() {
     check_answers(&server, &[("/a/b", "302 /a/?from=b"), ("/a/?from=b", "404 lost")]);
 }
 
+/// A browser gives up a fetch from another origin at the first response that does not allow it.
+#[test]
+fn a_slash_redirect_has_the_headers_of_its_path() {
+    let files = [("_headers", "/*\n  Access-Control-Allow-Origin: *"), ("api/index.json", "{}")];
+    let response = Site::with(files).serve([]).get("/api");
+    assert_eq!((response.status, response.header("access-control-allow-origin")), (308, Some("*")));
+}
+
 #[test]
 fn a_slash_redirect_does_not_undo_a_rule() {
     let rules = "/a /a/\n/b/ /b 301!\n://h.test/c /c/\n/* /shell.txt 200";

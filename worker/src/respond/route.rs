@@ -85,8 +85,7 @@ impl Site<'_> {
                 if self.is_this_request(&location) {
                     return Ok(None);
                 }
-                let headers = self.edited(block, None).map(|headers| headers.for_status(status).encode());
-                self.redirect(status, headers.map_or(block.0.into(), Cow::Owned), location)
+                self.redirect(status, self.redirect_headers(block, status), location)
             }
             Action::Rewrite { status, target, .. } => {
                 let file = self.archive.entry(&expand_path(&target, found))?;
@@ -114,7 +113,7 @@ impl Site<'_> {
             let mut location = Vec::new();
             url::encode_path(stem, &mut location);
             location.extend_from_slice(slash);
-            self.redirect(308, Cow::default(), location)
+            self.redirect(308, self.redirect_headers(Block::default(), 308), location)
         }))
     }
 
@@ -139,6 +138,10 @@ impl Site<'_> {
             }
         }
         self.content(status, headers.for_status(status).encode().into(), &variants)
+    }
+
+    fn redirect_headers(&self, block: Block<'static>, status: u16) -> Cow<'static, [u8]> {
+        self.edited(block, None).map_or(block.0.into(), |headers| headers.for_status(status).encode().into())
     }
 
     /// `block` with what `file` says of its content and what `_headers` says of this path, if that changes it.
