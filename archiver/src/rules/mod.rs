@@ -135,7 +135,10 @@ impl<'a> Route<'a> {
             Target::Rewrite(target) => Answer::Rewrite(target),
             Target::File(path) => Answer::File(site.resolve_target(&path).ok_or_else(|| {
                 let (path, status) = (String::from_utf8_lossy(&path), line.status);
-                format!("the site has no file at {path} for status {status} to serve; rules do not chain")
+                format!(
+                    "the site has no file at {path} for status {status} to serve, and rules do not chain; \
+                     add the file or remove the rule"
+                )
             })?),
         };
         Ok(Some(Self {
