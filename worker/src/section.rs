@@ -218,7 +218,7 @@ fn is_value(value: &[u8]) -> bool {
     let padded = matches!(value, [b' ' | b'\t', ..] | [.., b' ' | b'\t']);
     // Without an early exit, the loop is vectorised; and hardly any value has so much as a tab.
     let has_controls = value.iter().fold(u8::MAX, |least, &byte| least.min(byte)) <= b'\r';
-    !padded && !(has_controls && memchr::memchr3(0, b'\r', b'\n', value).is_some())
+    !padded && (!has_controls || memchr::memchr3(0, b'\r', b'\n', value).is_none())
 }
 
 #[cfg(test)]
