@@ -58,7 +58,13 @@ impl Answer {
 
     /// Checks an answer that came through HTTP/2 or HTTP/3, which alone know of two limits.
     pub fn assert_answers(self, question: &Question, responder: &mut Responder) {
-        if !matches!(self.status(), 413 | 431) {
+        // As in the parser of HTTP/1.1, a head that is too large is blamed on its target before all else.
+        let weight: usize = question.0.iter().map(|(name, value)| name.len() + value.len() + 32).sum();
+        let is_too_large = weight > 32 << 10 || question.0.len() > 128;
+        let has_long_target =
+            question.0.iter().any(|(name, value)| name == b":path" && value.len() > 8 << 10);
+        let is_blamed = self.status() == 414 && is_too_large && has_long_target;
+        if !is_blamed && !matches!(self.status(), 413 | 431) {
             assert_eq!(self.undated(), Self::to(question, responder).undated());
         }
     }
