@@ -101,6 +101,26 @@ fn a_response_that_is_never_read_is_abandoned() {
     assert_eq!(io::copy(&mut client, &mut io::sink()).unwrap_err().kind(), ErrorKind::ConnectionReset);
 }
 
+#[cfg(target_os = "linux")]
+#[test]
+fn a_client_is_not_idle_while_the_kernel_is_still_delivering_to_it() {
+    const LENGTH: usize = 1 << 20;
+    let idle = Duration::from_secs(1);
+    let mut server = Stepped::new(&[("/", &vec![0; LENGTH])], Timeouts { head: LONG, write: LONG, idle });
+    let mut client = server.connect("GET / HTTP/1.1\r\nHost: a\r\n\r\n");
+    socket2::SockRef::from(&client).set_recv_buffer_size(64 << 10).unwrap();
+    let reader = std::thread::spawn(move || {
+        for _ in 0..32 {
+            std::thread::sleep(idle / 12);
+            client.read_exact(&mut [0; LENGTH / 32]).unwrap();
+        }
+        client.write_all(b"HEAD / HTTP/1.1\r\nHost: a\r\nConnection: close\r\n\r\n").unwrap();
+        io::read_to_string(client).unwrap()
+    });
+    server.turn_until_closed();
+    assert!(reader.join().unwrap().contains("HTTP/1.1 200 OK"));
+}
+
 #[test]
 fn a_slow_reader_outlives_every_timeout() {
     let write = Duration::from_secs(1);

@@ -17,16 +17,14 @@ use protocol::Protocol;
 use rustls::ServerConnection;
 use transport::{Flush, Supply, Transport};
 
-use crate::{Output, Peer, Responder, Settings, h1};
+use crate::limits::REAL_PROGRESS;
+use crate::{Output, Peer, Responder, Settings, h1, os};
 
 /// How much is read at once. It holds all that a read can complete of two TLS records.
 const READ_SIZE: usize = 40 << 10;
 
 /// Reads and flushes in one turn.
 const MAX_ROUNDS: usize = 4;
-
-/// A peer that takes less than this within the write timeout is only pretending to read.
-const REAL_PROGRESS: usize = 4 << 10;
 
 /// What a thread lends to the connection whose turn it is.
 pub(crate) struct Bench {
@@ -57,6 +55,8 @@ pub(crate) struct Connection {
     linger: Option<Linger>,
     /// When it was accepted, or the peer last took a real amount.
     active: Instant,
+    /// What the kernel still held of our output at the last deadline, unless there has been more since.
+    undelivered: Option<usize>,
     interest: Option<Interest>,
 }
 
@@ -97,6 +97,7 @@ impl Connection {
             backlog: None,
             linger: None,
             active: now,
+            undelivered: None,
             interest: None,
         }
     }
@@ -159,6 +160,9 @@ impl Connection {
             self.supply = Supply::More;
         }
         let next = self.turn(bench);
+        if self.linger.is_none() && self.backlog.is_none() && self.is_being_delivered() {
+            self.protocol.resume(now);
+        }
         if next == Next::Close
             || self.deadline(bench.responder.settings()).is_none_or(|deadline| deadline > now)
         {
@@ -227,7 +231,7 @@ impl Connection {
         self.protocol.transmit(responder, output);
 
         if !output.is_empty() {
-            self.active = responder.now();
+            (self.active, self.undelivered) = (responder.now(), None);
         }
         let flush = self.transport.send(output, responder.service(), self.is_over())?.then;
         if flush != Flush::Done {
@@ -255,6 +259,13 @@ impl Connection {
             _ => self.backlog = Some(backlog),
         }
         Ok(sent.then)
+    }
+
+    /// Whether the peer is still taking what the kernel holds. Until it has that, its silence is no fault.
+    fn is_being_delivered(&mut self) -> bool {
+        let left = os::unacknowledged(&self.transport.socket).unwrap_or(0);
+        let before = self.undelivered.replace(left);
+        left > 0 && before.is_none_or(|before| left + REAL_PROGRESS <= before)
     }
 
     #[inline]
