@@ -3,8 +3,11 @@
 use std::io::{self, Read, Write};
 use std::num::NonZeroU64;
 use std::ops::RangeInclusive;
+use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
 use shared::archive::Encoding;
+
+use crate::os;
 
 /// Compressors are fed in pieces of this size, since where the input is cut can change their output.
 const PIECE: usize = 64 << 10;
@@ -150,6 +153,11 @@ fn gzip(level: i32, mut input: impl Read, output: &mut impl Write) -> io::Result
 
     /// A 32 KiB window; adding 16 asks for gzip framing.
     const WINDOW_BITS: i32 = 15 + 16;
+    // The state is a large, aligned block, and glibc cannot reuse one that a small block has settled beside.
+    static RUNS: AtomicU32 = AtomicU32::new(0);
+    if RUNS.fetch_add(1, Relaxed) % 2048 == 2047 {
+        os::trim_heap();
+    }
     let (level, strategy) =
         if level == -2 { (-1, Strategy::HuffmanOnly) } else { (level, Strategy::Default) };
     let config = DeflateConfig { level, strategy, window_bits: WINDOW_BITS, ..DeflateConfig::default() };

@@ -45,6 +45,15 @@ pub(crate) fn is_ignored(signal: c_int) -> bool {
     }
 }
 
+/// Gives the pages of free holes in the heap back to the system, where the allocator would keep them.
+pub(crate) fn trim_heap() {
+    #[cfg(all(target_os = "linux", target_env = "gnu"))]
+    // SAFETY: the call takes no pointer, and locks each arena as it goes.
+    unsafe {
+        libc::malloc_trim(0)
+    };
+}
+
 fn flock(file: &File, operation: c_int) -> io::Result<()> {
     // SAFETY: the call takes no pointer, and `file` keeps the descriptor open.
     while unsafe { libc::flock(file.as_raw_fd(), operation) } != 0 {
