@@ -10,7 +10,7 @@ use rustls::{ServerConfig, ServerConnection};
 
 use super::connections::Connections;
 use super::crew::Crew;
-use crate::tcp::{Bench, Connection};
+use crate::tcp::{Connection, Workspace};
 use crate::{Kind, Listener, Peer};
 
 /// Accepts from one listener in one turn. Each may bring a handshake, which the other connections wait for.
@@ -20,11 +20,11 @@ const MAX_ACCEPTS: usize = 32;
 const PAUSE: Duration = Duration::from_millis(20);
 
 pub(super) struct Acceptor {
-    listeners: Vec<Door>,
+    listeners: Vec<Port>,
     paused_until: Instant,
 }
 
-struct Door {
+struct Port {
     socket: TcpListener,
     kind: Kind,
     tls: Option<Arc<ServerConfig>>,
@@ -46,43 +46,45 @@ impl Acceptor {
             socket.set_nonblocking(true)?;
             let mut socket = TcpListener::from_std(socket);
             registry.register(&mut socket, Token(first + number), Interest::READABLE)?;
-            Ok(Door { socket, kind, tls: tls.transpose()?, ready: true })
+            Ok(Port { socket, kind, tls: tls.transpose()?, ready: true })
         };
         let listeners = listeners.into_iter().enumerate().map(open).collect::<io::Result<_>>()?;
         Ok(Self { listeners, paused_until: Instant::now() })
     }
 
     pub fn note(&mut self, number: usize) {
-        if let Some(door) = self.listeners.get_mut(number) {
-            door.ready = true;
+        if let Some(port) = self.listeners.get_mut(number) {
+            port.ready = true;
         }
     }
 
     /// When [`turn`](Self::turn) next has work.
     pub fn deadline(&self) -> Option<Instant> {
-        self.listeners.iter().any(|door| door.ready).then_some(self.paused_until)
+        self.listeners.iter().any(|port| port.ready).then_some(self.paused_until)
     }
 
-    pub fn turn(&mut self, connections: &mut Connections, bench: &mut Bench, crew: &Crew) {
-        let now = bench.responder.now();
-        for door in self.listeners.iter_mut().filter(|door| door.ready) {
-            if now >= self.paused_until && door.admit(connections, bench).is_err() && !connections.shed(bench)
+    pub fn turn(&mut self, connections: &mut Connections, workspace: &mut Workspace, crew: &Crew) {
+        let now = workspace.responder.now();
+        for port in self.listeners.iter_mut().filter(|port| port.ready) {
+            if now >= self.paused_until
+                && port.admit(connections, workspace).is_err()
+                && !connections.shed(workspace)
             {
                 // Descriptors belong to the process, so another thread may have some to spare.
-                crew.ask_for_room();
+                crew.report_shortage();
                 self.paused_until = now + PAUSE;
             }
         }
     }
 
     /// Takes in what is waiting already, since nobody else will.
-    pub fn empty_queues(&mut self, connections: &mut Connections, bench: &mut Bench) {
+    pub fn empty_queues(&mut self, connections: &mut Connections, workspace: &mut Workspace) {
         // Enough for a full backlog, yet an end under a flood.
         const MAX_TURNS: usize = 128;
-        for door in &mut self.listeners {
-            door.ready = true;
+        for port in &mut self.listeners {
+            port.ready = true;
             for _ in 0..MAX_TURNS {
-                if door.admit(connections, bench).is_err() || !door.ready {
+                if port.admit(connections, workspace).is_err() || !port.ready {
                     break;
                 }
             }
@@ -91,15 +93,15 @@ impl Acceptor {
 
     pub fn close(&mut self, registry: &Registry) -> io::Result<()> {
         // Other processes hold these sockets too, so closing alone would leave them registered.
-        self.listeners.drain(..).try_for_each(|mut door| registry.deregister(&mut door.socket))
+        self.listeners.drain(..).try_for_each(|mut port| registry.deregister(&mut port.socket))
     }
 }
 
 /// Out of descriptors, or of the kernel's memory.
 struct Exhausted;
 
-impl Door {
-    fn admit(&mut self, connections: &mut Connections, bench: &mut Bench) -> Result<(), Exhausted> {
+impl Port {
+    fn admit(&mut self, connections: &mut Connections, workspace: &mut Workspace) -> Result<(), Exhausted> {
         for _ in 0..MAX_ACCEPTS {
             let (socket, address) = match self.socket.accept() {
                 Ok(accepted) => accepted,
@@ -118,7 +120,10 @@ impl Door {
             };
             let Ok(tls) = self.tls.clone().map(ServerConnection::new).transpose() else { continue };
             let peer = Peer { address, kind: self.kind };
-            connections.admit(Connection::new(socket, tls.map(Box::new), peer, bench.responder.now()), bench);
+            connections.admit(
+                Connection::new(socket, tls.map(Box::new), peer, workspace.responder.now()),
+                workspace,
+            );
         }
         Ok(())
     }

@@ -8,7 +8,7 @@ use mio::event::Event;
 use mio::{Registry, Token};
 use slab::Slab;
 
-use crate::tcp::{Bench, Connection, Next, Occupation};
+use crate::tcp::{Connection, Next, Occupation, Workspace};
 
 /// Nearly every deadline is far off and soon moved, so none is filed until a sweep finds it near.
 const SWEEP_INTERVAL: Duration = Duration::from_secs(1);
@@ -48,37 +48,37 @@ impl Connections {
 
     /// Gives a new connection its first turn at once: with deferred accept, its request has arrived.
     #[inline]
-    pub fn admit(&mut self, connection: Connection, bench: &mut Bench) {
-        bench.responder.counters().connections_opened.add(1);
+    pub fn admit(&mut self, connection: Connection, workspace: &mut Workspace) {
+        workspace.responder.counters().connections_opened.add(1);
         let key = self.slots.insert(Slot { connection, queued: false, timer: None });
-        self.visit(key, bench, Connection::turn);
+        self.visit(key, workspace, Connection::turn);
     }
 
     #[inline]
-    pub fn handle(&mut self, event: &Event, bench: &mut Bench) {
+    pub fn handle(&mut self, event: &Event, workspace: &mut Workspace) {
         let Some(slot) = self.slots.get_mut(event.token().0) else { return };
         slot.connection.note(event);
         if !slot.queued {
-            self.visit(event.token().0, bench, Connection::turn);
+            self.visit(event.token().0, workspace, Connection::turn);
         }
     }
 
     /// Serves the queue once round, and the deadlines that have passed.
-    pub fn turn(&mut self, bench: &mut Bench) {
+    pub fn turn(&mut self, workspace: &mut Workspace) {
         let waiting = self.queue.len();
         for at in 0..waiting {
             let key = self.queue[at];
             if self.slots.get_mut(key).is_some_and(|slot| std::mem::take(&mut slot.queued)) {
-                self.visit(key, bench, Connection::turn);
+                self.visit(key, workspace, Connection::turn);
             }
         }
         self.queue.drain(..waiting);
 
-        let now = bench.responder.now();
+        let now = workspace.responder.now();
         if now >= self.next_sweep {
             self.next_sweep = now + SWEEP_INTERVAL;
             for (key, slot) in &mut self.slots {
-                slot.file_deadline(key, bench, self.next_sweep, &mut self.timers);
+                slot.file_deadline(key, workspace, self.next_sweep, &mut self.timers);
             }
         }
         // Counted, since a visit may file a deadline that has passed already.
@@ -88,7 +88,7 @@ impl Connections {
             };
             self.timers.pop();
             if self.slots.get_mut(key).and_then(|slot| slot.timer.take_if(|timer| *timer == due)).is_some() {
-                self.visit(key, bench, Connection::expire);
+                self.visit(key, workspace, Connection::expire);
             }
         }
     }
@@ -102,17 +102,17 @@ impl Connections {
         }
     }
 
-    pub fn drain(&mut self, bench: &mut Bench) {
+    pub fn drain(&mut self, workspace: &mut Workspace) {
         for key in 0..self.slots.capacity() {
-            self.visit(key, bench, Connection::drain);
+            self.visit(key, workspace, Connection::drain);
         }
     }
 
     /// Closes those that have been idle longest, or failing that stalled longest. Returns whether there were any.
     ///
     /// It takes a share of them, so that the search is paid for by many accepts.
-    pub fn shed(&mut self, bench: &mut Bench) -> bool {
-        let now = bench.responder.now();
+    pub fn shed(&mut self, workspace: &mut Workspace) -> bool {
+        let now = workspace.responder.now();
         let mut candidates: Vec<_> =
             (self.slots.iter().map(|(key, slot)| (slot.connection.occupation(), key)))
                 .filter(|&((occupation, since), _)| {
@@ -124,8 +124,8 @@ impl Connections {
             return false;
         };
         for &(_, key) in victims.iter().take(self.slots.len().div_ceil(32)) {
-            bench.responder.counters().connections_shed.add(1);
-            self.visit(key, bench, |_, _| Next::Close);
+            workspace.responder.counters().connections_shed.add(1);
+            self.visit(key, workspace, |_, _| Next::Close);
         }
         true
     }
@@ -135,20 +135,20 @@ impl Connections {
     fn visit(
         &mut self,
         key: usize,
-        bench: &mut Bench,
-        act: impl FnOnce(&mut Connection, &mut Bench) -> Next,
+        workspace: &mut Workspace,
+        act: impl FnOnce(&mut Connection, &mut Workspace) -> Next,
     ) {
         let Some(slot) = self.slots.get_mut(key) else { return };
-        let next = act(&mut slot.connection, bench);
+        let next = act(&mut slot.connection, workspace);
         if next == Next::Close || slot.connection.register(&self.registry, Token(key)).is_err() {
             // Closing the socket deregisters it, since no other descriptor refers to it.
             self.slots.remove(key);
-            return bench.responder.counters().connections_closed.add(1);
+            return workspace.responder.counters().connections_closed.add(1);
         }
         if next == Next::Turn && !std::mem::replace(&mut slot.queued, true) {
             self.queue.push(key);
         }
-        slot.file_deadline(key, bench, self.next_sweep, &mut self.timers);
+        slot.file_deadline(key, workspace, self.next_sweep, &mut self.timers);
     }
 }
 
@@ -157,11 +157,11 @@ impl Slot {
     fn file_deadline(
         &mut self,
         key: usize,
-        bench: &Bench,
+        workspace: &Workspace,
         horizon: Instant,
         timers: &mut BinaryHeap<Reverse<(Instant, usize)>>,
     ) {
-        if let Some(due) = self.connection.deadline(bench.responder.settings())
+        if let Some(due) = self.connection.deadline(workspace.responder.settings())
             && due < horizon
             && self.timer.is_none_or(|filed| due < filed)
         {

@@ -11,14 +11,14 @@ pub(crate) struct Crew {
     /// The weightiest [`Order`] so far.
     order: AtomicU8,
     /// How often a thread has found no descriptor and had none to shed.
-    pleas: AtomicUsize,
+    shortages: AtomicUsize,
     /// The threads that have yet to drain.
     busy: AtomicUsize,
 }
 
 impl Crew {
     pub fn new(wakers: Vec<Waker>) -> Self {
-        Self { busy: wakers.len().into(), wakers, order: 0.into(), pleas: 0.into() }
+        Self { busy: wakers.len().into(), wakers, order: 0.into(), shortages: 0.into() }
     }
 
     pub fn give(&self, order: Order) {
@@ -30,13 +30,13 @@ impl Crew {
         Order::from_byte(self.order.load(SeqCst))
     }
 
-    pub fn ask_for_room(&self) {
-        self.pleas.fetch_add(1, SeqCst);
+    pub fn report_shortage(&self) {
+        self.shortages.fetch_add(1, SeqCst);
         self.wake();
     }
 
-    pub fn pleas(&self) -> usize {
-        self.pleas.load(SeqCst)
+    pub fn shortages(&self) -> usize {
+        self.shortages.load(SeqCst)
     }
 
     /// The last thread to drain ends them all. Until then the others go on beating for the watchdog.

@@ -16,7 +16,7 @@ use mio::net::UnixStream;
 use mio::{Events, Interest, Poll, Token, Waker};
 
 use crate::control::Order;
-use crate::tcp::Bench;
+use crate::tcp::Workspace;
 use crate::tls::Tls;
 use crate::{Responder, Service, Station, quic};
 
@@ -30,7 +30,7 @@ const MAX_EVENTS: usize = 256;
 
 pub(crate) struct EventLoop {
     poll: Poll,
-    bench: Bench,
+    workspace: Workspace,
     acceptor: Acceptor,
     connections: Connections,
     /// Until it has drained.
@@ -39,7 +39,7 @@ pub(crate) struct EventLoop {
     control: Option<UnixStream>,
     obeyed: Option<Order>,
     drained: bool,
-    pleas_heard: usize,
+    shortages_seen: usize,
 }
 
 impl EventLoop {
@@ -51,7 +51,7 @@ impl EventLoop {
             quic::Server::new(station, tls.quic.clone(), &service.settings, registry, Token(FIRST_QUIC))
         });
         let event_loop = Self {
-            bench: Bench::new(Responder::new(service, station.counters, now)),
+            workspace: Workspace::new(Responder::new(service, station.counters, now)),
             acceptor: Acceptor::new(station.listeners, tls.map(|tls| &tls.tcp), registry, FIRST_LISTENER)?,
             connections: Connections::new(registry.try_clone()?, now),
             quic: quic.transpose()?,
@@ -59,7 +59,7 @@ impl EventLoop {
             control: None,
             obeyed: None,
             drained: false,
-            pleas_heard: 0,
+            shortages_seen: 0,
         };
         Ok((event_loop, waker))
     }
@@ -84,7 +84,7 @@ impl EventLoop {
         self.wait(events)?;
         for event in &*events {
             match event.token().0 {
-                ..FIRST_LISTENER => self.connections.handle(event, &mut self.bench),
+                ..FIRST_LISTENER => self.connections.handle(event, &mut self.workspace),
                 FIRST_QUIC..WAKER => self.quic.iter_mut().for_each(|quic| quic.ready(event.token())),
                 WAKER => {}
                 CONTROL => self.take_orders(crew),
@@ -93,12 +93,12 @@ impl EventLoop {
         }
         // Whoever connects after a reload was announced must reach the new generation.
         if crew.order().is_none() {
-            self.acceptor.turn(&mut self.connections, &mut self.bench, crew);
+            self.acceptor.turn(&mut self.connections, &mut self.workspace, crew);
         }
-        self.connections.turn(&mut self.bench);
+        self.connections.turn(&mut self.workspace);
         self.follow(crew)?;
         if let Some(quic) = &mut self.quic {
-            quic.turn(&mut self.bench.responder);
+            quic.turn(&mut self.workspace.responder);
         }
         self.report_if_drained(crew);
         Ok(())
@@ -107,7 +107,7 @@ impl EventLoop {
     fn wait(&mut self, events: &mut Events) -> io::Result<()> {
         let now = Instant::now();
         let quic = self.quic.as_ref().and_then(|quic| quic.deadline(now));
-        let deadline = [self.acceptor.deadline(), self.bench.responder.deadline(), quic]
+        let deadline = [self.acceptor.deadline(), self.workspace.responder.deadline(), quic]
             .into_iter()
             .flatten()
             .fold(self.connections.deadline(now), Ord::min);
@@ -115,8 +115,8 @@ impl EventLoop {
             Err(error) if error.kind() == ErrorKind::Interrupted => events.clear(),
             result => result?,
         }
-        self.bench.responder.set_now(Instant::now());
-        self.bench.responder.counters().beats.add(1);
+        self.workspace.responder.set_now(Instant::now());
+        self.workspace.responder.counters().beats.add(1);
         Ok(())
     }
 
@@ -134,22 +134,22 @@ impl EventLoop {
     }
 
     fn follow(&mut self, crew: &Crew) -> io::Result<()> {
-        if std::mem::replace(&mut self.pleas_heard, crew.pleas()) != self.pleas_heard {
-            self.connections.shed(&mut self.bench);
+        if std::mem::replace(&mut self.shortages_seen, crew.shortages()) != self.shortages_seen {
+            self.connections.shed(&mut self.workspace);
         }
         let order = crew.order();
         if order != self.obeyed && order != Some(Order::Halt) {
             if order == Some(Order::Stop) {
-                self.bench.responder.stop();
-                self.acceptor.empty_queues(&mut self.connections, &mut self.bench);
+                self.workspace.responder.stop();
+                self.acceptor.empty_queues(&mut self.connections, &mut self.workspace);
             }
             if std::mem::replace(&mut self.obeyed, order).is_none() {
                 self.acceptor.close(self.poll.registry())?;
-                self.connections.drain(&mut self.bench);
+                self.connections.drain(&mut self.workspace);
             }
             match &mut self.quic {
-                Some(quic) if order == Some(Order::Stop) => quic.stop(self.bench.responder.now()),
-                Some(quic) => quic.drain(self.bench.responder.now(), self.poll.registry())?,
+                Some(quic) if order == Some(Order::Stop) => quic.stop(self.workspace.responder.now()),
+                Some(quic) => quic.drain(self.workspace.responder.now(), self.poll.registry())?,
                 None => {}
             }
         }

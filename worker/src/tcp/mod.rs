@@ -27,13 +27,13 @@ const READ_SIZE: usize = 40 << 10;
 const MAX_ROUNDS: usize = 4;
 
 /// What a thread lends to the connection whose turn it is.
-pub(crate) struct Bench {
+pub(crate) struct Workspace {
     pub responder: Responder,
     input: Box<[u8]>,
     output: Output,
 }
 
-impl Bench {
+impl Workspace {
     pub fn new(responder: Responder) -> Self {
         Self { responder, input: vec![0; h1::MAX_MESSAGE + READ_SIZE].into(), output: Output::default() }
     }
@@ -111,10 +111,10 @@ impl Connection {
     }
 
     #[inline]
-    pub fn turn(&mut self, bench: &mut Bench) -> Next {
-        self.try_turn(bench).unwrap_or_else(|error| {
+    pub fn turn(&mut self, workspace: &mut Workspace) -> Next {
+        self.try_turn(workspace).unwrap_or_else(|error| {
             shared::log::debug!("{}: {error}", self.peer.address);
-            bench.output.clear();
+            workspace.output.clear();
             Next::Close
         })
     }
@@ -135,12 +135,12 @@ impl Connection {
     }
 
     /// Asks the peer to go elsewhere, losing no request.
-    pub fn drain(&mut self, bench: &mut Bench) -> Next {
+    pub fn drain(&mut self, workspace: &mut Workspace) -> Next {
         if self.linger.is_none() {
-            let output = self.backlog.as_mut().map_or(&mut bench.output, |backlog| &mut backlog.output);
-            self.protocol.drain(bench.responder.now(), output);
+            let output = self.backlog.as_mut().map_or(&mut workspace.output, |backlog| &mut backlog.output);
+            self.protocol.drain(workspace.responder.now(), output);
         }
-        self.turn(bench)
+        self.turn(workspace)
     }
 
     #[inline]
@@ -153,18 +153,18 @@ impl Connection {
     }
 
     /// Acts on a deadline that has passed.
-    pub fn expire(&mut self, bench: &mut Bench) -> Next {
-        let now = bench.responder.now();
+    pub fn expire(&mut self, workspace: &mut Workspace) -> Next {
+        let now = workspace.responder.now();
         // There may be progress that no event has told of: the socket is writable only once much of it is free.
         if self.supply != Supply::Ended {
             self.supply = Supply::More;
         }
-        let next = self.turn(bench);
+        let next = self.turn(workspace);
         if self.linger.is_none() && self.backlog.is_none() && self.is_being_delivered() {
             self.protocol.resume(now);
         }
         if next == Next::Close
-            || self.deadline(bench.responder.settings()).is_none_or(|deadline| deadline > now)
+            || self.deadline(workspace.responder.settings()).is_none_or(|deadline| deadline > now)
         {
             return next;
         }
@@ -173,10 +173,10 @@ impl Connection {
                 return if linger.extend(&self.transport.socket, now) { next } else { Next::Close };
             }
             (None, Some(_)) => return self.abort(),
-            (None, None) => self.protocol.expire(&self.peer, &mut bench.responder, &mut bench.output),
+            (None, None) => self.protocol.expire(&self.peer, &mut workspace.responder, &mut workspace.output),
         }
         self.retry = true;
-        self.turn(bench)
+        self.turn(workspace)
     }
 
     /// What it is doing, and since when nothing has come of that.
@@ -186,19 +186,19 @@ impl Connection {
     }
 
     #[inline]
-    fn try_turn(&mut self, bench: &mut Bench) -> io::Result<Next> {
+    fn try_turn(&mut self, workspace: &mut Workspace) -> io::Result<Next> {
         if self.linger.is_some() {
-            return self.discard(bench);
+            return self.discard(workspace);
         }
         for _ in 0..MAX_ROUNDS {
             let flush = match self.backlog.take() {
-                Some(backlog) => self.send_backlog(backlog, &bench.responder)?,
-                None => self.exchange(bench)?,
+                Some(backlog) => self.send_backlog(backlog, &workspace.responder)?,
+                None => self.exchange(workspace)?,
             };
             match flush {
                 Flush::Blocked => return Ok(Next::Wait),
                 Flush::Yielded => return Ok(Next::Turn),
-                Flush::Done if self.is_over() => return self.close(bench),
+                Flush::Done if self.is_over() => return self.close(workspace),
                 Flush::Done if !self.retry && !self.can_read() && !self.protocol.wants_transmit() => {
                     return Ok(Next::Wait);
                 }
@@ -210,7 +210,7 @@ impl Connection {
 
     /// One read, the answers to all of it, and one write.
     #[inline]
-    fn exchange(&mut self, Bench { responder, input, output }: &mut Bench) -> io::Result<Flush> {
+    fn exchange(&mut self, Workspace { responder, input, output }: &mut Workspace) -> io::Result<Flush> {
         let kept = self.unread.len();
         let received =
             if self.can_read() && !self.retry { self.receive(&mut input[kept..][..READ_SIZE])? } else { 0 };
@@ -280,19 +280,19 @@ impl Connection {
         self.protocol.is_finished() || self.supply == Supply::Ended && abandoned()
     }
 
-    fn close(&mut self, bench: &mut Bench) -> io::Result<Next> {
+    fn close(&mut self, workspace: &mut Workspace) -> io::Result<Next> {
         if self.supply == Supply::Ended || self.supply != Supply::More && !self.protocol.expects_input() {
             return Ok(Next::Close);
         }
         self.transport.finish()?;
         self.unread = Box::default();
-        self.linger = Some(Linger::new(bench.responder.now()));
-        self.discard(bench)
+        self.linger = Some(Linger::new(workspace.responder.now()));
+        self.discard(workspace)
     }
 
-    fn discard(&mut self, bench: &mut Bench) -> io::Result<Next> {
+    fn discard(&mut self, workspace: &mut Workspace) -> io::Result<Next> {
         if self.supply == Supply::More
-            && self.receive(&mut bench.input)? > 0
+            && self.receive(&mut workspace.input)? > 0
             && let Some(linger) = &mut self.linger
         {
             linger.hear();
