@@ -1,8 +1,9 @@
 //! What the client has asked and allowed, against which each frame from the server is checked.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::cell::RefCell;
+use std::collections::{BTreeMap, HashMap, VecDeque};
 
-use kawipiko_fuzz::{Answer, Question};
+use kawipiko_fuzz::{Answer, Fields, Question};
 use loona_hpack::Decoder;
 use loona_hpack::decoder::DecoderError;
 use worker::Responder;
@@ -42,7 +43,6 @@ pub struct Ledger {
     requests: Option<Decoder<'static>>,
     /// From this stream on, no block can be decoded.
     undecodable: u32,
-    responses: Decoder<'static>,
     /// The stream whose response lacks a CONTINUATION frame.
     continuing: Option<u32>,
     last_allowed: u32,
@@ -69,7 +69,6 @@ impl Ledger {
             settings: VecDeque::new(),
             requests: Some(requests),
             undecodable: u32::MAX,
-            responses: Decoder::new(),
             continuing: None,
             last_allowed: u32::MAX,
         }
@@ -131,7 +130,7 @@ impl Ledger {
         Frame { kind, flags, stream: id, payload }: Frame,
         responder: &mut Responder,
     ) {
-        assert!(id % 2 == 1 && id <= self.last_allowed && id < self.undecodable);
+        assert!(id % 2 == 1 && id <= self.last_allowed);
         if kind == DATA {
             for (id, initial) in [(0, FIRST_WINDOW), (id, self.initial_window)] {
                 let credit = &mut self.streams.entry(id).or_default().credit;
@@ -151,7 +150,9 @@ impl Ledger {
                 self.continuing = Some(id);
                 return;
             }
-            stream.answer.fields = self.responses.decode(&stream.block).unwrap();
+            stream.answer.fields = decode_response(&stream.block);
+            // A block that is far too long is refused unread.
+            assert!(id < self.undecodable || stream.answer.status() == 431);
         }
         if let Some(question) = stream.question.as_ref().filter(|_| stream.has_ended) {
             std::mem::take(&mut stream.answer).assert_answers(question, responder);
@@ -173,6 +174,17 @@ impl Frame {
         let payload = bytes.split_off(..length).unwrap().into();
         Self { kind: header[3], flags: header[4], stream: number(&header[5..]), payload }
     }
+}
+
+/// That decoder builds its Huffman table anew for each string. Responses use no dynamic table, and mostly repeat.
+fn decode_response(block: &[u8]) -> Fields {
+    thread_local!(static SEEN: RefCell<HashMap<Vec<u8>, Fields>> = RefCell::default());
+    SEEN.with_borrow_mut(|seen| {
+        if seen.len() > 1000 {
+            seen.clear();
+        }
+        seen.entry(block.into()).or_insert_with(|| Decoder::new().decode(block).unwrap()).clone()
+    })
 }
 
 fn number(bytes: &[u8]) -> u32 {
