@@ -11,6 +11,9 @@ use crate::{Output, Service, os};
 /// From this size on, sparing the copy is worth a system call of its own.
 const MIN_SENDFILE: usize = 16 << 10;
 
+/// The most for one call. A large body costs about a fifth less CPU in steps of this size than all at once.
+const MAX_SENDFILE: usize = 256 << 10;
+
 /// Enough slices for all that fits in an [`Output`] of typical bodies.
 const MAX_SLICES: usize = 64;
 
@@ -132,7 +135,7 @@ fn send_spliced(socket: &TcpStream, output: &Output, service: &Service, closing:
     if let Some(first) = output.chunks().next()
         && let Some((file, offset)) = in_file(first)
     {
-        match os::sendfile(socket, file, offset, first.len().min(MAX_FLUSH)) {
+        match os::sendfile(socket, file, offset, first.len().min(MAX_SENDFILE)) {
             // Not every file system can do it.
             Err(error) if matches!(error.kind(), ErrorKind::InvalidInput | ErrorKind::Unsupported) => {
                 return os::send(socket, &[IoSlice::new(first)], false);
