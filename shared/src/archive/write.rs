@@ -5,6 +5,7 @@ use std::io::{self, ErrorKind, Read};
 use std::os::unix::fs::FileExt;
 
 use foldhash::HashMap;
+use indexmap::IndexMap;
 use sha2::{Digest as _, Sha256};
 
 use super::cdb::{HEADER, RECORD_HEADER};
@@ -27,8 +28,8 @@ pub struct Writer {
     position: u64,
     records: u64,
     digest: RunningDigest,
-    /// Offsets and lengths, kept small: there is one for every file.
-    bodies: HashMap<Digest, (u32, u32)>,
+    /// Offsets and lengths. There is one for every file, so they lie packed, and not in a half-empty table.
+    bodies: IndexMap<Digest, (u32, u32), foldhash::fast::RandomState>,
     headers: HashMap<Headers, Span>,
 }
 
@@ -40,7 +41,7 @@ impl Writer {
             position: HEADER as u64,
             records: 0,
             digest: RunningDigest::default(),
-            bodies: HashMap::default(),
+            bodies: IndexMap::default(),
             headers: HashMap::default(),
         };
         writer.add(key::SCHEMA, Schema::Native.name().as_bytes())?;
