@@ -4,19 +4,16 @@
 use std::fs::File;
 use std::io;
 use std::os::fd::AsRawFd;
+use std::sync::{Mutex, PoisonError};
 
 use libc::c_int;
 
 pub(crate) use system::{create_unnamed, link_unnamed, start_write_back};
 
-/// A `flock` on a file, held until dropped.
+/// An exclusive `flock` on a file, held until dropped.
 pub(crate) struct Lock<'a>(&'a File);
 
 impl<'a> Lock<'a> {
-    pub fn shared(file: &'a File) -> io::Result<Self> {
-        flock(file, libc::LOCK_SH).map(|()| Self(file))
-    }
-
     pub fn exclusive(file: &'a File) -> io::Result<Self> {
         flock(file, libc::LOCK_EX).map(|()| Self(file))
     }
@@ -33,6 +30,31 @@ impl Drop for Lock<'_> {
     fn drop(&mut self) {
         // Unlocking an open file does not fail, and closing it would unlock it too.
         let _ = flock(self.0, libc::LOCK_UN);
+    }
+}
+
+/// Shares a `flock` between threads. It belongs to the open file, so the first takes it and the last lets go.
+#[derive(Default)]
+pub(crate) struct Readers(Mutex<usize>);
+
+impl Readers {
+    pub fn with_lock<T>(&self, file: &File, read: impl FnOnce() -> T) -> io::Result<T> {
+        let count = || self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut readers = count();
+        if *readers == 0 {
+            flock(file, libc::LOCK_SH)?;
+        }
+        *readers += 1;
+        drop(readers);
+
+        let result = read();
+
+        let mut readers = count();
+        *readers -= 1;
+        if *readers == 0 {
+            flock(file, libc::LOCK_UN)?;
+        }
+        Ok(result)
     }
 }
 

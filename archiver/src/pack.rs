@@ -1,6 +1,7 @@
 //! One pack, from start to finish: walk, read the rules, stream the files through the pipeline, publish.
 
 use std::io::{self, ErrorKind};
+use std::path::Path;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Instant;
 
@@ -57,8 +58,12 @@ pub(crate) fn on_threads<T: Send>(options: &Options, work: impl FnOnce() -> Resu
 fn pack_on_pool(options: &Options) -> Result<Summary> {
     let output = Output::create(&options.archive, options.durable)?;
     let compress_cache = options.compress_cache.as_deref().filter(|_| !options.methods.is_empty());
-    let caches = Caches::open(options.sources_cache.as_deref(), compress_cache, output.folder());
-    let (inventory, omissions) = survey(options, Some(&output))?;
+    let open_caches = || Caches::open(options.sources_cache.as_deref(), compress_cache, output.folder());
+    let walk = || survey(options, Some(&output));
+    // Checking a large cache takes a while. A new one must exist before the walk, which has to pass over it.
+    let are_old = options.sources_cache.as_deref().into_iter().chain(compress_cache).all(Path::exists);
+    let (caches, walked) = if are_old { rayon::join(open_caches, walk) } else { (open_caches(), walk()) };
+    let (inventory, omissions) = walked?;
     let mut summary = report_omissions(&omissions, &inventory);
     let site = Site::new(&inventory, options);
     let rules = Rules::read(&site)?;

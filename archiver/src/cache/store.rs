@@ -7,7 +7,7 @@ use std::cell::Cell;
 use std::fmt::Display;
 use std::fs::File;
 use std::path::{Path, PathBuf};
-use std::sync::{Mutex, PoisonError};
+use std::sync::{PoisonError, RwLock};
 
 use lmdb::{Database, Environment, EnvironmentFlags, RoTransaction, Transaction, WriteFlags};
 use shared::cli::Error;
@@ -15,7 +15,7 @@ use shared::log::warn;
 use zlib_rs::crc32::crc32;
 
 use super::check;
-use crate::os::Lock;
+use crate::os::{Lock, Readers};
 
 /// The record that marks a file as ours. A change to any record's layout needs a new value.
 const FORMAT: (&[u8], &[u8]) = (b"format", b"kawipiko-cache-1");
@@ -32,7 +32,7 @@ type Outcome<T> = Result<T, Box<dyn std::error::Error>>;
 pub(super) struct Store {
     path: PathBuf,
     /// Absent after any failure.
-    open: Mutex<Option<Open>>,
+    open: RwLock<Option<Open>>,
 }
 
 /// The records as one transaction sees them.
@@ -52,6 +52,7 @@ pub(super) enum Existing {
 
 struct Open {
     file: File,
+    readers: Readers,
     environment: Environment,
     database: Database,
     pending: Vec<(Vec<u8>, Vec<u8>, Existing)>,
@@ -62,11 +63,13 @@ impl Store {
     /// Opens or creates the file. Warns and writes nothing if it is not a sound cache of ours.
     pub fn open(path: &Path) -> Option<Self> {
         let open = Open::new(path).inspect_err(|cause| give_up(path, cause)).ok()?;
-        Some(Self { path: path.into(), open: Mutex::new(Some(open)) })
+        Some(Self { path: path.into(), open: RwLock::new(Some(open)) })
     }
 
-    pub fn read<T>(&self, look: impl FnOnce(&Records) -> Option<T>) -> Option<T> {
-        self.attempt(|open| open.read(look))?
+    pub fn read<T>(&self, look: impl Fn(&Records) -> Option<T>) -> Option<T> {
+        let shared = self.open.read().unwrap_or_else(PoisonError::into_inner).as_ref()?.read(&look, false);
+        // Another process may have grown the file, and only a thread that is alone can map it anew.
+        shared.ok().or_else(|| self.attempt(|open| open.read(&look, true)))?
     }
 
     /// Queues a record. Reads do not see it until its batch is committed.
@@ -80,7 +83,7 @@ impl Store {
     }
 
     fn attempt<T>(&self, operation: impl FnOnce(&mut Open) -> Outcome<T>) -> Option<T> {
-        let mut open = self.open.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut open = self.open.write().unwrap_or_else(PoisonError::into_inner);
         let outcome = operation(open.as_mut()?);
         if let Err(cause) = &outcome {
             give_up(&self.path, cause);
@@ -134,22 +137,26 @@ impl Open {
             transaction.commit()?;
         }
         drop(lock);
-        Ok(Self { file, environment, database, pending: Vec::new(), pending_bytes: 0 })
+        Ok(Self {
+            file,
+            readers: Readers::default(),
+            environment,
+            database,
+            pending: Vec::new(),
+            pending_bytes: 0,
+        })
     }
 
-    fn read<T>(&self, look: impl FnOnce(&Records) -> T) -> Outcome<T> {
-        let _lock = Lock::shared(&self.file)?;
-        let transaction = match self.environment.begin_ro_txn() {
-            // Another process has grown the file.
-            Err(lmdb::Error::MapResized) => {
+    fn read<T>(&self, look: impl FnOnce(&Records) -> T, remap: bool) -> Outcome<T> {
+        self.readers.with_lock(&self.file, || {
+            if remap {
                 self.environment.set_map_size(map_size(&self.file)?)?;
-                self.environment.begin_ro_txn()?
             }
-            transaction => transaction?,
-        };
-        let records = Records { transaction, database: self.database, is_damaged: Cell::new(false) };
-        let found = look(&records);
-        if records.is_damaged.get() { Err(check::Flaw::Damaged.into()) } else { Ok(found) }
+            let transaction = self.environment.begin_ro_txn()?;
+            let records = Records { transaction, database: self.database, is_damaged: Cell::new(false) };
+            let found = look(&records);
+            if records.is_damaged.get() { Err(check::Flaw::Damaged.into()) } else { Ok(found) }
+        })?
     }
 
     fn commit(&mut self) -> Outcome<()> {
