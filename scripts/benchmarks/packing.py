@@ -18,7 +18,7 @@ from .report import Table, figure
 
 MEMORY_TARGET_MIB = 150
 # The quick runs are repeated. One that compresses takes long enough to be steady.
-ROUNDS = 3
+ROUNDS = 5
 
 
 @dataclasses.dataclass
@@ -45,7 +45,9 @@ def rust_docs(stage, _options):
 
     taring()  # Warms the page cache.
     one, two, cold = packing(*gzip, "--threads", 1), packing(*gzip, "--threads", 2), packing(*cached)
-    tar, plain, warm = map(median, zip(*((taring(), packing(), packing(*cached)) for _ in range(ROUNDS))))
+    flag_sets = ((), cached, (*cached, "--exclude-identity"))
+    rounds = [[taring(), *(packing(*flags) for flags in flag_sets)] for _ in range(ROUNDS)]
+    tar, plain, warm, lean = map(median, zip(*rounds))
     cache.unlink()
 
     sizes = [os.path.getsize(f"{folder}/{name}") for folder, _, names in os.walk(docs) for name in names]
@@ -58,13 +60,15 @@ def rust_docs(stage, _options):
         one.seconds / two.seconds,
         warm.seconds / plain.seconds,
     )
-    peak = max(cost.mib for cost in (plain, one, two, cold, warm))
+    peak = max(cost.mib for cost in (plain, one, two, cold, warm, lean))
     table.add("`tar`", figure(tar.seconds))
     table.judge(to_tar <= 1.5, "uncompressed", *plain.cells(), f"{to_tar:.2f} of `tar`'s time", "1.5")
     table.add("gzip, one thread", *one.cells())
     table.judge(speedup >= 1.8, "gzip, two threads", *two.cells(), f"{speedup:.2f} times as fast", "1.8")
     table.add("gzip, cold caches", *cold.cells())
     table.judge(to_plain <= 1, "gzip, warm caches", *warm.cells(), f"{to_plain:.2f} of uncompressed", "1")
+    lean_to_plain = f"{lean.seconds / plain.seconds:.2f} of uncompressed"
+    table.add("the same with `--exclude-identity`", *lean.cells(), lean_to_plain)
     table.judge(peak < MEMORY_TARGET_MIB, "the most memory", "", figure(peak), "", MEMORY_TARGET_MIB)
     return table
 
@@ -76,7 +80,7 @@ def scale(stage, _options):
         folder = inputs.numbered(count)
         command = pack_command(folder, archive)
         timed(stage, command, archive)  # Warms the page cache.
-        costs.append(median([timed(stage, command, archive) for _ in range(ROUNDS - 1)]))
+        costs.append(median([timed(stage, command, archive) for _ in range(ROUNDS)]))
         run(*command)
         waits.append(
             [statistics.median(each) for each in zip(*(start_and_reload(archive) for _ in range(ROUNDS)))]
