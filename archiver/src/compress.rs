@@ -155,7 +155,7 @@ fn gzip(level: i32, mut input: impl Read, output: &mut impl Write) -> io::Result
     const WINDOW_BITS: i32 = 15 + 16;
     // The state is a large, aligned block, and glibc cannot reuse one that a small block has settled beside.
     static RUNS: AtomicU32 = AtomicU32::new(0);
-    if RUNS.fetch_add(1, Relaxed) % 2048 == 2047 {
+    if RUNS.fetch_add(1, Relaxed) % 512 == 511 {
         os::trim_heap();
     }
     let (level, strategy) =
