@@ -179,9 +179,9 @@ fn lookup(word: &str) -> Option<Macro> {
         "Pf" => Macro::Prefix,
         "Xr" => Macro::CrossReference,
         // The other macros that mdoc would call from the middle of a line.
-        "Ac" | "Ad" | "An" | "Ao" | "At" | "Bc" | "Bo" | "Brc" | "Bro" | "Bsx" | "Bx" | "Cd" | "Dx"
-        | "Ec" | "En" | "Eo" | "Es" | "Fa" | "Fc" | "Fr" | "Ft" | "In" | "Ms" | "Mt" | "Ot" | "Qc" | "Qo"
-        | "St" | "Ta" | "Tn" | "Vt" | "Xc" | "Xo" => Macro::Unsupported,
+        "Ac" | "Ad" | "An" | "Ao" | "At" | "Brc" | "Bro" | "Bsx" | "Bx" | "Cd" | "Dx" | "Ec" | "En"
+        | "Eo" | "Es" | "Fa" | "Fc" | "Fr" | "Ft" | "In" | "Ms" | "Mt" | "Ot" | "Qc" | "Qo" | "St" | "Ta"
+        | "Tn" | "Vt" | "Xc" | "Xo" => Macro::Unsupported,
         _ => return None,
     })
 }
