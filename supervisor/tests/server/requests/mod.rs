@@ -66,6 +66,11 @@ fn the_table_holds_from_memory_with_an_index_and_several_workers() {
 }
 
 #[test]
+fn the_table_and_its_limits_hold_under_a_memory_cap() {
+    check_table(server_program().args(["--limit-memory", "64"]));
+}
+
+#[test]
 fn the_table_holds_on_the_paths_that_openbsd_takes() {
     let flags = ["--archive-preload", "--processes", "2", "--threads", "2"];
     check_table(server_program().env("KAWIPIKO_PORTABLE", "1").args(flags));
