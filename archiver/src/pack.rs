@@ -88,7 +88,8 @@ fn pack_on_pool(options: &Options) -> Result<Summary> {
     summary.paths = assembler.paths;
     summary.digest = assembler.finish().map_err(|it| cannot_write(options, it))?;
     summary.size = output.file.metadata().context(options.archive.display())?.len();
-    output.publish()?;
+    // Unmapping a large cache takes about as long as the last sync.
+    rayon::join(|| output.publish(), || drop(caches)).0?;
     Ok(summary)
 }
 
