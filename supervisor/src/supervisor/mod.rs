@@ -53,6 +53,7 @@ pub struct Supervisor {
     wants_reload: bool,
     /// The archive files as the last load found them, whether or not it succeeded.
     stamps: Vec<Option<Stamp>>,
+    next_retry: Instant,
     next_tick: Instant,
     /// That of `kawipiko serve --watch`, while it lasts.
     watcher: Option<Watcher>,
@@ -88,6 +89,7 @@ impl Supervisor {
             state: State::Starting(launcher),
             wants_reload: false,
             stamps: Vec::new(),
+            next_retry: Instant::now(),
             next_tick: Instant::now(),
             watcher,
             _pidfile: pidfile,

@@ -1,6 +1,6 @@
 //! How one generation follows another: load, start, take over, drain. On any failure the old one stays.
 
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use shared::cli::{Error, Result};
 use shared::log;
@@ -12,6 +12,9 @@ use crate::generation::Generation;
 use crate::load::{Instruments, load};
 use crate::sockets::Sockets;
 use crate::systemd;
+
+/// How often to try loading while nothing is being served.
+const RETRY_INTERVAL: Duration = Duration::from_millis(500);
 
 impl Supervisor {
     pub(super) fn request_reload(&mut self) {
@@ -129,6 +132,19 @@ impl Supervisor {
             self.stop(Err(Error::failure("an archive changed while the server was starting")), now);
         } else if (is_watching || is_idle) && self.stamps != self.current_stamps() {
             self.request_reload();
+        } else if is_idle && !self.wants_reload && now >= self.next_retry {
+            self.next_retry = now + RETRY_INTERVAL;
+            self.retry();
+        }
+    }
+
+    /// Loads again although no file looks changed: a write stamps its file when it begins, not when it ends.
+    /// The failure has been reported already.
+    fn retry(&mut self) {
+        let Some(lane) = self.free_lane().filter(|_| matches!(self.state, State::Running)) else { return };
+        let reported = self.stamps.clone();
+        if self.add_generation(lane).is_err() {
+            self.stamps = reported;
         }
     }
 

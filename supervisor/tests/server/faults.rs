@@ -154,6 +154,23 @@ fn a_write_is_noticed_even_if_it_lands_after_its_stamp() {
 }
 
 #[test]
+fn an_archive_that_becomes_whole_after_its_last_stamp_is_served() {
+    let server = Site::with([("index.html", "old")]).serve([]);
+    let whole = fs::read(server.site().archive()).unwrap();
+    let file = File::options().write(true).open(server.site().archive()).unwrap();
+    let write_unseen = |bytes: &[u8]| {
+        server.signal(SIGSTOP);
+        std::os::unix::fs::FileExt::write_all_at(&file, bytes, 0).unwrap();
+        file.set_modified(SystemTime::UNIX_EPOCH).unwrap();
+        server.signal(SIGCONT);
+    };
+    write_unseen(&vec![0; whole.len()]);
+    server.expect_log("reload failed");
+    write_unseen(&whole);
+    server.await_text("/", "old");
+}
+
+#[test]
 fn touching_an_archive_does_no_harm() {
     let server = site_with_a_large_file().serve(["--archive-watch"]);
     let download = stall(&server);
