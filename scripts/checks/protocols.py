@@ -43,11 +43,18 @@ def gtlsclient_gets_every_file(docs, _folder):
     clients.gtlsclient(docs.server["h3"], docs.bodies.items())
 
 
-def gtlsclient_survives_loss_and_a_new_port(docs, _folder):
-    expected = [(LARGE_PAGE, docs.bodies[LARGE_PAGE])] * 8
-    clients.gtlsclient(docs.server["h3"], expected, "--rx-loss=0.02")
-    moving = ("--delay-stream=20ms", "--change-local-addr=22ms", "--key-update=25ms")
-    clients.gtlsclient(docs.server["h3"], expected, *moving)
+def gtlsclient_survives_loss(docs, _folder):
+    _download(docs, "--rx-loss=0.02")
+
+
+def gtlsclient_changes_its_keys_and_its_port(docs, _folder):
+    # The keys come first. A few packets into a download the server changes them itself, and gtlsclient gives
+    # up if its own turn comes while that change is fresh.
+    _download(docs, "--key-update=1us", "--delay-stream=20ms", "--change-local-addr=22ms")
+
+
+def _download(docs, *flags):
+    clients.gtlsclient(docs.server["h3"], [(LARGE_PAGE, docs.bodies[LARGE_PAGE])] * 8, *flags)
 
 
 def promtool_accepts_the_metrics(docs, _folder):
@@ -64,7 +71,8 @@ CHECKS = (
     nghttp_gets_a_page_through_small_windows,
     h2load_gets_every_file_on_many_streams,
     gtlsclient_gets_every_file,
-    gtlsclient_survives_loss_and_a_new_port,
+    gtlsclient_survives_loss,
+    gtlsclient_changes_its_keys_and_its_port,
     promtool_accepts_the_metrics,
 )
 PACKAGES = ("curl", "nghttp2-client", "ngtcp2-client", "prometheus")
