@@ -89,7 +89,7 @@ def nginx(stage, workload, endpoint):
         user {getpass.getuser()} {grp.getgrgid(os.getgid()).gr_name};
         pid nginx.pid;
         worker_processes 1;
-        events {{ worker_connections {CONNECTIONS}; }}
+        events {{ worker_connections {CONNECTIONS}; multi_accept on; }}
         http {{
             {" ".join(f"{name}_temp_path nginx.tmp;" for name in temporaries)}
             types {{ text/html html; text/css css; text/plain txt; }}

@@ -81,10 +81,11 @@ def wrk(connections=64, depth=1):
             expect(abs(surplus) <= in_flight, f"the responses are off by {surplus} bytes")
 
             requests += totals["requests"]
-            if totals["requests"] >= 3 * connections:
+            # A connection that is never accepted adds no latency, and lightens the load on the others.
+            if totals["requests"] >= 3 * connections and (session.workload.closes or not totals["unaccepted"]):
                 return Sample(requests, totals["p99_microseconds"] / 1e6)
             session.patience *= 2
-        raise Failure(f"only {requests} requests were answered")
+        raise Failure(f"the load never got going: {requests} requests were answered, and last {totals}")
 
     return load
 
@@ -98,8 +99,9 @@ def run_wrk(session, connections, depth, seconds):
         # It is interrupted, since its own duration is in whole seconds.
         client.wait_until(client.said, "the load to start")
         time.sleep(seconds)
+        unaccepted = session.endpoint.waiting()
         client.signal(signal.SIGINT)
-        return json.loads(client.finish().splitlines()[-1])
+        return {**json.loads(client.finish().splitlines()[-1]), "unaccepted": unaccepted}
 
 
 def paced(first_rate):

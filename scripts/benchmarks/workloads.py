@@ -104,7 +104,7 @@ LATENCY = (
     ),
     Workload(
         "latency10k", "small, 10,000 connections", "h1", inputs.small, loads.wrk(10_000),
-        over("nginx", 1), stretch=2,
+        over("nginx", 1), others=WITH_LIMIT, stretch=2,
     ),
 )  # fmt: skip
 

@@ -1,6 +1,7 @@
 """Servers on loopback, ours among them, with the archives and certificates that they need."""
 
 import os
+import re
 import shutil
 import signal
 import ssl
@@ -25,10 +26,17 @@ class Endpoint:
         return f"{'http' if self.protocol == 'h1' else 'https'}://{self.address}{path}"
 
     def is_bound(self):
-        """Asks the kernel's socket table, since a UDP port cannot be probed by connecting."""
+        return self.waiting() is not None
+
+    def waiting(self):
+        """How many connections (for UDP, bytes) the server has yet to take, or None if nothing listens.
+
+        It asks the kernel's socket table, since a UDP port cannot be probed by connecting.
+        """
         table, state = ("udp", "07") if self.protocol == "h3" else ("tcp", "0A")
+        listener = re.compile(rf":{self.port:04X} 00000000:0000 {state} \w+:(\w+)")
         with open(f"/proc/net/{table}") as sockets:
-            return any(f":{self.port:04X} 00000000:0000 {state}" in line for line in sockets)
+            return next((int(found[1], 16) for found in map(listener.search, sockets) if found), None)
 
 
 class Server(Process):
