@@ -56,16 +56,16 @@ impl<'a> Assembler<'a> {
         self.writer.position()
     }
 
-    pub fn file(&mut self, source: Source<'a>, prepared: Prepared) -> io::Result<Stored> {
-        let stored = self.store(prepared, Entry::File)?;
+    pub fn file(&mut self, source: Source<'a>, prepared: &Prepared) -> io::Result<Stored> {
+        let stored = self.store(prepared, |action| Entry::File(action))?;
         if let Some(target) = self.targets.get_mut(&source) {
             *target = Some(stored.clone());
         }
         Ok(stored)
     }
 
-    pub fn listing(&mut self, prepared: Prepared) -> io::Result<()> {
-        self.store(prepared, Entry::Listing).map(drop)
+    pub fn listing(&mut self, prepared: &Prepared) -> io::Result<()> {
+        self.store(prepared, |action| Entry::Listing(action)).map(drop)
     }
 
     /// Writes the routes, whose files must all be stored by now.
@@ -102,29 +102,25 @@ impl<'a> Assembler<'a> {
     }
 
     /// Writes the bodies and then at once their entries, so that a request for a small file touches one page.
-    fn store(
-        &mut self,
-        prepared: Prepared,
-        kind: fn(Action<'static>) -> Entry<'static>,
-    ) -> io::Result<Stored> {
-        let (variants, is_duplicate) = match prepared.bodies {
-            Bodies::Stored(variants) => (variants, true),
+    fn store(&mut self, prepared: &Prepared, kind: fn(Action<'_>) -> Entry<'_>) -> io::Result<Stored> {
+        let (variants, is_duplicate) = match &prepared.bodies {
+            Bodies::Stored(variants) => (variants.clone(), true),
             Bodies::New(encodings, key) => {
                 let start = self.position();
                 let variants = encodings.iter().map(|(encoding, content)| self.variant(*encoding, content));
                 let variants: Variants = variants.collect::<io::Result<_>>()?;
                 if let Some(digest) = key {
-                    self.preparer.remember(digest, variants.clone());
+                    self.preparer.remember(*digest, variants.clone());
                 }
                 (variants, self.position() == start)
             }
         };
-        for (path, headers) in prepared.paths {
+        for (path, headers) in &prepared.paths {
             let headers = match headers {
-                Some(headers) => self.writer.headers(&headers)?,
+                Some(headers) => self.writer.headers(headers)?,
                 None => self.default_headers(prepared.media_type)?,
             };
-            self.entry(&path, &kind(Action::Serve { status: 200, headers, variants: variants.clone() }))?;
+            self.entry(path, &kind(Action::Serve { status: 200, headers, variants: variants.borrowed() }))?;
         }
         Ok(Stored { media_type: prepared.media_type, variants, is_duplicate })
     }

@@ -3,11 +3,12 @@
 use std::borrow::Cow;
 use std::fs::File;
 use std::io::{self, BufReader, BufWriter, Read, Seek, Write};
-use std::os::unix::fs::FileExt;
 use std::path::Path;
 
 use sha2::{Digest as _, Sha256};
 use shared::archive::Digest;
+
+use crate::os;
 
 /// Larger bodies are streamed, at the price of a second read, so that memory does not grow with file size.
 pub(crate) const MAX_IN_MEMORY: u64 = 8 << 20;
@@ -41,9 +42,7 @@ impl Content {
     /// The first `length` bytes of `file`, which is read again later if they are many.
     pub fn from_file(file: &File, length: u64, digest: Option<Digest>) -> io::Result<Self> {
         if length <= MAX_IN_MEMORY {
-            let mut bytes = vec![0; length as usize];
-            file.read_exact_at(&mut bytes, 0)?;
-            return Ok(Self::from_bytes(bytes, digest));
+            return Ok(Self::from_bytes(os::read_at(file, 0, length as usize)?, digest));
         }
         let digest = digest.map_or_else(|| hash(from_start(file, length)?), Ok)?;
         Ok(Self { digest, length, place: Place::File(file.try_clone()?) })
@@ -63,10 +62,7 @@ impl Content {
             Place::Memory(bytes) => {
                 Ok(bytes.get(offset as usize..).map_or(&[][..], |rest| &rest[..length]).into())
             }
-            Place::File(file) => {
-                let mut part = vec![0; length];
-                file.read_exact_at(&mut part, offset).map(|()| part.into())
-            }
+            Place::File(file) => os::read_at(file, offset, length).map(Cow::Owned),
         }
     }
 }

@@ -7,6 +7,7 @@ use std::os::fd::AsRawFd;
 use std::sync::{Mutex, PoisonError};
 
 use libc::c_int;
+use nix::errno::Errno;
 
 pub(crate) use system::{create_unnamed, link_unnamed, start_write_back};
 
@@ -56,6 +57,24 @@ impl Readers {
         }
         Ok(result)
     }
+}
+
+/// Exactly `length` bytes. Unlike `read_exact_at`, it needs no buffer that has been filled with zeros.
+pub(crate) fn read_at(file: &File, offset: u64, length: usize) -> io::Result<Vec<u8>> {
+    let mut bytes = Vec::with_capacity(length);
+    while bytes.len() < length {
+        let (done, room) = (bytes.len(), bytes.spare_capacity_mut().as_mut_ptr().cast());
+        // SAFETY: the capacity is at least `length`, so there is room for the rest.
+        let read = unsafe { libc::pread(file.as_raw_fd(), room, length - done, (offset + done as u64) as _) };
+        match Errno::result(read) {
+            Ok(0) => return Err(io::ErrorKind::UnexpectedEof.into()),
+            // SAFETY: the kernel has filled that many more bytes.
+            Ok(read) => unsafe { bytes.set_len(done + read as usize) },
+            Err(Errno::EINTR) => {}
+            Err(error) => return Err(error.into()),
+        }
+    }
+    Ok(bytes)
 }
 
 /// Whether our parent told us to ignore `signal`, as `nohup` does.

@@ -73,6 +73,7 @@ fn pack_on_pool(options: &Options) -> Result<Summary> {
     let preparer = Preparer {
         options,
         header_rules,
+        methods: options.methods.iter().map(|&method| (method, method.recipe())).collect(),
         caches: &caches,
         scratch: output.folder(),
         compressed: Default::default(),
@@ -121,7 +122,7 @@ impl<'a> Pack<'a> {
             Ok((source, self.preparer.file(source, self.site.paths(source), verbatim.contains(&source))?))
         };
         let jobs = sources().map(|source| (source, source.file.stamp.size.min(MAX_IN_MEMORY) + JOB_OVERHEAD));
-        pipeline::run(jobs, self.budget(), prepare, |(source, prepared)| {
+        pipeline::run(jobs, self.budget(), prepare, |&(source, ref prepared)| {
             summary.cached += u64::from(prepared.is_cached);
             let stored = assembler.file(source, prepared).or_else(|error| match error.kind() {
                 ErrorKind::InvalidData => source.blame(CHANGED),

@@ -15,7 +15,7 @@ pub(crate) fn run<J, P: Send>(
     jobs: impl Iterator<Item = (J, u64)> + Send,
     budget: u64,
     prepare: impl Fn(J) -> Result<P> + Sync,
-    commit: impl FnMut(P) -> Result<()> + Send,
+    commit: impl FnMut(&P) -> Result<()> + Send,
 ) -> Result<()> {
     let state = State {
         jobs,
@@ -49,16 +49,19 @@ struct State<I, P, C> {
     stopped: bool,
 }
 
-impl<J, I: Iterator<Item = (J, u64)>, P, C: FnMut(P) -> Result<()>> Pipeline<I, P, C> {
+impl<J, I: Iterator<Item = (J, u64)>, P, C: FnMut(&P) -> Result<()>> Pipeline<I, P, C> {
     fn work(&self, prepare: impl Fn(J) -> Result<P>) -> Result<()> {
         let _alarm = PanicAlarm(self);
         let mut state = self.lock();
         while !state.stopped {
             if let Some((bytes, prepared, mut commit)) = state.take_oldest() {
                 drop(state);
-                prepared.and_then(&mut commit).inspect_err(|_| self.stop())?;
+                let committed = prepared.and_then(|prepared| commit(&prepared).map(|()| prepared));
+                let committed = committed.inspect_err(|_| self.stop())?;
+                // Freeing can wait for another thread's heap, and the next commit need not wait for that.
+                self.lock().commit = Some(commit);
+                drop(committed);
                 state = self.lock();
-                state.commit = Some(commit);
                 state.held -= bytes;
                 // Waking a thread for each small job would cost more than the job.
                 if state.waiting > 0 && state.held <= self.budget - self.budget / 8 {
@@ -139,7 +142,7 @@ mod tests {
             (0..job % 3).for_each(|_| std::thread::yield_now());
             Ok(job)
         };
-        let commit = |job| {
+        let commit = |&job: &u32| {
             in_flight.fetch_sub(10, SeqCst);
             committed.push(job);
             Ok(())

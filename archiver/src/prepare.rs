@@ -2,7 +2,6 @@
 
 use std::fs::File;
 use std::io;
-
 use std::path::Path;
 use std::sync::{Mutex, PoisonError};
 
@@ -26,6 +25,8 @@ const MIN_REMEMBERED: u64 = 2 << 10;
 pub(crate) struct Preparer<'a> {
     pub options: &'a Options,
     pub header_rules: Tree<'a>,
+    /// Each of the options' methods, with its recipe.
+    pub methods: Vec<(Method, String)>,
     pub caches: &'a Caches,
     /// The folder for compressed bodies that are too large for memory.
     pub scratch: &'a Path,
@@ -122,22 +123,22 @@ impl Preparer<'_> {
         let paths: Vec<_> = paths.into_iter().map(with_headers).collect();
         let is_encoded = paths.iter().filter_map(|(_, headers)| headers.as_ref()).any(is_encoded);
         let verbatim = verbatim || is_encoded || media_type.is_compressed() || input.content.length == 0;
-        let (bodies, is_cached) = self.bodies(input, if verbatim { &[] } else { &self.options.methods })?;
+        let (bodies, is_cached) = self.bodies(input, if verbatim { &[] } else { &self.methods })?;
         Ok(Prepared { media_type, paths, bodies, is_cached })
     }
 
     /// Also tells whether a cache has helped.
-    fn bodies(&self, input: Input, methods: &[Method]) -> io::Result<(Bodies, bool)> {
+    fn bodies(&self, input: Input, methods: &[(Method, String)]) -> io::Result<(Bodies, bool)> {
         let (digest, mut is_cached) = (input.content.digest, input.is_cached);
         let key = (!methods.is_empty() && input.content.length >= MIN_REMEMBERED).then_some(digest);
         if let Some(variants) = key.and_then(|digest| self.recall(&digest)) {
             return Ok((Bodies::Stored(variants), is_cached));
         }
         let mut encodings = Vec::with_capacity(methods.len() + 1);
-        for &method in methods {
-            let cached = self.caches.compressed(&digest, &method.recipe());
+        for (method, recipe) in methods {
+            let cached = self.caches.compressed(&digest, recipe);
             is_cached |= cached.is_some();
-            let kept = cached.map_or_else(|| self.compress(&input, method), Ok)?;
+            let kept = cached.map_or_else(|| self.compress(&input, *method, recipe), Ok)?;
             encodings.extend(kept.map(|content| (method.encoding(), content)));
         }
         // The compressed bodies, which most clients get, come last and so lie next to the entries.
@@ -147,13 +148,13 @@ impl Preparer<'_> {
         Ok((Bodies::New(encodings, key), is_cached))
     }
 
-    fn compress(&self, input: &Input, method: Method) -> io::Result<Option<Content>> {
+    fn compress(&self, input: &Input, method: Method, recipe: &str) -> io::Result<Option<Content>> {
         let original = &input.content;
         let mut draft = Draft::new(original.length, self.scratch)?;
         method.compress(original.reader()?, original.length, &mut draft)?;
         input.file.iter().try_for_each(|(file, stamp)| stamp.check(file))?;
         let kept = Some(draft.finish(None)?).filter(|it| is_worthwhile(original.length, it.length));
-        self.caches.remember_compressed(&original.digest, &method.recipe(), kept.as_ref())?;
+        self.caches.remember_compressed(&original.digest, recipe, kept.as_ref())?;
         Ok(kept)
     }
 

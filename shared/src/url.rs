@@ -96,15 +96,15 @@ pub fn decode_segment(segment: &[u8], out: &mut Vec<u8>) -> Result<(), BadPath> 
     Ok(())
 }
 
-fn encode(text: &[u8], kept: &ByteSet, out: &mut Vec<u8>) {
+fn encode(mut text: &[u8], kept: &ByteSet, out: &mut Vec<u8>) {
     const DIGITS: &[u8; 16] = b"0123456789ABCDEF";
-    for &byte in text {
-        match byte {
-            _ if kept[usize::from(byte)] => out.push(byte),
-            ESCAPED_SLASH => out.extend_from_slice(b"%2F"),
-            _ => out.extend([b'%', DIGITS[usize::from(byte >> 4)], DIGITS[usize::from(byte & 15)]]),
-        }
+    while let Some(at) = text.iter().position(|&byte| !kept[usize::from(byte)]) {
+        let byte = if text[at] == ESCAPED_SLASH { b'/' } else { text[at] };
+        out.extend_from_slice(&text[..at]);
+        out.extend([b'%', DIGITS[usize::from(byte >> 4)], DIGITS[usize::from(byte & 15)]]);
+        text = &text[at + 1..];
     }
+    out.extend_from_slice(text);
 }
 
 const NEEDS_WORK: u8 = 1;

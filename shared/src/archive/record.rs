@@ -170,6 +170,11 @@ impl<'a> Action<'a> {
 impl Variants<'_> {
     const WIDTH: usize = 1 + 3 * 8;
 
+    /// The same, without a copy.
+    pub fn borrowed(&self) -> Variants<'_> {
+        Variants(Cow::Borrowed(&self.0))
+    }
+
     /// Skips encodings that this version does not know.
     #[inline]
     pub fn iter(&self) -> impl Iterator<Item = Variant> + Clone {
@@ -183,7 +188,7 @@ impl Variants<'_> {
 
 impl FromIterator<Variant> for Variants<'static> {
     fn from_iter<I: IntoIterator<Item = Variant>>(variants: I) -> Self {
-        let mut out = Vec::new();
+        let mut out = Vec::with_capacity(2 * Self::WIDTH);
         for Variant { encoding, body } in variants {
             out.push(encoding as u8);
             body.span.encode(&mut out);
