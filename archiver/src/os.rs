@@ -9,7 +9,7 @@ use std::sync::{Mutex, PoisonError};
 use libc::c_int;
 use nix::errno::Errno;
 
-pub(crate) use system::{create_unnamed, link_unnamed, start_write_back};
+pub(crate) use system::{create_unnamed, link_unnamed, sizes_pages_by_first_write, start_write_back};
 
 /// An exclusive `flock` on a file, held until dropped.
 pub(crate) struct Lock<'a>(&'a File);
@@ -115,6 +115,7 @@ mod system {
     use std::path::{Path, PathBuf};
 
     use nix::fcntl::{AT_FDCWD, AtFlags};
+    use nix::sys::statfs::{EXT4_SUPER_MAGIC, fstatfs};
 
     /// Creates a file in `folder` that vanishes with the process, however that ends, unless it is linked.
     pub fn create_unnamed(folder: &Path) -> Option<File> {
@@ -133,6 +134,13 @@ mod system {
         unsafe {
             libc::sync_file_range(file.as_raw_fd(), offset as _, length as _, libc::SYNC_FILE_RANGE_WRITE)
         };
+    }
+
+    /// Whether the file is cached in large folios, each as large as the write that made it: ext4 since Linux 6.16.
+    pub fn sizes_pages_by_first_write(file: &File) -> bool {
+        let release = std::fs::read_to_string("/proc/sys/kernel/osrelease").unwrap_or_default();
+        let version = release.split(['.', '-']).map_while(|number| number.parse::<u32>().ok());
+        version.ge([6, 16]) && fstatfs(file).is_ok_and(|system| system.filesystem_type() == EXT4_SUPER_MAGIC)
     }
 
     fn proc_link(file: &File) -> PathBuf {
@@ -156,4 +164,8 @@ mod system {
     }
 
     pub fn start_write_back(_file: &File, _offset: u64, _length: u64) {}
+
+    pub fn sizes_pages_by_first_write(_file: &File) -> bool {
+        false
+    }
 }

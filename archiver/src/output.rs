@@ -2,7 +2,7 @@
 
 use std::fs::{self, File, Permissions};
 use std::io;
-use std::os::unix::fs::{MetadataExt, PermissionsExt};
+use std::os::unix::fs::{FileExt, MetadataExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Mutex, MutexGuard, PoisonError};
@@ -16,6 +16,9 @@ use crate::os;
 /// How much is written before the disk is asked to start on it.
 const WRITE_BACK_STEP: u64 = 8 << 20;
 
+/// How much is paved at once. A file of an eighth of this makes a large write of its own.
+const PAVING_STEP: u64 = 512 << 10;
+
 /// The temporary files that have a name, which an interrupt must remove.
 static NAMED: Mutex<Vec<PathBuf>> = Mutex::new(Vec::new());
 
@@ -27,6 +30,8 @@ pub(crate) struct Output {
     name: Option<PathBuf>,
     durable: bool,
     sent_to_disk: AtomicU64,
+    /// Where the last paved step starts; a small archive needs none. Absent where paving would not pay.
+    paved: Option<AtomicU64>,
 }
 
 impl Output {
@@ -42,9 +47,7 @@ impl Output {
             None => create_named(target).map(|(file, name)| (file, Some(name))),
         };
         match created {
-            Ok((file, name)) => {
-                Ok(Self { file, target: target.into(), name, durable, sent_to_disk: 0.into() })
-            }
+            Ok((file, name)) => Ok(Self::new(file, name, target, durable)),
             Err(error) => refuse(&format!(
                 "cannot create a file in {}: {}; the archive's folder must exist and be writable",
                 folder_of(target).display(),
@@ -57,9 +60,28 @@ impl Output {
         }
     }
 
+    fn new(file: File, name: Option<PathBuf>, target: &Path, durable: bool) -> Self {
+        let paved = os::sizes_pages_by_first_write(&file).then(|| PAVING_STEP.into());
+        Self { file, target: target.into(), name, durable, sent_to_disk: 0.into(), paved }
+    }
+
     /// Where to keep other temporary files: on a disk that is meant to hold this much.
     pub fn folder(&self) -> &Path {
         folder_of(&self.target)
+    }
+
+    /// Readies the file for about `length` more bytes after the `written` ones. Nobody may be writing meanwhile.
+    ///
+    /// The CDB writer buffers only 8 KiB. One large write of zeros, ahead of it, gets the file large pages,
+    /// and these make its small writes cheaper by more than the zeros cost.
+    pub fn pave(&self, written: u64, length: u64) {
+        let start = written.next_multiple_of(PAVING_STEP);
+        if length < PAVING_STEP / 8
+            && self.paved.as_ref().is_some_and(|paved| paved.swap(start, Relaxed) < start)
+        {
+            // If the disk is full, the writer will say so.
+            let _ = self.file.write_all_at(&vec![0; PAVING_STEP as usize], start);
+        }
     }
 
     /// Keeps the disk busy while we are, so that the final sync has little left to do.
@@ -173,7 +195,7 @@ mod tests {
     fn named_output(target: &Path) -> Output {
         let (mut file, name) = create_named(target).unwrap();
         file.write_all(b"new").unwrap();
-        Output { file, target: target.into(), name: Some(name), durable: true, sent_to_disk: 0.into() }
+        Output::new(file, Some(name), target, true)
     }
 
     #[test]

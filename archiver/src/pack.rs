@@ -123,6 +123,7 @@ impl<'a> Pack<'a> {
         };
         let jobs = sources().map(|source| (source, source.file.stamp.size.min(MAX_IN_MEMORY) + JOB_OVERHEAD));
         pipeline::run(jobs, self.budget(), prepare, |&(source, ref prepared)| {
+            self.output.pave(assembler.position(), source.file.stamp.size);
             summary.cached += u64::from(prepared.is_cached);
             let stored = assembler.file(source, prepared).or_else(|error| match error.kind() {
                 ErrorKind::InvalidData => source.blame(CHANGED),

@@ -94,6 +94,16 @@ fn a_write_that_fails_leaves_the_old_archive_alone() {
 }
 
 #[test]
+fn an_archive_needs_no_more_room_than_its_size() {
+    let project = Project::with((0..80).map(|number| (number.to_string(), format!("{number:8000}"))));
+    project.pack("");
+    let unlimited = fs::read(project.path("site.cdb")).unwrap();
+    let blocks = unlimited.len().div_ceil(512);
+    expect_exit(project.limited(&format!("-f {blocks}"), "").output().unwrap(), 0);
+    assert!(fs::read(project.path("site.cdb")).unwrap() == unlimited);
+}
+
+#[test]
 fn a_site_beyond_4_gib_is_refused() {
     let project = Project::of(&[]);
     fs::write(project.path("site.cdb"), "old").unwrap();

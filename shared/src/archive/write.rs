@@ -141,11 +141,12 @@ impl Writer {
         self.add(key::PATHS, list).map(drop)
     }
 
-    /// Writes the hash tables, and returns the digest of the whole archive.
+    /// Writes the hash tables, cuts off whatever lies beyond them, and returns the digest of the whole archive.
     pub fn finish(mut self) -> io::Result<Digest> {
         let digest = std::mem::take(&mut self.digest).finish();
         self.add(key::DIGEST, &key::hex(&digest))?;
         self.cdb.finish()?;
+        self.file.set_len(self.position + self.records * TABLE_BYTES_PER_RECORD)?;
         Ok(digest)
     }
 
