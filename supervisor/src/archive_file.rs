@@ -14,7 +14,7 @@ use crate::os::truncation;
 pub const USE_RENAME: &str = "replace by rename: copy the new archive beside the old, then mv it into place";
 
 /// A write stamps the file when it begins, so the bytes may change for this long after the stamp has.
-const LONGEST_WRITE: Duration = Duration::from_secs(10);
+pub const LONGEST_WRITE: Duration = Duration::from_secs(10);
 
 /// The file behind an archive, whatever name it has by now.
 pub struct ArchiveFile {

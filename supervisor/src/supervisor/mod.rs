@@ -13,6 +13,7 @@ use shared::cli::{Context, Result};
 use shared::log;
 use worker::metrics::Metrics;
 
+use self::succession::FailedLoad;
 use crate::archive_file::Stamp;
 use crate::daemon::Launcher;
 use crate::generation::Generation;
@@ -51,9 +52,9 @@ pub struct Supervisor {
     state: State,
     /// However many requests for a reload have come, one more load satisfies them all.
     wants_reload: bool,
-    /// The archive files as the last load found them, whether or not it succeeded.
+    /// The archive files as the last start or reload found them, whether or not it succeeded.
     stamps: Vec<Option<Stamp>>,
-    next_retry: Instant,
+    failed_load: Option<FailedLoad>,
     next_tick: Instant,
     /// That of `kawipiko serve --watch`, while it lasts.
     watcher: Option<Watcher>,
@@ -89,12 +90,13 @@ impl Supervisor {
             state: State::Starting(launcher),
             wants_reload: false,
             stamps: Vec::new(),
-            next_retry: Instant::now(),
+            failed_load: None,
             next_tick: Instant::now(),
             watcher,
             _pidfile: pidfile,
             options,
         };
+        supervisor.stamps = supervisor.current_stamps();
         supervisor.add_generation(0)?;
         supervisor.sockets.announce();
         Ok(supervisor)

@@ -7,14 +7,20 @@ use shared::log;
 use worker::control::Order;
 
 use super::{MAX_GENERATIONS, State, Supervisor};
-use crate::archive_file::{Stamp, USE_RENAME};
+use crate::archive_file::{LONGEST_WRITE, Stamp, USE_RENAME};
 use crate::generation::Generation;
 use crate::load::{Instruments, load};
 use crate::sockets::Sockets;
 use crate::systemd;
 
-/// How often to try loading while nothing is being served.
+/// How often a load that failed is tried again.
 const RETRY_INTERVAL: Duration = Duration::from_millis(500);
+
+/// The last load, if it failed. It has been reported, so its repetitions fail quietly.
+pub(super) struct FailedLoad {
+    first: Instant,
+    last: Instant,
+}
 
 impl Supervisor {
     pub(super) fn request_reload(&mut self) {
@@ -24,23 +30,30 @@ impl Supervisor {
     }
 
     pub(super) fn reload_if_wanted(&mut self) {
-        let is_busy = self.generations.iter().any(Generation::is_starting);
-        if self.wants_reload
-            && matches!(self.state, State::Running)
-            && !is_busy
-            && let Some(lane) = self.free_lane()
-        {
-            self.wants_reload = false;
+        let is_free =
+            matches!(self.state, State::Running) && !self.generations.iter().any(Generation::is_starting);
+        let Some(lane) = self.free_lane().filter(|_| is_free) else { return };
+        let now = Instant::now();
+        if std::mem::take(&mut self.wants_reload) {
             systemd::notify(systemd::State::Reloading);
-            if let Err(cause) = self.add_generation(lane) {
-                self.abandon_reload(&cause, Instant::now());
-            }
+            self.stamps = self.current_stamps();
+            let outcome = self.add_generation(lane).inspect_err(|cause| self.abandon_reload(cause, now));
+            self.failed_load = outcome.is_err().then(|| FailedLoad { first: now, last: Instant::now() });
+        } else if let Some(failed) = self.failed_load.as_ref().filter(|failed| self.is_retried(failed, now)) {
+            let first = failed.first;
+            self.failed_load =
+                self.add_generation(lane).is_err().then(|| FailedLoad { first, last: Instant::now() });
         }
+    }
+
+    /// A write stamps its file when it begins, so an archive can become whole without looking changed.
+    fn is_retried(&self, failed: &FailedLoad, now: Instant) -> bool {
+        let is_awaited = self.is_idle() || self.is_watching() && failed.last < failed.first + LONGEST_WRITE;
+        is_awaited && now >= failed.last + RETRY_INTERVAL
     }
 
     /// Loads everything anew for a generation whose seats are then filled.
     pub(super) fn add_generation(&mut self, lane: usize) -> Result<()> {
-        self.stamps = self.current_stamps();
         let instruments = Instruments { access_log: self.logs.access.clone(), metrics: Some(self.metrics) };
         let load = load(&self.options, &mut self.sockets, self.keyring.as_ref(), instruments)?;
         let workers = &self.options.workers;
@@ -126,29 +139,23 @@ impl Supervisor {
             // Its workers would mix old lengths and headers with new bytes.
             generation.halt(now);
         }
-        let is_watching = self.options.content.archives().is_some_and(|archives| archives.watch);
-        let is_idle = !self.generations.iter().any(Generation::is_wanted);
-        if is_idle && matches!(self.state, State::Starting(_)) {
+        if self.is_idle() && matches!(self.state, State::Starting(_)) {
             self.stop(Err(Error::failure("an archive changed while the server was starting")), now);
-        } else if (is_watching || is_idle) && self.stamps != self.current_stamps() {
+        } else if (self.is_watching() || self.is_idle()) && self.stamps != self.current_stamps() {
             self.request_reload();
-        } else if is_idle && !self.wants_reload && now >= self.next_retry {
-            self.next_retry = now + RETRY_INTERVAL;
-            self.retry();
         }
     }
 
-    /// Loads again although no file looks changed: a write stamps its file when it begins, not when it ends.
-    /// The failure has been reported already.
-    fn retry(&mut self) {
-        let Some(lane) = self.free_lane().filter(|_| matches!(self.state, State::Running)) else { return };
-        let reported = self.stamps.clone();
-        if self.add_generation(lane).is_err() {
-            self.stamps = reported;
-        }
+    fn is_watching(&self) -> bool {
+        self.options.content.archives().is_some_and(|archives| archives.watch)
     }
 
-    fn current_stamps(&self) -> Vec<Option<Stamp>> {
+    /// Whether nothing is served, or about to be.
+    fn is_idle(&self) -> bool {
+        !self.generations.iter().any(Generation::is_wanted)
+    }
+
+    pub(super) fn current_stamps(&self) -> Vec<Option<Stamp>> {
         self.options.content.archives().iter().flat_map(|archives| archives.paths()).map(Stamp::of).collect()
     }
 

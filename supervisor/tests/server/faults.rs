@@ -155,8 +155,12 @@ fn a_write_is_noticed_even_if_it_lands_after_its_stamp() {
 
 #[test]
 fn an_archive_that_becomes_whole_after_its_last_stamp_is_served() {
-    let server = Site::with([("index.html", "old")]).serve([]);
-    let whole = fs::read(server.site().archive()).unwrap();
+    complete_unseen(Site::with([("index.html", "old")]).serve([]));
+    complete_unseen(Site::with([("index.html", "old")]).serve(["--archive-inmem", "--archive-watch"]));
+}
+
+fn complete_unseen(server: Server) {
+    let whole = fs::read(Site::with([("index.html", "new")]).pack()).unwrap();
     let file = File::options().write(true).open(server.site().archive()).unwrap();
     let write_unseen = |bytes: &[u8]| {
         server.signal(SIGSTOP);
@@ -167,7 +171,7 @@ fn an_archive_that_becomes_whole_after_its_last_stamp_is_served() {
     write_unseen(&vec![0; whole.len()]);
     server.expect_log("reload failed");
     write_unseen(&whole);
-    server.await_text("/", "old");
+    server.await_text("/", "new");
 }
 
 #[test]
