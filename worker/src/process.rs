@@ -35,6 +35,9 @@ pub struct Listener {
 ///
 /// The first station runs on the calling thread: a process with only one pays less for each system call.
 pub fn run(Assignment { service, tls, stations, control }: Assignment) -> io::Result<()> {
+    if tls.is_some() {
+        Tls::seed_randomness()?;
+    }
     let loops = stations.into_iter().map(|station| EventLoop::new(service, tls.as_ref(), station));
     let (loops, wakers): (Vec<_>, Vec<_>) = loops.collect::<io::Result<_>>()?;
     let crew = &Crew::new(wakers);

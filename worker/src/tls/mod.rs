@@ -10,6 +10,7 @@ mod sni;
 mod tests;
 mod tickets;
 
+use std::io;
 use std::sync::Arc;
 
 use rustls::ServerConfig;
@@ -56,6 +57,11 @@ impl Tls {
         quic.alpn_protocols = vec![b"h3".to_vec()];
         tcp.alpn_protocols = protocols.names().iter().map(|name| name.as_bytes().to_vec()).collect();
         Self { tcp: Arc::new(tcp), quic: Arc::new(quic) }
+    }
+
+    /// After a `fork`, aws-lc's first random bytes take tens of milliseconds. No client should wait for that.
+    pub(crate) fn seed_randomness() -> io::Result<()> {
+        aws_lc_rs::rand::fill(&mut [0]).map_err(|_| io::Error::other("the system gave no random bytes"))
     }
 }
 
