@@ -107,7 +107,7 @@ impl Hpack {
 impl Dialect for Hpack {
     const SLOT: usize = 1;
 
-    #[inline]
+    #[inline(always)]
     fn status(out: &mut Vec<u8>, status: u16) {
         match status {
             200 => out.push(0x80 | 8),
@@ -120,8 +120,17 @@ impl Dialect for Hpack {
 
     #[inline(always)]
     fn computed(out: &mut Vec<u8>, name: Name, value: &[u8]) {
-        Self::name(out, name.text, name.hpack);
-        put_literal(out, 0, 7, value);
+        match (name.hpack, u8::try_from(value.len())) {
+            // Nearly every one: an index of two bytes, and a length of one.
+            (Some(index @ 15..128), Ok(length @ ..127)) => {
+                out.extend_from_slice(&[15, index - 15, length]);
+                out.extend_from_slice(value);
+            }
+            _ => {
+                Self::name(out, name.text, name.hpack);
+                put_literal(out, 0, 7, value);
+            }
+        }
     }
 
     fn stored(out: &mut Vec<u8>, name: &str, value: &[u8]) {

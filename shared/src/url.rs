@@ -49,7 +49,13 @@ pub fn encode_url(url: &[u8], out: &mut Vec<u8>) {
 /// True if `authority` has only the bytes of a host and a port (RFC 9110, section 7.2).
 #[inline]
 pub fn is_authority(authority: &[u8]) -> bool {
-    authority.iter().fold(true, |valid, &byte| valid & IN_AUTHORITY[usize::from(byte)])
+    let are_valid =
+        |bytes: &[u8]| bytes.iter().fold(true, |valid, &byte| valid & IN_AUTHORITY[usize::from(byte)]);
+    // Loops of a known length are unrolled. The last eight bytes may overlap those before.
+    match authority.last_chunk::<8>() {
+        Some(last) => are_valid(last) && authority.as_chunks::<8>().0.iter().all(|chunk| are_valid(chunk)),
+        None => are_valid(authority),
+    }
 }
 
 /// Appends the host of `authority` without port, letter case or final dot.

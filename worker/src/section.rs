@@ -216,9 +216,20 @@ fn is_token(text: &[u8]) -> bool {
 #[inline]
 fn is_value(value: &[u8]) -> bool {
     let padded = matches!(value, [b' ' | b'\t', ..] | [.., b' ' | b'\t']);
-    // Without an early exit, the loop is vectorised; and hardly any value has so much as a tab.
-    let has_controls = value.iter().fold(u8::MAX, |least, &byte| least.min(byte)) <= b'\r';
-    !padded && (!has_controls || memchr::memchr3(0, b'\r', b'\n', value).is_none())
+    // Hardly any value has so much as a tab.
+    !padded && (!may_have_controls(value) || memchr::memchr3(0, b'\r', b'\n', value).is_none())
+}
+
+/// Looks at eight bytes at a time, of which the last eight may overlap those before.
+#[inline]
+fn may_have_controls(text: &[u8]) -> bool {
+    let Some(last) = text.last_chunk() else { return text.iter().any(|&byte| byte < b' ') };
+    // Only a byte below a space borrows, and so gains a top bit that it lacked.
+    let borrows = |word: &[u8; 8]| {
+        let word = u64::from_ne_bytes(*word);
+        word.wrapping_sub(0x2020_2020_2020_2020) & !word & 0x8080_8080_8080_8080 != 0
+    };
+    borrows(last) || text.as_chunks().0.iter().any(borrows)
 }
 
 #[cfg(test)]
@@ -238,6 +249,17 @@ mod tests {
 
     fn refusal(fields: &str) -> Result<Option<u16>, Malformed> {
         section(fields).finish().map(|head| head.refusal)
+    }
+
+    #[test]
+    fn a_line_break_or_nul_is_found_anywhere_in_a_value() {
+        for (length, byte) in (3..27).flat_map(|length| (0..=255).map(move |byte| (length, byte))) {
+            for (at, filler) in (1..length - 1).flat_map(|at| [(at, b'!'), (at, 0xff)]) {
+                let mut value = vec![filler; length];
+                value[at] = byte;
+                assert_eq!(is_value(&value), !b"\0\r\n".contains(&byte), "{value:?}");
+            }
+        }
     }
 
     #[test]

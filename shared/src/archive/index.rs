@@ -52,7 +52,7 @@ impl PathIndex {
 }
 
 /// A fixed seed is safe: a client chooses what is looked up, but never what is in the table.
-#[inline]
+#[inline(always)]
 fn hash(key: &[u8]) -> (usize, u32) {
     let mut hasher = foldhash::fast::FixedState::default().build_hasher();
     hasher.write(key);

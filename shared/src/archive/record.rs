@@ -178,11 +178,20 @@ impl Variants<'_> {
     /// Skips encodings that this version does not know.
     #[inline]
     pub fn iter(&self) -> impl Iterator<Item = Variant> + Clone {
-        self.0.chunks_exact(Self::WIDTH).filter_map(|bytes| {
-            let mut reader = Reader(bytes);
-            let encoding = *Encoding::ALL.get(usize::from(reader.u8()?))?;
-            Some(Variant { encoding, body: Body { span: Span::decode(&mut reader)?, digest: reader.u64()? } })
-        })
+        self.0.as_chunks().0.iter().filter_map(Self::decode)
+    }
+
+    /// The variant, if no other is stored.
+    #[inline(always)]
+    pub fn sole(&self) -> Option<Variant> {
+        Self::decode(self.0[..].try_into().ok()?)
+    }
+
+    #[inline(always)]
+    fn decode(bytes: &[u8; Variants::WIDTH]) -> Option<Variant> {
+        let mut reader = Reader(bytes);
+        let encoding = *Encoding::ALL.get(usize::from(reader.u8()?))?;
+        Some(Variant { encoding, body: Body { span: Span::decode(&mut reader)?, digest: reader.u64()? } })
     }
 }
 

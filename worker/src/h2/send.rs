@@ -138,7 +138,7 @@ impl Sender {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn put_data(&mut self, stream: StreamId, chunk: Bytes, last: bool, out: &mut Output) -> usize {
         let (length, flags) = (chunk.len(), if last { flag::END_STREAM } else { 0 });
         self.connection_window -= length as i64;

@@ -1,6 +1,6 @@
 //! The headers that flags add to every response, encoded once.
 
-use shared::fields::Dialect;
+use shared::fields::{Dialect, Hpack, Http1, Qpack};
 use shared::headers::{Block, Headers, SERVER_DEFAULTS};
 
 use crate::{Kind, Settings};
@@ -13,7 +13,8 @@ pub(crate) struct Defaults {
 
 /// Header blocks: one with every default, and one for each, for paths that suppress some.
 struct Choices {
-    all: Vec<u8>,
+    /// Taken out of its block, by [`Dialect::SLOT`].
+    all: [Vec<u8>; 3],
     /// In the order of [`SERVER_DEFAULTS`].
     each: [Vec<u8>; SERVER_DEFAULTS.len()],
 }
@@ -35,14 +36,12 @@ impl Defaults {
         Self { plain: Choices::new(values(None)), secure: Choices::new(values(settings.alt_svc.as_deref())) }
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn write<D: Dialect>(&self, listener: Kind, suppressed: u8, out: &mut Vec<u8>) {
         let choices = if listener == Kind::Tls { &self.secure } else { &self.plain };
-        if suppressed == 0 {
-            return out.extend_from_slice(Block(&choices.all).fields::<D>(true));
-        }
-        for (_, block) in choices.each.iter().enumerate().filter(|(bit, _)| suppressed & 1 << bit == 0) {
-            out.extend_from_slice(Block(block).fields::<D>(true));
+        match suppressed {
+            0 => out.extend_from_slice(&choices.all[D::SLOT]),
+            _ => choices.write_all_but::<D>(suppressed, out),
         }
     }
 }
@@ -56,6 +55,19 @@ impl Choices {
             }
             headers.encode()
         };
-        Self { all: block(0..values.len()), each: std::array::from_fn(|bit| block(bit..bit + 1)) }
+        let all = block(0..values.len());
+        let all = Block(&all);
+        Self {
+            all: [all.fields::<Http1>(true), all.fields::<Hpack>(true), all.fields::<Qpack>(true)]
+                .map(Vec::from),
+            each: std::array::from_fn(|bit| block(bit..bit + 1)),
+        }
+    }
+
+    #[inline(never)]
+    fn write_all_but<D: Dialect>(&self, suppressed: u8, out: &mut Vec<u8>) {
+        for (_, block) in self.each.iter().enumerate().filter(|(bit, _)| suppressed & 1 << bit == 0) {
+            out.extend_from_slice(Block(block).fields::<D>(true));
+        }
     }
 }

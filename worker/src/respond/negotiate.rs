@@ -9,18 +9,11 @@ use crate::request::members;
 /// The one that the client likes best, and the smallest of equals.
 ///
 /// Where it accepts none, or does not say, the most widely understood: identity if there is one.
-#[inline(always)]
 pub(super) fn choose(
     variants: impl Iterator<Item = Variant> + Clone,
     accepted: Option<&[u8]>,
 ) -> Option<Variant> {
-    let mut all = variants.clone();
-    let first = all.next()?;
-    if all.next().is_none() { Some(first) } else { choose_among(variants, accepted.unwrap_or_default()) }
-}
-
-fn choose_among(variants: impl Iterator<Item = Variant> + Clone, accepted: &[u8]) -> Option<Variant> {
-    let weights = weights(accepted);
+    let weights = weights(accepted.unwrap_or_default());
     let weight = |variant: &Variant| weights[variant.encoding as usize];
     let acceptable = variants.clone().filter(|variant| weight(variant) > 0);
     let best = acceptable.min_by_key(|variant| (Reverse(weight(variant)), variant.body.span.length));

@@ -23,12 +23,17 @@ pub(super) fn content(
     let has_etag = Block(&headers).has_etag();
     let etag = |variant: Variant| archive.body_digest(variant.body).filter(|_| has_etag);
 
-    let mut variant =
-        negotiate::choose(variants.iter(), request.get(Field::AcceptEncoding)).ok_or(Damaged)?;
+    let is_encoded = |variant: Variant| variant.encoding != Encoding::Identity;
+    let (mut variant, vary) = match variants.sole() {
+        Some(variant) => (variant, is_encoded(variant)),
+        None => {
+            let chosen = negotiate::choose(variants.iter(), request.get(Field::AcceptEncoding));
+            (chosen.ok_or(Damaged)?, variants.iter().any(is_encoded))
+        }
+    };
     let mut part = Part::Whole;
     if status == 200 && request.get(Field::Range).is_some() {
-        let identity =
-            variants.iter().find(|variant| variant.encoding == Encoding::Identity).unwrap_or(variant);
+        let identity = variants.iter().find(|&variant| !is_encoded(variant)).unwrap_or(variant);
         part = requested_part(request, identity.body.span.length, etag(identity));
         if part != Part::Whole {
             variant = identity;
@@ -36,7 +41,6 @@ pub(super) fn content(
     }
 
     let whole = archive.body(variant.body)?;
-    let vary = variants.iter().any(|variant| variant.encoding != Encoding::Identity);
     let mut representation =
         Representation { encoding: variant.encoding, vary, etag: etag(variant), part: None };
     let (status, body) = match part {

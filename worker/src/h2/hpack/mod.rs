@@ -12,7 +12,7 @@ use crate::huffman;
 use crate::limits::MAX_CODED_HEAD;
 use crate::prefixed::{self, Literal};
 use crate::section::{Field, Name};
-use table::{Entry, STATIC, Store, Table};
+use table::{Entry, STATIC, Store, Stores, Table};
 
 pub use table::MAX_TABLE_SIZE;
 
@@ -33,8 +33,7 @@ pub struct Scratch {
 #[derive(Clone, Copy)]
 pub struct Fields<'a> {
     entries: &'a [Entry],
-    /// Indexed by [`Store`].
-    stores: [&'a [u8]; 4],
+    stores: Stores<'a>,
 }
 
 impl Decoder {
@@ -50,7 +49,7 @@ impl Decoder {
                 0x80.. => *self.table.get(fixed, reader.integer(7)?)?,
                 0x40.. => {
                     let entry = self.literal(reader.integer(6)?, &mut reader, &mut scratch.text)?;
-                    self.table.insert(entry, entry.value(&[&[], &[], block, &scratch.text]))
+                    self.table.insert(entry, entry.value(&[&[], &[], block, &scratch.text, &[]]))
                 }
                 0x20.. if scratch.entries.is_empty() => {
                     self.table.resize(reader.integer(5)?)?;
@@ -66,7 +65,7 @@ impl Decoder {
             }
             scratch.entries.push(entry);
         }
-        let stores = [&fixed.values, self.table.values(), block, &scratch.text];
+        let stores = [&fixed.values, self.table.values(), block, &scratch.text, &[]];
         Ok(Fields { entries: &scratch.entries, stores })
     }
 
@@ -81,10 +80,10 @@ impl Decoder {
     fn literal(&self, index: usize, reader: &mut Reader, text: &mut Vec<u8>) -> Result<Entry, Code> {
         let (name, name_length) = if index == 0 {
             let (_, _, name) = reader.string(text)?;
-            (Name::of(name), name.len() as u32)
+            (Name::of(name), name.len())
         } else {
             let entry = self.table.get(&STATIC, index)?;
-            (entry.name, entry.name_length)
+            (entry.name, entry.name_length())
         };
         let (store, start, value) = reader.string(text)?;
         Ok(Entry::new(name, name_length, value, store, start))

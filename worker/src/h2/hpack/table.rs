@@ -15,40 +15,46 @@ pub struct Entry {
     pub name: Name,
     pub valid: bool,
     store: Store,
-    pub name_length: u32,
     pub size: u32,
     start: u32,
-    /// Equal to `start` unless the value matters.
-    end: u32,
+    value_length: u32,
 }
 
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq)]
 pub enum Store {
     Static,
     Dynamic,
     Block,
     Scratch,
+    /// The value does not matter.
+    Nowhere,
 }
+
+/// Indexed by [`Store`].
+pub type Stores<'a> = [&'a [u8]; 5];
 
 impl Entry {
     #[inline]
-    pub fn new(name: Name, name_length: u32, value: &[u8], store: Store, start: usize) -> Self {
-        let size = name_length + (value.len() + FIELD_OVERHEAD) as u32;
-        let end = start + if name.value_matters() { value.len() } else { 0 };
+    pub fn new(name: Name, name_length: usize, value: &[u8], store: Store, start: usize) -> Self {
         Self {
             name,
             valid: name.allows(value),
-            store,
-            name_length,
-            size,
+            store: if name.value_matters() { store } else { Store::Nowhere },
+            size: (name_length + value.len() + FIELD_OVERHEAD) as u32,
             start: start as u32,
-            end: end as u32,
+            value_length: value.len() as u32,
         }
     }
 
     #[inline]
-    pub fn value<'a>(&self, stores: &[&'a [u8]; 4]) -> &'a [u8] {
-        stores[self.store as usize].get(self.start as usize..self.end as usize).unwrap_or_default()
+    pub fn name_length(&self) -> usize {
+        (self.size - self.value_length) as usize - FIELD_OVERHEAD
+    }
+
+    #[inline]
+    pub fn value<'a>(&self, stores: &Stores<'a>) -> &'a [u8] {
+        let start = self.start as usize;
+        stores[self.store as usize].get(start..start + self.value_length as usize).unwrap_or_default()
     }
 }
 
@@ -86,7 +92,8 @@ impl Table {
     pub fn insert(&mut self, entry: Entry, value: &[u8]) -> Entry {
         let start = self.values.len() as u32;
         self.values.extend_from_slice(value);
-        let entry = Entry { store: Store::Dynamic, start, end: self.values.len() as u32, ..entry };
+        let store = if entry.store == Store::Nowhere { Store::Nowhere } else { Store::Dynamic };
+        let entry = Entry { store, start, ..entry };
         self.entries.push_front(entry);
         self.size += entry.size as usize;
         self.evict();
@@ -111,9 +118,7 @@ impl Table {
         let evicted = self.entries.back().map_or(self.values.len() as u32, |oldest| oldest.start);
         self.values.drain(..evicted as usize);
         self.values.shrink_to(4 * MAX_TABLE_SIZE);
-        for entry in &mut self.entries {
-            (entry.start, entry.end) = (entry.start - evicted, entry.end - evicted);
-        }
+        self.entries.iter_mut().for_each(|entry| entry.start -= evicted);
     }
 
     fn evict(&mut self) {
@@ -135,7 +140,7 @@ pub static STATIC: LazyLock<StaticTable> = LazyLock::new(|| {
     let entries = STATIC_FIELDS.map(|(name, value)| {
         let start = values.len();
         values.extend_from_slice(value.as_bytes());
-        Entry::new(Name::of(name.as_bytes()), name.len() as u32, value.as_bytes(), Store::Static, start)
+        Entry::new(Name::of(name.as_bytes()), name.len(), value.as_bytes(), Store::Static, start)
     });
     StaticTable { entries, values }
 });
