@@ -10,6 +10,7 @@
 mod budget;
 pub mod control;
 mod counters;
+mod encoder;
 mod event_loop;
 #[doc(hidden)]
 pub mod h1;

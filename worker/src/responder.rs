@@ -5,6 +5,7 @@ use std::time::{Duration, Instant, SystemTime};
 use bytes::Bytes;
 use shared::fields::{Dialect, Name};
 
+use crate::encoder::{Encoder, Group};
 use crate::logs::{AccessBuffer, Exchange};
 use crate::respond::{Circumstances, Response, Scratch, respond};
 use crate::{Content, Counters, Dummy, Kind, Peer, Request, Service, Settings, Version};
@@ -34,15 +35,25 @@ impl Responder {
     }
 
     /// Appends the status and fields of the answer to `head`, and returns its body.
-    pub fn answer<D: Dialect>(&mut self, request: &Request, peer: &Peer, head: &mut Vec<u8>) -> Bytes {
+    pub fn answer<E: Encoder>(
+        &mut self,
+        encoder: &mut E,
+        request: &Request,
+        peer: &Peer,
+        head: &mut Vec<u8>,
+    ) -> Bytes {
         let response = match &self.service.content {
             Content::Dummy(dummy) if peer.kind != Kind::Metrics => {
                 let body = Bytes::from_static(match dummy {
                     Dummy::Hello => b"hello world!\n",
                     Dummy::Empty => b"",
                 });
-                D::status(head, 200);
-                D::computed(head, Name::CONTENT_LENGTH, itoa::Buffer::new().format(body.len()).as_bytes());
+                E::Dialect::status(head, 200);
+                E::Dialect::computed(
+                    head,
+                    Name::CONTENT_LENGTH,
+                    itoa::Buffer::new().format(body.len()).as_bytes(),
+                );
                 return self.finish(request, peer, 200, body);
             }
             _ => {
@@ -50,19 +61,20 @@ impl Responder {
                 respond(self.service, request, circumstances, &mut self.scratch)
             }
         };
-        self.send::<D>(request, peer, response, head)
+        self.send(encoder, request, peer, response, head)
     }
 
     /// The same for a request that the protocol refuses, with as much of it as could be read.
     #[cold]
-    pub fn refuse<D: Dialect>(
+    pub fn refuse(
         &mut self,
+        encoder: &mut impl Encoder,
         status: u16,
         request: &Request,
         peer: &Peer,
         head: &mut Vec<u8>,
     ) -> Bytes {
-        self.send::<D>(request, peer, self.service.builtin.error(status), head)
+        self.send(encoder, request, peer, self.service.builtin.error(status), head)
     }
 
     /// The time at which this turn of the loop began.
@@ -107,15 +119,22 @@ impl Responder {
     }
 
     #[inline(always)]
-    fn send<D: Dialect>(
+    fn send<E: Encoder>(
         &mut self,
+        encoder: &mut E,
         request: &Request,
         peer: &Peer,
         response: Response,
         head: &mut Vec<u8>,
     ) -> Bytes {
-        response.write_head::<D>(&self.date.text, head);
-        self.service.defaults.write::<D>(peer.kind, response.suppressed(), head);
+        let (date, suppressed) = (&self.date, response.suppressed());
+        E::Dialect::status(head, response.status);
+        encoder
+            .group(Group::Date(date.second), head, |out| E::Dialect::computed(out, Name::DATE, &date.text));
+        response.write_fields(encoder, head);
+        encoder.group(Group::Defaults(suppressed), head, |out| {
+            self.service.defaults.write::<E::Dialect>(peer.kind, suppressed, out)
+        });
         self.finish(request, peer, response.status, response.body)
     }
 

@@ -1,6 +1,5 @@
 //! A response as other people's parsers read it, and what must hold for any.
 
-use shared::fields::Http1;
 use worker::Responder;
 
 use crate::{Fields, Question, value_of};
@@ -15,7 +14,7 @@ pub struct Answer {
 impl Answer {
     /// What the responder says to `question` when it is asked directly.
     pub fn to(question: &Question, responder: &mut Responder) -> Self {
-        Self::read(question, question.ask::<Http1>(responder))
+        Self::read(question, question.ask(responder))
     }
 
     /// From what [`Question::ask`] gave for HTTP/1.1.

@@ -1,7 +1,7 @@
 //! A request in no particular protocol.
 
 use arbitrary::{Arbitrary, Result, Unstructured};
-use shared::fields::Dialect;
+use shared::fields::Http1;
 use worker::{Field, Request, Responder, Version};
 
 use crate::site::{PAGE_TAG, PATHS, PEER};
@@ -28,8 +28,8 @@ impl Question {
         value_of(&self.0, name)
     }
 
-    /// The encoded head and the body of the answer, with no protocol in between.
-    pub fn ask<D: Dialect>(&self, responder: &mut Responder) -> (Vec<u8>, Vec<u8>) {
+    /// The HTTP/1.1 head and the body of the answer, with no protocol in between.
+    pub fn ask(&self, responder: &mut Responder) -> (Vec<u8>, Vec<u8>) {
         let mut request = Request::new(Version::Http11);
         for (name, value) in &self.0 {
             match (&name[..], Field::named(name)) {
@@ -41,7 +41,7 @@ impl Question {
             }
         }
         let mut head = Vec::new();
-        let body = responder.answer::<D>(&request, &PEER, &mut head);
+        let body = responder.answer(&mut Http1, &request, &PEER, &mut head);
         (head, body.to_vec())
     }
 }

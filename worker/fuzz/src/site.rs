@@ -7,7 +7,6 @@ use std::time::{Duration, Instant};
 
 use sha2::{Digest, Sha256};
 use shared::archive::{Archive, Residence};
-use shared::fields::Http1;
 use tempfile::TempDir;
 use worker::{Content, Counters, Kind, Peer, Responder, Service, Settings, Sites};
 
@@ -82,7 +81,7 @@ pub fn raw_answers(archive: Archive, questions: &[Question]) -> Vec<(Vec<u8>, Ve
     let service = service(archive, Settings::default());
     // SAFETY: the responder is dropped before the service, and `ask` returns copies of what it lends.
     let mut responder = Responder::new(unsafe { &*std::ptr::from_ref(&service) }, &COUNTERS, Instant::now());
-    questions.iter().map(|question| question.ask::<Http1>(&mut responder)).collect()
+    questions.iter().map(|question| question.ask(&mut responder)).collect()
 }
 
 fn service(archive: Archive, settings: Settings) -> Service {

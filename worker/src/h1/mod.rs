@@ -69,7 +69,7 @@ impl Connection {
                     break;
                 }
                 Err(Incomplete::Refused(status)) => {
-                    let body = responder.refuse::<Http1>(status, &request, peer, output.buffer());
+                    let body = responder.refuse(&mut Http1, status, &request, peer, output.buffer());
                     output.buffer().extend_from_slice(CLOSE);
                     output.push(body);
                     self.enter(State::Interrupted, responder.now());
@@ -147,11 +147,11 @@ impl Connection {
         output: &mut Output,
     ) {
         let body = match &message.rooted_target {
-            None => responder.answer::<Http1>(&request, peer, output.buffer()),
+            None => responder.answer(&mut Http1, &request, peer, output.buffer()),
             Some(target) => {
                 let mut request = request;
                 request.target = target;
-                responder.answer::<Http1>(&request, peer, output.buffer())
+                responder.answer(&mut Http1, &request, peer, output.buffer())
             }
         };
         let now = responder.now();

@@ -3,7 +3,7 @@
 use std::cell::RefCell;
 
 use super::frame::{self, BlockStart, Code, Frame, MAX_PAYLOAD, StreamId, flag, kind, setting};
-use super::hpack::{MAX_TABLE_SIZE, Scratch};
+use super::hpack::Scratch;
 use super::{Connection, DRAIN_PING, Expecting, Phase, Turn};
 use crate::limits::MAX_CODED_HEAD;
 
@@ -147,9 +147,7 @@ impl Connection {
         streams.meter.charge(1 + settings.len() as u32, turn.now)?;
         for &[high, low, value @ ..] in settings {
             match (u16::from_be_bytes([high, low]), u32::from_be_bytes(value)) {
-                (setting::HEADER_TABLE_SIZE, size) => {
-                    streams.table_shrunk |= (size as usize) < MAX_TABLE_SIZE
-                }
+                (setting::HEADER_TABLE_SIZE, size) => streams.recall.limit(size as usize),
                 (setting::ENABLE_PUSH, 2..) => return Err(Code::Protocol),
                 (setting::INITIAL_WINDOW_SIZE, size) => {
                     streams.sender.set_initial_window(size, streams.held.windows())?;

@@ -6,33 +6,27 @@
 
 use std::time::Instant;
 
-use shared::fields::Hpack;
-
 use super::Turn;
 use super::frame::{self, BlockStart, Code, HEADER_SIZE, MAX_STREAM, StreamId};
 use super::held::{Held, HeldRequests, SavedHead, State, Verdict};
-use super::hpack::Fields;
+use super::hpack::{Fields, Recall};
 use super::meter::Meter;
 use super::send::{Body, Sender, Window};
 use crate::limits::{MAX_BODY, MAX_STREAMS};
 use crate::section::{Head, Name, Section};
 use crate::{Output, Request, Version};
 
-/// A dynamic table size update to zero (RFC 7541, section 6.3).
-const NO_DYNAMIC_TABLE: u8 = 0x20;
-
 pub struct Streams {
     pub held: HeldRequests,
     pub sender: Sender,
     pub meter: Meter,
+    pub recall: Recall,
     last_opened: StreamId,
     /// Later streams are ignored, as our GOAWAY has promised.
     last_allowed: StreamId,
     /// The last stream that we ended before the client did. Frames for it, or for any closed stream before
     /// it, may have been in flight, and are discarded.
     last_cut_short: StreamId,
-    /// The client has lowered its HPACK table size, which the next response must confirm.
-    pub table_shrunk: bool,
 }
 
 impl Streams {
@@ -41,10 +35,10 @@ impl Streams {
             held: HeldRequests::default(),
             sender: Sender::new(),
             meter: Meter::new(now),
+            recall: Recall::default(),
             last_opened: 0,
             last_allowed: MAX_STREAM,
             last_cut_short: 0,
-            table_shrunk: false,
         }
     }
 
@@ -269,12 +263,10 @@ impl Streams {
         let head = turn.out.buffer();
         let start = head.len();
         head.extend_from_slice(&[0; HEADER_SIZE]);
-        if std::mem::take(&mut self.table_shrunk) {
-            head.push(NO_DYNAMIC_TABLE);
-        }
+        self.recall.begin_block(head);
         let rest = match refusal {
-            None => turn.responder.answer::<Hpack>(request, turn.peer, head),
-            Some(status) => turn.responder.refuse::<Hpack>(status, request, turn.peer, head),
+            None => turn.responder.answer(&mut self.recall, request, turn.peer, head),
+            Some(status) => turn.responder.refuse(&mut self.recall, status, request, turn.peer, head),
         };
         frame::finish_headers(head, start, stream, rest.is_empty());
         let sent = self.sender.send(Body { stream, rest, window, early }, turn.out);

@@ -39,19 +39,20 @@ pub fn attempt<T>(
     let head = section.finish()?;
     scratch.response.clear();
     if let Some(status) = head.refusal.or(refusal) {
-        return Ok(Some(responder.refuse::<Qpack>(status, &section.request, peer, &mut scratch.response)));
+        return Ok(Some(responder.refuse(&mut Qpack, status, &section.request, peer, &mut scratch.response)));
     }
     match head.content_length {
         _ if end == End::Open && !head.awaits_answer => Ok(None),
         Some(length) if end == End::Finished && length != incoming.body_length => Err(Malformed.into()),
-        _ => Ok(Some(responder.answer::<Qpack>(&section.request, peer, &mut scratch.response))),
+        _ => Ok(Some(responder.answer(&mut Qpack, &section.request, peer, &mut scratch.response))),
     }
 }
 
 /// For a request with more fields than we read.
 pub fn refuse_unread<T>(context: &mut Context<'_, T>) -> Bytes {
     context.scratch.response.clear();
-    context.responder.refuse::<Qpack>(
+    context.responder.refuse(
+        &mut Qpack,
         431,
         &Request::new(Version::Http3),
         &context.peer,

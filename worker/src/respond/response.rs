@@ -1,4 +1,4 @@
-//! A response, and its head in any dialect.
+//! A response, and its fields in any dialect.
 
 use std::borrow::Cow;
 use std::io::Write;
@@ -7,6 +7,8 @@ use bytes::Bytes;
 use shared::archive::Encoding;
 use shared::fields::{Dialect, Name};
 use shared::headers::Block;
+
+use crate::encoder::{Encoder, Group};
 
 pub(crate) struct Response {
     pub status: u16,
@@ -48,37 +50,50 @@ impl Response {
     }
 
     #[inline(always)]
-    pub fn write_head<D: Dialect>(&self, date: &[u8; 29], out: &mut Vec<u8>) {
+    pub fn write_fields<D: Dialect>(&self, encoder: &mut impl Encoder<Dialect = D>, out: &mut Vec<u8>) {
         let has_content = self.status != 304;
-        D::status(out, self.status);
-        D::computed(out, Name::DATE, date);
-        out.extend_from_slice(Block(&self.headers).fields::<D>(has_content));
+        let stored = Block(&self.headers).fields::<D>(has_content);
+        let write = |out: &mut Vec<u8>| out.extend_from_slice(stored);
+        match self.headers {
+            Cow::Borrowed(_) => encoder.group(Group::Stored(stored.as_ptr().addr()), out, write),
+            Cow::Owned(_) => write(out),
+        }
         if has_content {
             D::computed(out, Name::CONTENT_LENGTH, itoa::Buffer::new().format(self.body.len()).as_bytes());
         }
         match &self.detail {
             Detail::None => {}
-            Detail::Stored(representation) => self.write_representation::<D>(representation, out),
+            Detail::Stored(representation) => self.write_representation(representation, encoder, out),
             Detail::Location(location) => D::computed(out, Name::LOCATION, location),
             Detail::Unsatisfiable(length) => write_content_range::<D>(format_args!("*/{length}"), out),
         }
     }
 
     #[inline(always)]
-    fn write_representation<D: Dialect>(&self, representation: &Representation, out: &mut Vec<u8>) {
-        if representation.encoding != Encoding::Identity && self.status != 304 {
-            D::computed(out, Name::CONTENT_ENCODING, representation.encoding.token().as_bytes());
-        }
-        if representation.vary {
-            D::computed(out, Name::VARY, b"Accept-Encoding");
-        }
+    fn write_representation<D: Dialect>(
+        &self,
+        representation: &Representation,
+        encoder: &mut impl Encoder<Dialect = D>,
+        out: &mut Vec<u8>,
+    ) {
+        let encoding =
+            Some(representation.encoding).filter(|&it| it != Encoding::Identity && self.status != 304);
+        let (vary, ranges) = (representation.vary, matches!(self.status, 200 | 206));
+        encoder.group(Group::Representation { encoding, vary, ranges }, out, |out| {
+            if let Some(encoding) = encoding {
+                D::computed(out, Name::CONTENT_ENCODING, encoding.token().as_bytes());
+            }
+            if vary {
+                D::computed(out, Name::VARY, b"Accept-Encoding");
+            }
+            if ranges {
+                D::computed(out, Name::ACCEPT_RANGES, b"bytes");
+            }
+        });
         if let Some(digits) = representation.etag {
             let mut quoted = [b'"'; 66];
             quoted[1..65].copy_from_slice(digits);
             D::computed(out, Name::ETAG, &quoted);
-        }
-        if matches!(self.status, 200 | 206) {
-            D::computed(out, Name::ACCEPT_RANGES, b"bytes");
         }
         if let Some((first, length)) = representation.part {
             let last = first + self.body.len() as u64 - 1;

@@ -1,9 +1,8 @@
 //! What the client has asked and allowed, against which each frame from the server is checked.
 
-use std::cell::RefCell;
-use std::collections::{BTreeMap, HashMap, VecDeque};
+use std::collections::{BTreeMap, VecDeque};
 
-use kawipiko_fuzz::{Answer, Fields, Question};
+use kawipiko_fuzz::{Answer, Question};
 use loona_hpack::Decoder;
 use loona_hpack::decoder::DecoderError;
 use worker::Responder;
@@ -41,6 +40,7 @@ pub struct Ledger {
     settings: VecDeque<Vec<u8>>,
     /// Reads the blocks that the server reads, for as long as it is known which those are.
     requests: Option<Decoder<'static>>,
+    responses: Decoder<'static>,
     /// From this stream on, no block can be decoded.
     undecodable: u32,
     /// The stream whose response lacks a CONTINUATION frame.
@@ -68,6 +68,7 @@ impl Ledger {
             initial_window: FIRST_WINDOW,
             settings: VecDeque::new(),
             requests: Some(requests),
+            responses: Decoder::new(),
             undecodable: u32::MAX,
             continuing: None,
             last_allowed: u32::MAX,
@@ -150,7 +151,7 @@ impl Ledger {
                 self.continuing = Some(id);
                 return;
             }
-            stream.answer.fields = decode_response(&stream.block);
+            stream.answer.fields = self.responses.decode(&stream.block).unwrap();
             // A block that is far too long is refused unread.
             assert!(id < self.undecodable || stream.answer.status() == 431);
         }
@@ -174,17 +175,6 @@ impl Frame {
         let payload = bytes.split_off(..length).unwrap().into();
         Self { kind: header[3], flags: header[4], stream: number(&header[5..]), payload }
     }
-}
-
-/// That decoder builds its Huffman table anew for each string. Responses use no dynamic table, and mostly repeat.
-fn decode_response(block: &[u8]) -> Fields {
-    thread_local!(static SEEN: RefCell<HashMap<Vec<u8>, Fields>> = RefCell::default());
-    SEEN.with_borrow_mut(|seen| {
-        if seen.len() > 1000 {
-            seen.clear();
-        }
-        seen.entry(block.into()).or_insert_with(|| Decoder::new().decode(block).unwrap()).clone()
-    })
 }
 
 fn number(bytes: &[u8]) -> u32 {

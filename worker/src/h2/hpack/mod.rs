@@ -1,8 +1,9 @@
-//! Decodes the field blocks of requests (RFC 7541).
+//! Decodes the field blocks of requests (RFC 7541). [`Recall`] shortens those of responses.
 //!
 //! A field is examined once, when its literal arrives. The table keeps the verdict in place of the name,
 //! and keeps the value only if a response can depend on it. An indexed field then costs one lookup.
 
+mod recall;
 mod table;
 #[cfg(test)]
 mod tests;
@@ -14,7 +15,7 @@ use crate::prefixed::{self, Literal};
 use crate::section::{Field, Name};
 use table::{Entry, STATIC, Store, Stores, Table};
 
-pub use table::MAX_TABLE_SIZE;
+pub use recall::Recall;
 
 /// The state that all blocks of a connection share.
 #[derive(Default)]

@@ -3,7 +3,7 @@
 use fastrand::Rng;
 use shared::fields::put_integer;
 
-use super::table::STATIC_FIELDS;
+use super::table::{MAX_TABLE_SIZE, STATIC_FIELDS};
 use super::*;
 
 type Pair = (String, String);

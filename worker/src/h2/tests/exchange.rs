@@ -68,6 +68,18 @@ fn stream_129_is_refused_until_another_ends() {
 }
 
 #[test]
+fn fields_that_recur_are_spelt_out_once() {
+    let mut client = Client::new();
+    let mut head_length = |stream| {
+        client.offer(&headers(stream, END_STREAM, &request("HEAD", "/small")));
+        client.skip() - 9
+    };
+    assert!(head_length(1) > 100);
+    // A byte each for the status, the date, the type, the ranges and four security headers; five for the length.
+    assert_eq!(head_length(3), 8 + 5);
+}
+
+#[test]
 fn a_lowered_table_size_is_confirmed_once() {
     let mut client = Client::new();
     client.send(&setting(HEADER_TABLE_SIZE, 0));

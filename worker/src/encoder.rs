@@ -1,0 +1,38 @@
+//! How a protocol takes the head of a response.
+
+use shared::archive::Encoding;
+use shared::fields::Dialect;
+
+/// A dialect, and what one connection remembers of the fields that it has sent.
+pub trait Encoder {
+    type Dialect: Dialect;
+
+    /// Appends fields that are likely to come again: what `write` appends, or something that stands for it.
+    fn group(&mut self, group: Group, out: &mut Vec<u8>, write: impl FnOnce(&mut Vec<u8>));
+}
+
+/// Names a run of fields. On one connection, the same name means the same fields.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Group {
+    /// Of this second since the epoch.
+    Date(u64),
+    /// Those at this address, where they stay for the life of the process.
+    Stored(usize),
+    Representation {
+        encoding: Option<Encoding>,
+        vary: bool,
+        ranges: bool,
+    },
+    /// The server's own, less those suppressed.
+    Defaults(u8),
+}
+
+/// A dialect by itself remembers nothing.
+impl<D: Dialect> Encoder for D {
+    type Dialect = D;
+
+    #[inline(always)]
+    fn group(&mut self, _: Group, out: &mut Vec<u8>, write: impl FnOnce(&mut Vec<u8>)) {
+        write(out);
+    }
+}
