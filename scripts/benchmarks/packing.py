@@ -17,8 +17,8 @@ from . import inputs
 from .report import Table, figure
 
 MEMORY_TARGET_MIB = 150
-# The quick runs are repeated. One that compresses takes long enough to be steady.
-ROUNDS = 5
+# Runs that are compared take turns, since the machine's speed drifts. Those that compress are long.
+ROUNDS, LONG_ROUNDS = 7, 3
 
 
 @dataclasses.dataclass
@@ -44,7 +44,9 @@ def rust_docs(stage, _options):
         return timed(stage, ["sh", "-c", 'tar -chf "$1" -C "$0" . && sync "$1"', docs, archive], archive)
 
     taring()  # Warms the page cache.
-    one, two, cold = packing(*gzip, "--threads", 1), packing(*gzip, "--threads", 2), packing(*cached)
+    rounds = [[packing(*gzip, "--threads", threads) for threads in (1, 2)] for _ in range(LONG_ROUNDS)]
+    one, two = map(median, zip(*rounds))
+    cold = packing(*cached)
     flag_sets = ((), cached, (*cached, "--exclude-identity"))
     rounds = [[taring(), *(packing(*flags) for flags in flag_sets)] for _ in range(ROUNDS)]
     tar, plain, warm, lean = map(median, zip(*rounds))
@@ -75,17 +77,16 @@ def rust_docs(stage, _options):
 
 def scale(stage, _options):
     archive = stage.folder / "numbered.cdb"
-    costs, waits = [], []
-    for count in (100_000, 1_000_000):
-        folder = inputs.numbered(count)
-        command = pack_command(folder, archive)
-        timed(stage, command, archive)  # Warms the page cache.
-        costs.append(median([timed(stage, command, archive) for _ in range(ROUNDS)]))
-        run(*command)
+    commands = [pack_command(inputs.numbered(count), archive) for count in (100_000, 1_000_000)]
+    waits = []
+    for command in commands:
+        run(*command)  # Also warms the page cache.
         waits.append(
             [statistics.median(each) for each in zip(*(start_and_reload(archive) for _ in range(ROUNDS)))]
         )
         archive.unlink()
+    rounds = [[timed(stage, command, archive) for command in commands] for _ in range(ROUNDS)]
+    costs = list(map(median, zip(*rounds)))
 
     table = Table(
         "From 100,000 to 1,000,000 files of 1 KiB", "", "100,000", "1,000,000", "growth", "target", ""
