@@ -36,6 +36,9 @@ const TICK: Duration = Duration::from_millis(200);
 /// A thread beats every second, so one that is still for ten is stuck, not busy.
 const HUNG_AFTER_TICKS: u32 = 50;
 
+/// Workers start all at once, and one with TLS computes for a while. Each this many allow them one tick more.
+const STARTS_A_TICK: usize = 4;
+
 pub struct Supervisor {
     options: Options,
     confinement: Confinement,
@@ -153,8 +156,9 @@ impl Supervisor {
             );
         }
         self.keyring.iter_mut().for_each(|keyring| keyring.rotate_if_due(now));
+        let crowding = (self.options.workers.processes / STARTS_A_TICK) as u32;
         for seat in self.generations.iter_mut().flat_map(|generation| &mut generation.seats) {
-            seat.check_pulse(HUNG_AFTER_TICKS);
+            seat.check_pulse(HUNG_AFTER_TICKS + if seat.is_ready() { 0 } else { crowding });
         }
     }
 
