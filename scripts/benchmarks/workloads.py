@@ -102,9 +102,10 @@ LATENCY = (
         "latency64", "small, 64 connections", "h1", inputs.small, loads.wrk(),
         over("nginx", 1),
     ),
+    # Long, since a short round gives each connection so few requests that its first decides the figure.
     Workload(
         "latency10k", "small, 10,000 connections", "h1", inputs.small, loads.wrk(10_000),
-        over("nginx", 1), others=WITH_LIMIT, stretch=2,
+        over("nginx", 1), others=WITH_LIMIT, stretch=10,
     ),
 )  # fmt: skip
 
