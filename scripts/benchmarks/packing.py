@@ -15,6 +15,7 @@ from harness.system import expect, free_port, programs, run
 
 from . import inputs
 from .report import Table, figure
+from .theft import quietest
 
 MEMORY_TARGET_MIB = 150
 # Runs that are compared take turns, since the machine's speed drifts. Those that compress are long.
@@ -44,11 +45,11 @@ def rust_docs(stage, _options):
         return timed(stage, ["sh", "-c", 'tar -chf "$1" -C "$0" . && sync "$1"', docs, archive], archive)
 
     taring()  # Warms the page cache.
-    rounds = [[packing(*gzip, "--threads", threads) for threads in (1, 2)] for _ in range(LONG_ROUNDS)]
+    rounds = quietest(LONG_ROUNDS, lambda: [packing(*gzip, "--threads", threads) for threads in (1, 2)])
     one, two = map(median, zip(*rounds))
     cold = packing(*cached)
     flag_sets = ((), cached, (*cached, "--exclude-identity"))
-    rounds = [[taring(), *(packing(*flags) for flags in flag_sets)] for _ in range(ROUNDS)]
+    rounds = quietest(ROUNDS, lambda: [taring(), *(packing(*flags) for flags in flag_sets)])
     tar, plain, warm, lean = map(median, zip(*rounds))
     cache.unlink()
 
@@ -85,7 +86,7 @@ def scale(stage, _options):
             [statistics.median(each) for each in zip(*(start_and_reload(archive) for _ in range(ROUNDS)))]
         )
         archive.unlink()
-    rounds = [[timed(stage, command, archive) for command in commands] for _ in range(ROUNDS)]
+    rounds = quietest(ROUNDS, lambda: [timed(stage, command, archive) for command in commands])
     costs = list(map(median, zip(*rounds)))
 
     table = Table(

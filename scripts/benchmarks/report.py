@@ -35,10 +35,11 @@ def figure(value):
     return f"{value:,.{decimals}f}"
 
 
-def conditions(options, packages):
+def conditions(options, packages, theft):
     table = Table("Conditions", "", "")
     model = re.search(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())
     table.add("processor", f"{model[1] if model else platform.machine()}, {os.cpu_count()} cores")
+    table.add("time stolen by the hypervisor", f"{theft.share():.1%} of the whole run")
     table.add("kernel", f"Linux {platform.release()}")
     table.add("compiler", output("rustc", "--version").strip())
     table.add(

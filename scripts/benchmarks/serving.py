@@ -9,6 +9,7 @@ from . import workloads
 from .contenders import OURS, can_serve
 from .loads import Session
 from .report import Table, figure
+from .theft import quietest
 
 # Each is (what, server, baseline, the most that it may cost over the baseline), on `small`.
 OVERHEADS = (
@@ -22,7 +23,6 @@ def measure(stage, workload, options):
     """Maps each server to its median: microseconds of CPU a request, or milliseconds of latency."""
     names = [name for name in workload.servers if name in options.servers and can_serve(name, workload)]
     seconds = options.seconds * workload.stretch
-    figures = {name: [] for name in names}
     with contextlib.ExitStack() as running:
         sessions = {
             name: Session(stage, workload, running.enter_context(stage.start(name, workload)))
@@ -30,11 +30,14 @@ def measure(stage, workload, options):
         }
         for session in sessions.values():
             session.load(seconds)
-        for _ in range(options.rounds):
-            # In a new order each time, so that no server always follows the same one.
-            for name in random.sample(names, len(names)):
-                figures[name].append(one_round(sessions[name], seconds))
 
+        def take_turns():
+            # In a new order each time, so that no server always follows the same one.
+            return {name: one_round(sessions[name], seconds) for name in random.sample(names, len(names))}
+
+        turns = quietest(options.rounds, take_turns)
+
+    figures = {name: [each[name] for each in turns] for name in names}
     for name, rounds in figures.items():
         print(f"{workload.name:10} {name:10}", *(f"{figure(each):>7}" for each in rounds), file=sys.stderr)
     return {name: statistics.median(rounds) for name, rounds in figures.items()}
