@@ -67,7 +67,7 @@ pub struct Http1;
 impl Dialect for Http1 {
     const SLOT: usize = 0;
 
-    #[inline]
+    #[inline(always)]
     fn status(out: &mut Vec<u8>, status: u16) {
         if status == 200 {
             return out.extend_from_slice(b"HTTP/1.1 200 OK\r\n");

@@ -11,7 +11,7 @@ use nix::sys::socket::{self, MsgFlags};
 pub(crate) const HAS_SENDFILE: bool = cfg!(any(target_os = "linux", target_os = "freebsd"));
 
 /// With `more`, Linux holds a last short segment back, to share a packet with a file's data or with the FIN.
-#[inline]
+#[inline(always)]
 pub(crate) fn send(socket: impl AsFd, chunks: &[IoSlice], more: bool) -> io::Result<usize> {
     #[cfg(target_os = "linux")]
     const MORE: MsgFlags = MsgFlags::from_bits_retain(libc::MSG_MORE);

@@ -73,11 +73,12 @@ impl Output {
     }
 
     /// Forgets the first `count` unsent bytes.
-    #[inline]
-    pub fn advance(&mut self, mut count: usize) {
-        if count >= self.len() {
-            return self.clear();
-        }
+    #[inline(always)]
+    pub fn advance(&mut self, count: usize) {
+        if count >= self.len() { self.clear() } else { self.advance_partly(count) }
+    }
+
+    fn advance_partly(&mut self, mut count: usize) {
         while let Some((at, body)) = self.bodies.front_mut().filter(|(at, _)| self.sent + count > *at) {
             count -= *at - std::mem::replace(&mut self.sent, *at);
             let taken = count.min(body.len());

@@ -131,7 +131,7 @@ impl Connections {
     }
 
     /// Lets a connection act, then arranges for what it needs next.
-    #[inline]
+    #[inline(always)]
     fn visit(
         &mut self,
         key: usize,

@@ -143,7 +143,7 @@ impl Connection {
         self.turn(workspace)
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn deadline(&self, settings: &Settings) -> Option<Instant> {
         match (&self.linger, &self.backlog) {
             (Some(linger), _) => Some(linger.deadline),
@@ -240,7 +240,7 @@ impl Connection {
         Ok(flush)
     }
 
-    #[inline]
+    #[inline(always)]
     fn receive(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         let received = self.transport.receive(buffer)?;
         self.supply =

@@ -72,7 +72,7 @@ impl Protocol {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn deadline(&self, settings: &Settings) -> Option<Instant> {
         match self {
             Self::Http1(http) => http.deadline(settings),

@@ -1,4 +1,6 @@
 //! Moves bytes between a socket and a protocol, in the clear or through TLS.
+//!
+//! A system call spoils the prediction of the returns above it, so the way to each is kept flat.
 
 use std::io::{self, ErrorKind, IoSlice, Read, Write};
 use std::net::Shutdown;
@@ -56,7 +58,7 @@ pub(super) enum Flush {
 
 impl Transport {
     /// Makes one system call. `buffer` must hold two TLS records.
-    #[inline]
+    #[inline(always)]
     pub fn receive(&mut self, buffer: &mut [u8]) -> io::Result<Received> {
         let mut source = Source { socket: &self.socket, then: Supply::More };
         let length = match &mut self.tls {
@@ -72,7 +74,7 @@ impl Transport {
     }
 
     /// Sends as much of `output` as the socket takes. With `closing`, nothing will follow it.
-    #[inline]
+    #[inline(always)]
     pub fn send(&mut self, output: &mut Output, service: &Service, closing: bool) -> io::Result<Sent> {
         let mut length = 0;
         while length < MAX_FLUSH {
@@ -113,7 +115,7 @@ impl Transport {
     }
 }
 
-#[inline]
+#[inline(always)]
 fn send_plain(
     socket: &TcpStream,
     output: &mut Output,
@@ -129,6 +131,7 @@ fn send_plain(
 }
 
 /// Sends either one large body from its file, or all that precedes the next such.
+#[inline(never)]
 fn send_spliced(socket: &TcpStream, output: &Output, service: &Service, closing: bool) -> io::Result<usize> {
     let in_file =
         |chunk: &[u8]| (os::HAS_SENDFILE && chunk.len() >= MIN_SENDFILE).then(|| service.locate(chunk))?;
@@ -150,6 +153,7 @@ fn send_spliced(socket: &TcpStream, output: &Output, service: &Service, closing:
 }
 
 /// Seals as much as rustls will hold. Neighbouring responses share a record.
+#[inline(never)]
 fn encrypt(tls: &mut ServerConnection, output: &mut Output, closing: bool) -> io::Result<()> {
     if !output.is_empty() {
         let taken = match output.as_slice() {
@@ -166,6 +170,7 @@ fn encrypt(tls: &mut ServerConnection, output: &mut Output, closing: bool) -> io
     Ok(())
 }
 
+#[inline(never)]
 fn decrypt(tls: &mut ServerConnection, source: &mut Source, buffer: &mut [u8]) -> io::Result<usize> {
     tls.read_tls(source)?;
     let state = tls.process_new_packets().map_err(|error| {
@@ -196,7 +201,7 @@ struct Source<'a> {
 }
 
 impl Read for Source<'_> {
-    #[inline]
+    #[inline(always)]
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         let length = self.socket.read(buffer)?;
         self.then = match length {
