@@ -154,7 +154,7 @@ fn gzip(level: i32, mut input: impl Read, output: &mut impl Write) -> io::Result
     /// A 32 KiB window; adding 16 asks for gzip framing.
     const WINDOW_BITS: i32 = 15 + 16;
     // A state that is reset can give other bytes than a new one. But each is an aligned block of a third of a MiB,
-    // and glibc cannot reuse one that a small block has settled beside. So few may pile up.
+    // and glibc cannot reuse one that a small block has settled beside, so the holes are returned often.
     static RUNS: AtomicU32 = AtomicU32::new(0);
     if RUNS.fetch_add(1, Relaxed) % 64 == 63 {
         os::trim_heap();
