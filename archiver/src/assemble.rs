@@ -57,7 +57,7 @@ impl<'a> Assembler<'a> {
     }
 
     pub fn file(&mut self, source: Source<'a>, prepared: &Prepared) -> io::Result<Stored> {
-        let stored = self.store(prepared, |action| Entry::File(action))?;
+        let stored = self.store(prepared, Entry::File)?;
         if let Some(target) = self.targets.get_mut(&source) {
             *target = Some(stored.clone());
         }
@@ -65,7 +65,7 @@ impl<'a> Assembler<'a> {
     }
 
     pub fn listing(&mut self, prepared: &Prepared) -> io::Result<()> {
-        self.store(prepared, |action| Entry::Listing(action)).map(drop)
+        self.store(prepared, Entry::Listing).map(drop)
     }
 
     /// Writes the routes, whose files must all be stored by now.
@@ -102,7 +102,11 @@ impl<'a> Assembler<'a> {
     }
 
     /// Writes the bodies and then at once their entries, so that a request for a small file touches one page.
-    fn store(&mut self, prepared: &Prepared, kind: fn(Action<'_>) -> Entry<'_>) -> io::Result<Stored> {
+    fn store(
+        &mut self,
+        prepared: &Prepared,
+        kind: fn(Action<'static>) -> Entry<'static>,
+    ) -> io::Result<Stored> {
         let (variants, is_duplicate) = match &prepared.bodies {
             Bodies::Stored(variants) => (variants.clone(), true),
             Bodies::New(encodings, key) => {
@@ -120,7 +124,7 @@ impl<'a> Assembler<'a> {
                 Some(headers) => self.writer.headers(headers)?,
                 None => self.default_headers(prepared.media_type)?,
             };
-            self.entry(path, &kind(Action::Serve { status: 200, headers, variants: variants.borrowed() }))?;
+            self.entry(path, &kind(Action::Serve { status: 200, headers, variants: variants.clone() }))?;
         }
         Ok(Stored { media_type: prepared.media_type, variants, is_duplicate })
     }

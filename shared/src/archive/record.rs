@@ -170,11 +170,6 @@ impl<'a> Action<'a> {
 impl Variants<'_> {
     const WIDTH: usize = 1 + 3 * 8;
 
-    /// The same, without a copy.
-    pub fn borrowed(&self) -> Variants<'_> {
-        Variants(Cow::Borrowed(&self.0))
-    }
-
     /// Skips encodings that this version does not know.
     #[inline]
     pub fn iter(&self) -> impl Iterator<Item = Variant> + Clone {
