@@ -7,7 +7,7 @@ use std::thread;
 
 use crate::control::{Order, READY};
 use crate::event_loop::{Crew, EventLoop};
-use crate::tls::Tls;
+use crate::tls::{Tls, random};
 use crate::{Counters, Kind, Service, quic};
 
 /// All that a worker inherits.
@@ -36,7 +36,8 @@ pub struct Listener {
 /// The first station runs on the calling thread: a process with only one pays less for each system call.
 pub fn run(Assignment { service, tls, stations, control }: Assignment) -> io::Result<()> {
     if tls.is_some() {
-        Tls::seed_randomness()?;
+        // After a `fork`, aws-lc's first random bytes take tens of milliseconds. No client should wait for that.
+        random::<1>()?;
     }
     let loops = stations.into_iter().map(|station| EventLoop::new(service, tls.as_ref(), station));
     let (loops, wakers): (Vec<_>, Vec<_>) = loops.collect::<io::Result<_>>()?;

@@ -5,9 +5,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use aws_lc_rs::cipher::{AES_128, DecryptingKey, DecryptionContext, EncryptingKey, UnboundCipherKey};
-use aws_lc_rs::error::Unspecified;
-use aws_lc_rs::{hkdf, hmac, rand};
+use aws_lc_rs::{hkdf, hmac};
 use quinn_proto::{ConnectionId, ConnectionIdGenerator};
+
+use crate::tls::random;
 
 /// One AES block: generation (4 bytes), thread (2), zeros (2), serial number (8).
 pub const ID_LENGTH: usize = 16;
@@ -31,16 +32,14 @@ pub struct Keys {
 
 impl Keys {
     pub fn generate() -> io::Result<Self> {
-        let generate = || -> Result<Self, Unspecified> {
-            let cipher: [u8; 16] = random()?;
-            Ok(Self {
-                seal: EncryptingKey::ecb(UnboundCipherKey::new(&AES_128, &cipher)?)?,
-                open: DecryptingKey::ecb(UnboundCipherKey::new(&AES_128, &cipher)?)?,
-                resets: hmac::Key::new(hmac::HMAC_SHA256, &random::<32>()?),
-                tokens: Arc::new(hkdf::Prk::new_less_safe(hkdf::HKDF_SHA256, &random::<32>()?)),
-            })
-        };
-        generate().map_err(no_randomness)
+        let cipher: [u8; 16] = random()?;
+        let key = || UnboundCipherKey::new(&AES_128, &cipher);
+        Ok(Self {
+            seal: key().and_then(EncryptingKey::ecb).map_err(io::Error::other)?,
+            open: key().and_then(DecryptingKey::ecb).map_err(io::Error::other)?,
+            resets: hmac::Key::new(hmac::HMAC_SHA256, &random::<32>()?),
+            tokens: Arc::new(hkdf::Prk::new_less_safe(hkdf::HKDF_SHA256, &random::<32>()?)),
+        })
     }
 
     /// Whom `id` names. An ID that a client chose names nobody, or an owner that does not exist.
@@ -69,7 +68,7 @@ pub struct Issuer {
 impl Issuer {
     pub fn new(keys: Arc<Keys>, owner: Owner) -> io::Result<Self> {
         // A random start keeps a restarted worker from repeating the IDs of the dead one.
-        let serial = u64::from_ne_bytes(random().map_err(no_randomness)?);
+        let serial = u64::from_ne_bytes(random()?);
         Ok(Self { keys, owner, serial })
     }
 }
@@ -93,16 +92,6 @@ impl ConnectionIdGenerator for Issuer {
 
 fn plain_id(owner: Owner, serial: u64) -> [u8; ID_LENGTH] {
     (u128::from(owner.generation) << 96 | u128::from(owner.thread) << 80 | u128::from(serial)).to_be_bytes()
-}
-
-fn random<const N: usize>() -> Result<[u8; N], Unspecified> {
-    let mut bytes = [0; N];
-    rand::fill(&mut bytes)?;
-    Ok(bytes)
-}
-
-fn no_randomness(_: Unspecified) -> io::Error {
-    io::Error::other("the system gives no random bytes for the QUIC keys")
 }
 
 #[cfg(test)]

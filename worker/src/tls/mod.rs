@@ -58,11 +58,6 @@ impl Tls {
         tcp.alpn_protocols = protocols.names().iter().map(|name| name.as_bytes().to_vec()).collect();
         Self { tcp: Arc::new(tcp), quic: Arc::new(quic) }
     }
-
-    /// After a `fork`, aws-lc's first random bytes take tens of milliseconds. No client should wait for that.
-    pub(crate) fn seed_randomness() -> io::Result<()> {
-        aws_lc_rs::rand::fill(&mut [0]).map_err(|_| io::Error::other("the system gave no random bytes"))
-    }
 }
 
 impl Protocols {
@@ -73,6 +68,12 @@ impl Protocols {
             Self::Http2 => &["h2"],
         }
     }
+}
+
+pub(crate) fn random<const N: usize>() -> io::Result<[u8; N]> {
+    let mut bytes = [0; N];
+    aws_lc_rs::rand::fill(&mut bytes).map_err(|_| io::Error::other("the system gave no random bytes"))?;
+    Ok(bytes)
 }
 
 fn algorithms() -> CryptoProvider {

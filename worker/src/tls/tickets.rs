@@ -8,8 +8,9 @@ use std::time::Duration;
 use std::{fmt, io};
 
 use aws_lc_rs::aead::{AES_256_GCM_SIV, Aad, LessSafeKey, NONCE_LEN, Nonce, UnboundKey};
-use aws_lc_rs::rand;
 use rustls::server::ProducesTickets;
+
+use super::random;
 
 /// A handle on the keys. A ticket is the number of its key, a nonce, and the sealed session.
 #[derive(Clone, Copy)]
@@ -39,8 +40,7 @@ impl Tickets {
         let older = self.0.current.load(Ordering::Relaxed) ^ 1;
         // A worker that reads the key meanwhile fails to open a ticket that was expiring anyway.
         for word in &self.0.secrets[usize::from(older & 1)] {
-            let random = random().ok_or_else(|| io::Error::other("the system gave no random bytes"))?;
-            word.store(u64::from_ne_bytes(random), Ordering::Relaxed);
+            word.store(u64::from_ne_bytes(random()?), Ordering::Relaxed);
         }
         self.0.current.store(older, Ordering::Release);
         Ok(())
@@ -65,7 +65,7 @@ impl ProducesTickets for Tickets {
 
     fn encrypt(&self, session: &[u8]) -> Option<Vec<u8>> {
         let number = self.0.current.load(Ordering::Acquire);
-        let nonce = random::<NONCE_LEN>()?;
+        let nonce = random::<NONCE_LEN>().ok()?;
         let mut sealed = session.to_vec();
         let key = self.key(number)?;
         key.seal_in_place_append_tag(Nonce::assume_unique_for_key(nonce), Aad::empty(), &mut sealed).ok()?;
@@ -88,11 +88,6 @@ impl fmt::Debug for Tickets {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Tickets").finish_non_exhaustive()
     }
-}
-
-fn random<const N: usize>() -> Option<[u8; N]> {
-    let mut bytes = [0; N];
-    rand::fill(&mut bytes).ok().map(|()| bytes)
 }
 
 #[cfg(test)]
