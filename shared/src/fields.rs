@@ -120,17 +120,8 @@ impl Dialect for Hpack {
 
     #[inline(always)]
     fn computed(out: &mut Vec<u8>, name: Name, value: &[u8]) {
-        match (name.hpack, u8::try_from(value.len())) {
-            // Nearly every one: an index of two bytes, and a length of one.
-            (Some(index @ 15..128), Ok(length @ ..127)) => {
-                out.extend_from_slice(&[15, index - 15, length]);
-                out.extend_from_slice(value);
-            }
-            _ => {
-                Self::name(out, name.text, name.hpack);
-                put_literal(out, 0, 7, value);
-            }
-        }
+        Self::name(out, name.text, name.hpack);
+        put_literal(out, 0, 7, value);
     }
 
     fn stored(out: &mut Vec<u8>, name: &str, value: &[u8]) {
