@@ -6,9 +6,9 @@ import re
 import urllib.parse
 from pathlib import Path
 
-from harness import sites
-from harness.server import Certificate, Endpoint, Kawipiko, pack
-from harness.system import free_port
+from ..harness import sites
+from ..harness.server import Certificate, Endpoint, Kawipiko, pack
+from ..harness.system import free_port
 
 # Middling levels, since the extreme ones would take minutes and decode no differently.
 PACKING = ("--compress", "brotli,gzip", "--compress-level", "brotli=4,gzip=6", "--include-etag")

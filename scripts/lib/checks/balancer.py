@@ -5,10 +5,10 @@ import os
 import re
 import signal
 
-from harness import clients, sites
-from harness.server import Endpoint, Kawipiko, Server, pack
-from harness.system import LOOPBACK, SCRIPTS, expect, free_port, run, wait_until
-from harness.traffic import Traffic
+from ..harness import clients, sites
+from ..harness.server import Endpoint, Kawipiko, Server, pack
+from ..harness.system import LOOPBACK, SCRIPTS, expect, free_port, run, wait_until
+from ..harness.traffic import Traffic
 
 RELEASES = {"old": b"the old release\n" * 100, "new": b"the new release\n" * 100}
 
@@ -33,8 +33,7 @@ def haproxy_loses_nothing_to_a_deploy_a_rollback_or_a_stop(docs, folder):
             for host in hosts:
                 let_traffic_flow()
                 _switch(host.archive.parent, folder / f"{release}.cdb")
-                host.signal(signal.SIGHUP)
-                host.wait_until(lambda: clients.get(host["h1"], "/")[1] == RELEASES[release], "the switch")
+                _reload(host, RELEASES[release])
 
         hosts[0].signal(signal.SIGTERM)
         hosts[0].finish()
@@ -44,6 +43,11 @@ def haproxy_loses_nothing_to_a_deploy_a_rollback_or_a_stop(docs, folder):
 
     expect(not traffic.failures, f"{len(traffic.failures)} failures, such as {traffic.failures[:3]}")
     return f"{traffic.requests.total():,} requests"
+
+
+def _reload(host, page):
+    host.signal(signal.SIGHUP)
+    host.wait_until(lambda: clients.get(host["h1"], "/")[1] == page, "the switch")
 
 
 def _switch(host, release):

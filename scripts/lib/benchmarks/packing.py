@@ -8,11 +8,10 @@ import sys
 import threading
 import time
 
-from harness import clients
-from harness.process import Process, mebibytes, proc
-from harness.server import Endpoint, Server, listen_flags, pack_command
-from harness.system import expect, free_port, programs, run
-
+from ..harness import clients
+from ..harness.process import Process, mebibytes, proc
+from ..harness.server import Endpoint, Server, listen_flags, pack_command
+from ..harness.system import expect, free_port, programs, run
 from . import inputs
 from .report import Table, figure
 from .theft import quietest
@@ -57,7 +56,7 @@ def rust_docs(stage, _options):
     title = (
         f"Packing the Rust documentation ({len(sizes):,} files, {sum(sizes) / 1e6:.0f} MB), synced to disk"
     )
-    table = Table(title, "", "seconds", "peak MiB outside mapped files", "ratio", "target", "")
+    table = Table(title, "", "seconds", "peak MiB outside mapped files", "ratio")
     to_tar, speedup, to_plain = (
         plain.seconds / tar.seconds,
         one.seconds / two.seconds,
@@ -65,14 +64,38 @@ def rust_docs(stage, _options):
     )
     peak = max(cost.mib for cost in (plain, one, two, cold, warm, lean))
     table.add("`tar`", figure(tar.seconds))
-    table.judge(to_tar <= 1.5, "uncompressed", *plain.cells(), f"{to_tar:.2f} of `tar`'s time", "1.5")
+    table.judge(
+        to_tar <= 1.5,
+        "uncompressed",
+        *plain.cells(),
+        f"{to_tar:.2f} of `tar`'s time",
+        target="packing: at most 1.5 of tar's time",
+    )
     table.add("gzip, one thread", *one.cells())
-    table.judge(speedup >= 1.8, "gzip, two threads", *two.cells(), f"{speedup:.2f} times as fast", "1.8")
+    table.judge(
+        speedup >= 1.8,
+        "gzip, two threads",
+        *two.cells(),
+        f"{speedup:.2f} times as fast",
+        target="packing: two threads 1.8 times as fast",
+    )
     table.add("gzip, cold caches", *cold.cells())
-    table.judge(to_plain <= 1, "gzip, warm caches", *warm.cells(), f"{to_plain:.2f} of uncompressed", "1")
+    table.judge(
+        to_plain <= 1,
+        "gzip, warm caches",
+        *warm.cells(),
+        f"{to_plain:.2f} of uncompressed",
+        target="packing: warm caches as fast as no compression",
+    )
     lean_to_plain = f"{lean.seconds / plain.seconds:.2f} of uncompressed"
     table.add("the same with `--exclude-identity`", *lean.cells(), lean_to_plain)
-    table.judge(peak < MEMORY_TARGET_MIB, "the most memory", "", figure(peak), "", MEMORY_TARGET_MIB)
+    table.judge(
+        peak < MEMORY_TARGET_MIB,
+        "the most memory",
+        "",
+        figure(peak),
+        target=f"packing: under {MEMORY_TARGET_MIB} MiB",
+    )
     return table
 
 
@@ -89,16 +112,21 @@ def scale(stage, _options):
     rounds = quietest(ROUNDS, lambda: [timed(stage, command, archive) for command in commands])
     costs = list(map(median, zip(*rounds)))
 
-    table = Table(
-        "From 100,000 to 1,000,000 files of 1 KiB", "", "100,000", "1,000,000", "growth", "target", ""
-    )
+    table = Table("From 100,000 to 1,000,000 files of 1 KiB", "", "100,000", "1,000,000", "growth")
     for what, (small, large) in (
         ("packing, seconds", [cost.seconds for cost in costs]),
         ("packing, peak MiB outside mapped files", [cost.mib for cost in costs]),
     ):
-        table.judge(large / small <= 12, what, figure(small), figure(large), f"{large / small:.1f}", "12")
+        table.judge(
+            large / small <= 12,
+            what,
+            figure(small),
+            figure(large),
+            f"{large / small:.1f}",
+            target=f"{what}: growth of at most 12",
+        )
     for what, small, large in zip(("start, milliseconds", "reload, milliseconds"), *waits):
-        table.judge(large < 1, what, figure(small * 1e3), figure(large * 1e3), "", "1,000")
+        table.judge(large < 1, what, figure(small * 1e3), figure(large * 1e3), target=f"{what}: under 1,000")
     return table
 
 

@@ -5,9 +5,9 @@ import json
 import os
 import ssl
 
-from harness import sites
-from harness.server import Endpoint, Server, listen_flags, pack
-from harness.system import LOOPBACK, expect, free_port, programs, run, wait_until
+from ..harness import sites
+from ..harness.server import Endpoint, Server, listen_flags, pack
+from ..harness.system import LOOPBACK, expect, free_port, programs, run, wait_until
 
 NAME = "site.test"
 
@@ -21,7 +21,15 @@ def certbot_gets_and_renews_a_certificate(docs, folder):
     live = folder / "letsencrypt/live" / NAME
 
     def serve(*flags):
-        command = [programs() / "kawipiko-server", "--archive", archive, "--processes", 2, "--sandbox", *flags]
+        command = [
+            programs() / "kawipiko-server",
+            "--archive",
+            archive,
+            "--processes",
+            2,
+            "--sandbox",
+            *flags,
+        ]
         command += ["--redirect-https", "--acme-challenges", folder / "acme"]
         command += ["--user", "nobody", "--chroot", folder / "site"] * (os.geteuid() == 0)
         command += [*listen_flags(plain), *listen_flags(secure)]

@@ -9,8 +9,8 @@ import json
 import os
 from pathlib import Path
 
-from harness.server import Certificate, Endpoint, Server, listen_flags, pack
-from harness.system import LOOPBACK, descriptor_limit, free_port, programs, run
+from ..harness.server import Certificate, Endpoint, Server, listen_flags, pack
+from ..harness.system import LOOPBACK, descriptor_limit, free_port, programs, run
 
 OURS = "kawipiko"
 PEERS = ("nginx", "h2o", "lighttpd")

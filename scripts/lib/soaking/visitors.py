@@ -7,8 +7,8 @@ import http.client
 import random
 import time
 
-from harness import clients
-from harness.system import Failure, expect, run, scratch
+from ..harness import clients
+from ..harness.system import Failure, expect, run, scratch
 
 # From nothing to many socket buffers, so that every way of sending a body is used.
 SIZES = (0, 13, 700, 5_000, 20_000, 70_000, 300_000, 3_000_000)

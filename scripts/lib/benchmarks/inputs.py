@@ -9,8 +9,8 @@ import shutil
 import sys
 from pathlib import Path
 
-from harness import sites
-from harness.system import expect, output
+from ..harness import sites
+from ..harness.system import expect, output
 
 HELLO = b"hello world!\n"
 

@@ -2,8 +2,8 @@
 
 import re
 
-from harness import clients
-from harness.system import expect, output, run
+from ..harness import clients
+from ..harness.system import expect, output, run
 
 LARGE_PAGE = "/library/stdtypes.html"
 

@@ -6,11 +6,10 @@ import random
 import shutil
 import time
 
-from harness import sites
-from harness.server import Certificate, Kawipiko, pack
-from harness.system import expect
-from harness.traffic import Traffic
-
+from ..harness import sites
+from ..harness.server import Certificate, Kawipiko, pack
+from ..harness.system import expect
+from ..harness.traffic import Traffic
 from .kills import Kills
 from .visitors import RELEASES, Visitors
 

@@ -10,9 +10,9 @@ import sys
 import time
 from pathlib import Path
 
-from harness import clients
-from harness.process import Process, pinned
-from harness.system import Failure, expect, output
+from ..harness import clients
+from ..harness.process import Process, pinned
+from ..harness.system import Failure, expect, output
 
 HERE = Path(__file__).parent
 
@@ -82,7 +82,9 @@ def wrk(connections=64, depth=1):
 
             requests += totals["requests"]
             # A connection that is never accepted adds no latency, and lightens the load on the others.
-            if totals["requests"] >= 3 * connections and (session.workload.closes or not totals["unaccepted"]):
+            if totals["requests"] >= 3 * connections and (
+                session.workload.closes or not totals["unaccepted"]
+            ):
                 return Sample(requests, totals["p99_microseconds"] / 1e6)
             session.patience *= 2
         raise Failure(f"the load never got going: {requests} requests were answered, and last {totals}")

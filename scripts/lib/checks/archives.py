@@ -3,10 +3,9 @@
 import contextlib
 import filecmp
 
-from harness import clients
-from harness.server import pack
-from harness.system import expect, run
-
+from ..harness import clients
+from ..harness.server import pack
+from ..harness.system import expect, run
 from .docs import PACKING
 
 

@@ -14,7 +14,7 @@ import tempfile
 import time
 from pathlib import Path
 
-SCRIPTS = Path(__file__).resolve().parent.parent
+SCRIPTS = Path(__file__).resolve().parents[2]
 LOOPBACK = "127.0.0.1"
 
 
@@ -104,9 +104,12 @@ _ports = iter(random.sample(range(20000, 32000), 12000))
 def free_port():
     """A port that is free for TCP and UDP, below the range that outgoing connections draw from."""
     for port in _ports:
-        with socket.socket() as tcp, socket.socket(type=socket.SOCK_DGRAM) as udp:
-            with contextlib.suppress(OSError):
-                tcp.bind((LOOPBACK, port))
-                udp.bind((LOOPBACK, port))
-                return port
+        with (
+            socket.socket() as tcp,
+            socket.socket(type=socket.SOCK_DGRAM) as udp,
+            contextlib.suppress(OSError),
+        ):
+            tcp.bind((LOOPBACK, port))
+            udp.bind((LOOPBACK, port))
+            return port
     raise Failure("no loopback port is free")

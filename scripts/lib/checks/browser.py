@@ -7,8 +7,8 @@ import json
 import os
 import re
 
-from harness.process import Process
-from harness.system import LOOPBACK, expect, run
+from ..harness.process import Process
+from ..harness.system import LOOPBACK, expect, run
 
 # Chromium is to talk to our server and to nothing else.
 ISOLATED = (

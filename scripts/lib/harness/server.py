@@ -90,7 +90,8 @@ class Certificate:
         self.public = folder / "certificate.pem"
         self.private = folder / "key.pem"
         run(
-            *"openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -days 7".split(),
+            *("openssl", "req", "-x509", "-nodes", "-days", "7"),
+            *("-newkey", "ec", "-pkeyopt", "ec_paramgen_curve:P-256"),
             *("-subj", "/CN=localhost", "-addext", f"subjectAltName=DNS:localhost,IP:{LOOPBACK}"),
             *("-out", self.public, "-keyout", self.private),
         )

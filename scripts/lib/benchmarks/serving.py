@@ -1,4 +1,4 @@
-"""Measures CPU time a request and latency, in interleaved rounds, and reports the medians."""
+"""Measures CPU time per request and latency, in interleaved rounds, and reports the medians."""
 
 import contextlib
 import random
@@ -20,7 +20,7 @@ OVERHEADS = (
 
 
 def measure(stage, workload, options):
-    """Maps each server to its median: microseconds of CPU a request, or milliseconds of latency."""
+    """Maps each server to its median: microseconds of CPU per request, or milliseconds of latency."""
     names = [name for name in workload.servers if name in options.servers and can_serve(name, workload)]
     seconds = options.seconds * workload.stretch
     with contextlib.ExitStack() as running:
@@ -56,8 +56,8 @@ def tables(results):
     """`results` maps the name of each workload that was run to what `measure` returned."""
     over_tcp = [workload for workload in workloads.CPU if workload.protocol != "h3"]
     over_quic = [workload for workload in workloads.CPU if workload.protocol == "h3"]
-    yield comparison("CPU a request, in microseconds", over_tcp, results)
-    yield comparison("CPU a request over HTTP/3, in microseconds", over_quic, results)
+    yield comparison("CPU time per request, in microseconds", over_tcp, results)
+    yield comparison("CPU time per request over HTTP/3, in microseconds", over_quic, results)
     yield comparison("99th-percentile latency, in milliseconds", workloads.LATENCY, results)
     yield overheads(results.get("small", {}))
 
@@ -66,7 +66,7 @@ def comparison(title, candidates, results):
     measured = [workload for workload in candidates if workload.name in results]
     servers = dict.fromkeys(name for workload in measured for name in results[workload.name])
     servers = [name for name in servers if name not in ("dummy", "logging")]
-    table = Table(title, "workload", "", *servers, "lead", "target", "")
+    table = Table(title, "workload", "", *servers, "lead")
     for workload in measured:
         figures = results[workload.name]
         cells = [workload.name, workload.description, *(figure(figures.get(name)) for name in servers)]
@@ -74,7 +74,12 @@ def comparison(title, candidates, results):
             rival = min((name for name in rivals if name in figures), key=figures.get, default=None)
             if rival and OURS in figures:
                 lead = figures[rival] / figures[OURS]
-                table.judge(lead >= target, *cells, f"{lead:.2f} over {rival}", f"{target:g}")
+                table.judge(
+                    lead >= target,
+                    *cells,
+                    f"{lead:.2f} over {rival}",
+                    target=f"{workload.name}: a lead of {target:g}",
+                )
             else:
                 table.add(*cells)
             cells = [""] * len(cells)
@@ -82,10 +87,10 @@ def comparison(title, candidates, results):
 
 
 def overheads(small):
-    table = Table("Overheads on `small`", "", "microseconds", "against", "overhead", "target", "")
+    table = Table("Overheads on `small`", "", "microseconds", "against", "overhead")
     for what, server, baseline, most in OVERHEADS:
         if server in small and baseline in small:
             overhead = small[server] / small[baseline] - 1
-            cells = (what, figure(small[server]), figure(small[baseline]), f"{overhead:+.1%}", f"{most:.0%}")
-            table.judge(overhead <= most, *cells)
+            cells = (what, figure(small[server]), figure(small[baseline]), f"{overhead:+.1%}")
+            table.judge(overhead <= most, *cells, target=f"{what}: at most {most:.0%}")
     return table

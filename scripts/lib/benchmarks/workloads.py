@@ -35,7 +35,7 @@ def over(rivals, lead):
 WITH_LIMIT = (*PEERS, "bare")
 QUIC_PEERS = ("gtlsserver", "caddy")
 
-# Measured as server CPU time a request.
+# Measured as server CPU time per request.
 CPU = (
     Workload(
         "small", "13 bytes, 64 keep-alive connections", "h1", inputs.small, loads.wrk(),
@@ -46,7 +46,7 @@ CPU = (
         over(PEERS, 6), others=WITH_LIMIT,
     ),
     Workload(
-        "connect", "small, a connection a request", "h1", inputs.small, loads.wrk(),
+        "connect", "small, a connection per request", "h1", inputs.small, loads.wrk(),
         over(PEERS, 1), others=WITH_LIMIT, closes=True,
     ),
     Workload(
@@ -79,11 +79,11 @@ CPU = (
         over("gtlsserver", 1) + over("caddy", 5), others=QUIC_PEERS,
     ),
     Workload(
-        "handshake", "small, a full TLS handshake a request", "tls", inputs.small, loads.handshakes("full"),
+        "handshake", "small, a full TLS handshake per request", "tls", inputs.small, loads.handshakes("full"),
         over("nginx", 1),
     ),
     Workload(
-        "resumed", "small, a resumed handshake a request", "tls", inputs.small, loads.handshakes("resumed"),
+        "resumed", "small, a resumed handshake per request", "tls", inputs.small, loads.handshakes("resumed"),
         over("nginx", 1),
     ),
     Workload(

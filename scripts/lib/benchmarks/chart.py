@@ -1,4 +1,4 @@
-"""Draws CPU time a request as an SVG bar chart, a panel a workload, each on a scale of its own."""
+"""Draws CPU time per request as an SVG bar chart, a panel a workload, each on a scale of its own."""
 
 from html import escape
 
@@ -9,7 +9,7 @@ from .report import figure
 COLUMNS, PANEL_WIDTH, PANEL_HEIGHT = 2, 430, 132
 MARGIN, TITLE_HEIGHT, LABEL_WIDTH, BAR_WIDTH, ROW_HEIGHT = 20, 44, 76, 280, 19
 
-TITLE = "Server CPU time a request, in microseconds (shorter is better)"
+TITLE = "Server CPU time per request, in microseconds (shorter is better)"
 STYLE = """<style>
 text { font: 12px sans-serif; fill: #24292f }
 .title { font-size: 15px; font-weight: bold }

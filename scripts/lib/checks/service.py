@@ -4,9 +4,9 @@ import os
 import signal
 from pathlib import Path
 
-from harness import clients, sites
-from harness.server import Endpoint, pack
-from harness.system import SCRIPTS, expect, free_port, output, programs, run, wait_until
+from ..harness import clients, sites
+from ..harness.server import Endpoint, pack
+from ..harness.system import SCRIPTS, expect, free_port, output, programs, run, wait_until
 
 PREFIX = "opt/kawipiko"
 INIT_SCRIPTS = {

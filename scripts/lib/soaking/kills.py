@@ -7,9 +7,8 @@ import re
 import signal
 import time
 
-from harness.process import proc
-from harness.system import output, wait_until
-
+from ..harness.process import proc
+from ..harness.system import output, wait_until
 from .visitors import Broken
 
 

@@ -4,8 +4,14 @@ import os
 import platform
 import re
 from pathlib import Path
+from typing import NamedTuple
 
-from harness.system import output
+from ..harness.system import output
+
+
+class Verdict(NamedTuple):
+    met: bool
+    target: str
 
 
 class Table:
@@ -16,10 +22,10 @@ class Table:
     def add(self, *cells):
         self.rows.append([*cells, *[""] * (len(self.columns) - len(cells))])
 
-    def judge(self, met, *cells):
-        """Adds a row whose last cell says whether its target was met."""
-        self.verdicts.append(met)
-        self.add(*cells, "met" if met else "**missed**")
+    def judge(self, met: bool, *cells: object, target: str) -> None:
+        """Adds a row, and notes whether it met its target. Targets are not published with the figures."""
+        self.verdicts.append(Verdict(met, target))
+        self.add(*cells)
 
     def __str__(self):
         rows = [self.columns, ["---"] * len(self.columns), *self.rows]

@@ -1,12 +1,11 @@
-"""Measures the memory that idle connections take, and counts system calls a request."""
+"""Measures the memory that idle connections take, and counts system calls per request."""
 
 import contextlib
 import signal
 import socket
 
-from harness.process import Process
-from harness.system import LOOPBACK, expect
-
+from ..harness.process import Process
+from ..harness.system import LOOPBACK, expect
 from . import inputs, workloads
 from .contenders import OURS, PEERS
 from .loads import Session
@@ -19,7 +18,7 @@ TRACED_WORKLOADS = ("small", "pipelined", "connect", "tls", "h2")
 
 def idle_memory(stage, options):
     title = f"Memory with {IDLE_CONNECTIONS:,} idle keep-alive connections, in MiB (proportional set size)"
-    table = Table(title, "server", "before", "with them", "target", "")
+    table = Table(title, "server", "before", "with them")
     for name in (name for name in (OURS, *PEERS) if name in options.servers):
         with stage.start(name, workloads.BY_NAME["small"]) as server, contextlib.ExitStack() as held:
             held.enter_context(used_connection(server))
@@ -29,7 +28,13 @@ def idle_memory(stage, options):
             after = server.memory_mib()
             expect(server.descriptors() > IDLE_CONNECTIONS, f"{name} closed idle connections")
         if name == OURS:
-            table.judge(after <= IDLE_TARGET_MIB, name, figure(before), figure(after), IDLE_TARGET_MIB)
+            table.judge(
+                after <= IDLE_TARGET_MIB,
+                name,
+                figure(before),
+                figure(after),
+                target=f"idle: at most {IDLE_TARGET_MIB} MiB",
+            )
         else:
             table.add(name, figure(before), figure(after))
     return table
@@ -48,7 +53,7 @@ def used_connection(server):
 
 def system_calls(stage, options):
     names = [name for name in (OURS, *PEERS) if name in options.servers]
-    table = Table("System calls a request (`strace -c`)", "workload", *names, f"{OURS}'s calls")
+    table = Table("System calls per request (`strace -c`)", "workload", *names, f"{OURS}'s calls")
     for workload in map(workloads.BY_NAME.get, TRACED_WORKLOADS):
         # Long enough that the calls which open the connections count for little.
         seconds = 3 * options.seconds * workload.stretch
