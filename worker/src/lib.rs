@@ -1,52 +1,34 @@
-//! One process that serves archives.
+//! One process that serves archives. Each folder is a layer:
 //!
 //! ```text
-//! event_loop -> tcp -> h1 | h2 -> responder -> respond
-//!            -> quic -> h3 ----^
+//! process -> event_loop -> transport (tcp, tls, quic) -> http (h1, h2, h3) -> respond (routing, ranges, ...)
 //! ```
 //!
-//! The protocols do no I/O, and [`run`] is the way in.
+//! `telemetry` holds the logs and the metrics, and `os` the system calls. [`Worker::run`] is the way in.
 
-mod budget;
-pub mod control;
-mod counters;
-mod encoder;
+mod compat;
 mod event_loop;
-#[doc(hidden)]
-pub mod h1;
-#[doc(hidden)]
-pub mod h2;
-#[doc(hidden)]
-pub mod h3;
-mod huffman;
-mod limits;
-pub mod logs;
-mod mapping;
-pub mod metrics;
+mod http;
 mod os;
-mod output;
-mod prefixed;
 mod process;
-pub mod quic;
-mod request;
 mod respond;
-mod responder;
-mod section;
-mod service;
-mod tcp;
-#[cfg(test)]
-mod testing;
-pub mod tls;
+mod telemetry;
+mod transport;
 
-pub use counters::{Counter, Counters};
-pub use limits::Timeouts;
-pub use process::{Assignment, Listener, Station, run};
-pub use request::Kind;
-pub use service::{Content, Dummy, Page, Service, Settings, Sites};
+#[doc(hidden)]
+pub use compat::{Assignment, Responder, Station, run};
+pub use http::limits::Timeouts;
+pub use http::request::Kind;
 /// For driving a protocol in memory, as the tests and fuzzers do. These and the protocols may change at any time.
 #[doc(hidden)]
-pub use {
+pub use http::{
+    h1, h2, h3,
+    handler::Handler,
     output::Output,
     request::{Field, Peer, Request, Version},
-    responder::Responder,
 };
+pub use process::{Listener, Thread, Worker, control};
+pub use respond::service::{Content, Dummy, Page, Service, Settings, Sites};
+pub use telemetry::counters::{Counter, Counters};
+pub use telemetry::{logs, metrics};
+pub use transport::{quic, tls};

@@ -24,7 +24,6 @@
 
 mod arguments;
 mod duration;
-mod error;
 mod help;
 mod parse;
 #[cfg(test)]
@@ -34,9 +33,9 @@ use std::ffi::OsString;
 use std::io::{self, IsTerminal, Write};
 use std::process::ExitCode;
 
+pub use crate::error::{Context, Error, Result};
 pub use arguments::Arguments;
 pub use duration::parse_duration;
-pub use error::{Context, Error, Result};
 pub use parse::nearest;
 
 use crate::about::Build;

@@ -10,7 +10,7 @@ mod tests;
 mod text;
 mod words;
 
-use crate::cli::{Error, Result};
+use crate::error::{Error, Result};
 
 /// Formats mdoc `pages` for a terminal of 80 columns.
 pub fn text(pages: &[&str]) -> Result<String> {

@@ -1,6 +1,6 @@
 //! A response as other people's parsers read it, and what must hold for any.
 
-use worker::Responder;
+use worker::Handler;
 
 use crate::{Fields, Question, value_of};
 
@@ -12,9 +12,9 @@ pub struct Answer {
 }
 
 impl Answer {
-    /// What the responder says to `question` when it is asked directly.
-    pub fn to(question: &Question, responder: &mut Responder) -> Self {
-        Self::read(question, question.ask(responder))
+    /// What the handler says to `question` when it is asked directly.
+    pub fn to(question: &Question, handler: &mut Handler) -> Self {
+        Self::read(question, question.ask(handler))
     }
 
     /// From what [`Question::ask`] gave for HTTP/1.1.
@@ -56,7 +56,7 @@ impl Answer {
     }
 
     /// Checks an answer that came through HTTP/2 or HTTP/3, which alone know of two limits.
-    pub fn assert_answers(self, question: &Question, responder: &mut Responder) {
+    pub fn assert_answers(self, question: &Question, handler: &mut Handler) {
         // As in the parser of HTTP/1.1, a head that is too large is blamed on its target before all else.
         let weight: usize = question.0.iter().map(|(name, value)| name.len() + value.len() + 32).sum();
         let is_too_large = weight > 32 << 10 || question.0.len() > 128;
@@ -64,7 +64,7 @@ impl Answer {
             question.0.iter().any(|(name, value)| name == b":path" && value.len() > 8 << 10);
         let is_blamed = self.status() == 414 && is_too_large && has_long_target;
         if !is_blamed && !matches!(self.status(), 413 | 431) {
-            assert_eq!(self.undated(), Self::to(question, responder).undated());
+            assert_eq!(self.undated(), Self::to(question, handler).undated());
         }
     }
 

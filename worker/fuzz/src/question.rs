@@ -2,7 +2,7 @@
 
 use arbitrary::{Arbitrary, Result, Unstructured};
 use shared::fields::Http1;
-use worker::{Field, Request, Responder, Version};
+use worker::{Field, Handler, Request, Version};
 
 use crate::site::{PAGE_TAG, PATHS, PEER};
 use crate::text::{expand, snippet};
@@ -29,7 +29,7 @@ impl Question {
     }
 
     /// The HTTP/1.1 head and the body of the answer, with no protocol in between.
-    pub fn ask(&self, responder: &mut Responder) -> (Vec<u8>, Vec<u8>) {
+    pub fn ask(&self, handler: &mut Handler) -> (Vec<u8>, Vec<u8>) {
         let mut request = Request::new(Version::Http11);
         for (name, value) in &self.0 {
             match (&name[..], Field::named(name)) {
@@ -41,7 +41,7 @@ impl Question {
             }
         }
         let mut head = Vec::new();
-        let body = responder.answer(&mut Http1, &request, &PEER, &mut head);
+        let body = handler.handle(&mut Http1, &request, &PEER, &mut head);
         (head, body.to_vec())
     }
 }

@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use sha2::{Digest, Sha256};
 use shared::archive::{Archive, Residence};
 use tempfile::TempDir;
-use worker::{Content, Counters, Kind, Peer, Responder, Service, Settings, Sites};
+use worker::{Content, Counters, Handler, Kind, Peer, Service, Settings, Sites};
 
 use crate::Question;
 
@@ -49,13 +49,13 @@ const HEADERS: &str = "
 
 static COUNTERS: LazyLock<Counters> = LazyLock::new(Counters::default);
 
-/// A responder over the site, with `--delay` or without.
-pub fn responder(delayed: bool) -> Responder {
+/// A handler over the site, with `--delay` or without.
+pub fn handler(delayed: bool) -> Handler {
     static SERVICES: LazyLock<[Service; 2]> = LazyLock::new(|| {
         [None, Some(Duration::from_millis(100))]
             .map(|delay| service(pack(), Settings { delay, ..Settings::default() }))
     });
-    Responder::new(&SERVICES[usize::from(delayed)], &COUNTERS, Instant::now())
+    Handler::new(&SERVICES[usize::from(delayed)], &COUNTERS, Instant::now())
 }
 
 /// The `ETag` of a body.
@@ -79,9 +79,9 @@ pub fn folder(files: &[(&str, &[u8])]) -> TempDir {
 pub fn raw_answers(archive: Archive, questions: &[Question]) -> Vec<(Vec<u8>, Vec<u8>)> {
     // A worker keeps its service until it exits, but a fuzzer makes millions.
     let service = service(archive, Settings::default());
-    // SAFETY: the responder is dropped before the service, and `ask` returns copies of what it lends.
-    let mut responder = Responder::new(unsafe { &*std::ptr::from_ref(&service) }, &COUNTERS, Instant::now());
-    questions.iter().map(|question| question.ask(&mut responder)).collect()
+    // SAFETY: the handler is dropped before the service, and `ask` returns copies of what it lends.
+    let mut handler = Handler::new(unsafe { &*std::ptr::from_ref(&service) }, &COUNTERS, Instant::now());
+    questions.iter().map(|question| question.ask(&mut handler)).collect()
 }
 
 fn service(archive: Archive, settings: Settings) -> Service {

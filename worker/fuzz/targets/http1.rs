@@ -4,7 +4,7 @@
 use kawipiko_fuzz::site::{self, PEER};
 use kawipiko_fuzz::{Answer, text};
 use worker::h1::{Connection, MAX_MESSAGE};
-use worker::{Output, Responder};
+use worker::{Handler, Output};
 
 const WORDS: &str = "GET /page HTTP/1.1\r\nHost: a\r\n|HEAD /large.bin HTTP/1.1\r\nHost: a\r\n|GET / HTTP/1.0\r\n\
     |GET /|HEAD /|POST /|GET http://a|OPTIONS *|large.bin|old/|?| HTTP/1.1\r\n| HTTP/1.0\r\n| HTTP/2.0\r\n\
@@ -19,25 +19,21 @@ fn check(delayed: bool, cuts: [u8; 4], bytes: &[u8]) {
     let input = text::expand(bytes, WORDS);
     // Each piece has the request parsed anew, so a long input gets longer pieces.
     let sizes = cuts.into_iter().cycle().map(|cut| 1 + usize::from(cut) + input.len() / 16);
-    let whole = converse(&input, std::iter::once(input.len()), &mut site::responder(false));
-    let cut = converse(&input, sizes, &mut site::responder(delayed));
+    let whole = converse(&input, std::iter::once(input.len()), &mut site::handler(false));
+    let cut = converse(&input, sizes, &mut site::handler(delayed));
 
     // A client that waits to be told to continue is answered before its body, and is then cut off.
     let may_wait = || input.windows(12).any(|word| word.eq_ignore_ascii_case(b"100-continue"));
     assert!(whole == cut || may_wait(), "{:?}", [whole, cut].map(|it| it.last().map(Answer::status)));
 }
 
-fn converse(
-    mut input: &[u8],
-    mut sizes: impl Iterator<Item = usize>,
-    responder: &mut Responder,
-) -> Vec<Answer> {
-    let mut connection = Connection::new(responder.now());
+fn converse(mut input: &[u8], mut sizes: impl Iterator<Item = usize>, handler: &mut Handler) -> Vec<Answer> {
+    let mut connection = Connection::new(handler.now());
     let (mut unread, mut answers, mut output) = (Vec::new(), Vec::new(), Output::default());
     while !input.is_empty() && !connection.is_finished() {
         unread.extend(input.split_off(..sizes.next().unwrap().min(input.len())).unwrap());
         loop {
-            let consumed = connection.receive(&unread, &PEER, responder, &mut output);
+            let consumed = connection.receive(&unread, &PEER, handler, &mut output);
             let answered = if connection.is_finished() { &unread } else { &unread[..consumed] };
             let has_head = memchr::memmem::find(answered, b"HEAD").is_some();
             unread.drain(..consumed);

@@ -2,7 +2,7 @@
 #![no_main]
 
 use kawipiko_fuzz::{Answer, Question, site};
-use worker::Responder;
+use worker::Handler;
 
 libfuzzer_sys::fuzz_target!(|question: Question| check(question));
 
@@ -10,8 +10,8 @@ fn check(mut question: Question) {
     // A list that comes in several fields is for the targets of the protocols.
     let mut names = std::collections::BTreeSet::new();
     question.0.retain(|(name, _)| names.insert(name.clone()));
-    let responder = &mut site::responder(false);
-    let answer = Answer::to(&question, responder);
+    let handler = &mut site::handler(false);
+    let answer = Answer::to(&question, handler);
 
     if let Some(location) = answer.get("location") {
         let is_local = location.starts_with('/') && !location.starts_with("//");
@@ -24,7 +24,7 @@ fn check(mut question: Question) {
     }
     match (answer.status(), question.get(":method").unwrap()) {
         (200, b"GET") => assert!(answer.get("etag").is_none_or(|tag| tag == site::tag(&answer.body))),
-        (206 | 416, _) => check_range(&question, &answer, responder),
+        (206 | 416, _) => check_range(&question, &answer, handler),
         (304, _) => {
             let condition = String::from_utf8_lossy(question.get("if-none-match").unwrap());
             assert!(condition == "*" || condition.contains(answer.get("etag").unwrap()));
@@ -33,7 +33,7 @@ fn check(mut question: Question) {
         (_, b"HEAD") => {
             question.0.retain(|(name, _)| name != b"range");
             question.0[0].1 = b"GET".into();
-            assert_eq!(answer, Answer { body: Vec::new(), ..Answer::to(&question, responder) });
+            assert_eq!(answer, Answer { body: Vec::new(), ..Answer::to(&question, handler) });
         }
         _ => {}
     }
@@ -51,10 +51,10 @@ fn is_acceptable(coding: &str, accepted: &str) -> bool {
     if named.is_empty() { weights("*") } else { named }.iter().any(|&weight| weight > 0.0)
 }
 
-fn check_range(question: &Question, answer: &Answer, responder: &mut Responder) {
+fn check_range(question: &Question, answer: &Answer, handler: &mut Handler) {
     let mut plain = question.clone();
     plain.0.retain(|(name, _)| name.starts_with(b":") || name == b"host");
-    let whole = Answer::to(&plain, responder);
+    let whole = Answer::to(&plain, handler);
     assert_eq!((whole.status(), question.get(":method")), (200, Some(&b"GET"[..])));
     if let Some(condition) = question.get("if-range") {
         assert_eq!(condition, whole.get("etag").unwrap().as_bytes());

@@ -9,8 +9,8 @@ use mio::{Interest, Registry, Token};
 use rustls::{ServerConfig, ServerConnection};
 
 use super::connections::Connections;
-use super::crew::Crew;
-use crate::tcp::{Connection, Workspace};
+use super::thread_group::ThreadGroup;
+use crate::transport::tcp::{Connection, Workspace};
 use crate::{Kind, Listener, Peer};
 
 /// Accepts from one listener in one turn. Each may bring a handshake, which the other connections wait for.
@@ -63,15 +63,15 @@ impl Acceptor {
         self.listeners.iter().any(|port| port.ready).then_some(self.paused_until)
     }
 
-    pub fn turn(&mut self, connections: &mut Connections, workspace: &mut Workspace, crew: &Crew) {
-        let now = workspace.responder.now();
+    pub fn turn(&mut self, connections: &mut Connections, workspace: &mut Workspace, group: &ThreadGroup) {
+        let now = workspace.handler.now();
         for port in self.listeners.iter_mut().filter(|port| port.ready) {
             if now >= self.paused_until
                 && port.admit(connections, workspace).is_err()
                 && !connections.shed(workspace)
             {
                 // Descriptors belong to the process, so another thread may have some to spare.
-                crew.report_shortage();
+                group.report_shortage();
                 self.paused_until = now + PAUSE;
             }
         }
@@ -120,10 +120,8 @@ impl Port {
             };
             let Ok(tls) = self.tls.clone().map(ServerConnection::new).transpose() else { continue };
             let peer = Peer { address, kind: self.kind };
-            connections.admit(
-                Connection::new(socket, tls.map(Box::new), peer, workspace.responder.now()),
-                workspace,
-            );
+            connections
+                .admit(Connection::new(socket, tls.map(Box::new), peer, workspace.handler.now()), workspace);
         }
         Ok(())
     }

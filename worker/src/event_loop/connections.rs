@@ -8,7 +8,7 @@ use mio::event::Event;
 use mio::{Registry, Token};
 use slab::Slab;
 
-use crate::tcp::{Connection, Next, Occupation, Workspace};
+use crate::transport::tcp::{Activity, Connection, Next, Workspace};
 
 /// Nearly every deadline is far off and soon moved, so none is filed until a sweep finds it near.
 const SWEEP_INTERVAL: Duration = Duration::from_secs(1);
@@ -49,7 +49,7 @@ impl Connections {
     /// Gives a new connection its first turn at once: with deferred accept, its request has arrived.
     #[inline]
     pub fn admit(&mut self, connection: Connection, workspace: &mut Workspace) {
-        workspace.responder.counters().connections_opened.add(1);
+        workspace.handler.counters().connections_opened.add(1);
         let key = self.slots.insert(Slot { connection, queued: false, timer: None });
         self.visit(key, workspace, Connection::turn);
     }
@@ -74,7 +74,7 @@ impl Connections {
         }
         self.queue.drain(..waiting);
 
-        let now = workspace.responder.now();
+        let now = workspace.handler.now();
         if now >= self.next_sweep {
             self.next_sweep = now + SWEEP_INTERVAL;
             for (key, slot) in &mut self.slots {
@@ -112,19 +112,18 @@ impl Connections {
     ///
     /// It takes a share of them, so that the search is paid for by many accepts.
     pub fn shed(&mut self, workspace: &mut Workspace) -> bool {
-        let now = workspace.responder.now();
-        let mut candidates: Vec<_> =
-            (self.slots.iter().map(|(key, slot)| (slot.connection.occupation(), key)))
-                .filter(|&((occupation, since), _)| {
-                    now - since >= if occupation == Occupation::Idle { MIN_IDLE } else { MIN_STALL }
-                })
-                .collect();
+        let now = workspace.handler.now();
+        let mut candidates: Vec<_> = (self.slots.iter().map(|(key, slot)| (slot.connection.activity(), key)))
+            .filter(|&((activity, since), _)| {
+                now - since >= if activity == Activity::Idle { MIN_IDLE } else { MIN_STALL }
+            })
+            .collect();
         candidates.sort_unstable();
         let Some(victims) = candidates.chunk_by(|((a, _), _), ((b, _), _)| a == b).next() else {
             return false;
         };
         for &(_, key) in victims.iter().take(self.slots.len().div_ceil(32)) {
-            workspace.responder.counters().connections_shed.add(1);
+            workspace.handler.counters().connections_shed.add(1);
             self.visit(key, workspace, |_, _| Next::Close);
         }
         true
@@ -143,7 +142,7 @@ impl Connections {
         if next == Next::Close || slot.connection.register(&self.registry, Token(key)).is_err() {
             // Closing the socket deregisters it, since no other descriptor refers to it.
             self.slots.remove(key);
-            return workspace.responder.counters().connections_closed.add(1);
+            return workspace.handler.counters().connections_closed.add(1);
         }
         if next == Next::Turn && !std::mem::replace(&mut slot.queued, true) {
             self.queue.push(key);
@@ -161,7 +160,7 @@ impl Slot {
         horizon: Instant,
         timers: &mut BinaryHeap<Reverse<(Instant, usize)>>,
     ) {
-        if let Some(due) = self.connection.deadline(workspace.responder.settings())
+        if let Some(due) = self.connection.deadline(workspace.handler.settings())
             && due < horizon
             && self.timer.is_none_or(|filed| due < filed)
         {

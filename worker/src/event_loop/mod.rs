@@ -2,23 +2,23 @@
 
 mod acceptor;
 mod connections;
-mod crew;
 #[cfg(test)]
 mod tests;
+mod thread_group;
 
 use std::io::{self, ErrorKind, Read};
 use std::time::Instant;
 
 use acceptor::Acceptor;
 use connections::Connections;
-pub(crate) use crew::Crew;
 use mio::net::UnixStream;
 use mio::{Events, Interest, Poll, Token, Waker};
+pub(crate) use thread_group::ThreadGroup;
 
-use crate::control::Order;
-use crate::tcp::Workspace;
-use crate::tls::Tls;
-use crate::{Responder, Service, Station, quic};
+use crate::process::control::Order;
+use crate::transport::tcp::Workspace;
+use crate::transport::tls::Tls;
+use crate::{Handler, Service, Thread, quic};
 
 /// Tokens below this are connections.
 const FIRST_LISTENER: usize = 1 << 29;
@@ -43,16 +43,16 @@ pub(crate) struct EventLoop {
 }
 
 impl EventLoop {
-    pub fn new(service: &'static Service, tls: Option<&Tls>, station: Station) -> io::Result<(Self, Waker)> {
+    pub fn new(service: &'static Service, tls: Option<&Tls>, thread: Thread) -> io::Result<(Self, Waker)> {
         let (poll, now) = (Poll::new()?, Instant::now());
         let registry = poll.registry();
         let waker = Waker::new(registry, Token(WAKER))?;
-        let quic = station.quic.zip(tls).map(|(station, tls)| {
-            quic::Server::new(station, tls.quic.clone(), &service.settings, registry, Token(FIRST_QUIC))
+        let quic = thread.quic.zip(tls).map(|(thread, tls)| {
+            quic::Server::new(thread, tls.quic.clone(), &service.settings, registry, Token(FIRST_QUIC))
         });
         let event_loop = Self {
-            workspace: Workspace::new(Responder::new(service, station.counters, now)),
-            acceptor: Acceptor::new(station.listeners, tls.map(|tls| &tls.tcp), registry, FIRST_LISTENER)?,
+            workspace: Workspace::new(Handler::new(service, thread.counters, now)),
+            acceptor: Acceptor::new(thread.listeners, tls.map(|tls| &tls.tcp), registry, FIRST_LISTENER)?,
             connections: Connections::new(registry.try_clone()?, now),
             quic: quic.transpose()?,
             poll,
@@ -71,43 +71,43 @@ impl EventLoop {
         Ok(control)
     }
 
-    /// Returns when the whole crew has drained or must halt.
-    pub fn run(mut self, crew: &Crew) -> io::Result<()> {
+    /// Returns when the whole group has drained or must halt.
+    pub fn run(mut self, group: &ThreadGroup) -> io::Result<()> {
         let mut events = Events::with_capacity(MAX_EVENTS);
-        while crew.order() != Some(Order::Halt) {
-            self.turn(&mut events, crew)?;
+        while group.order() != Some(Order::Halt) {
+            self.turn(&mut events, group)?;
         }
         Ok(())
     }
 
-    fn turn(&mut self, events: &mut Events, crew: &Crew) -> io::Result<()> {
+    fn turn(&mut self, events: &mut Events, group: &ThreadGroup) -> io::Result<()> {
         self.wait(events)?;
         for event in &*events {
             match event.token().0 {
                 ..FIRST_LISTENER => self.connections.handle(event, &mut self.workspace),
                 FIRST_QUIC..WAKER => self.quic.iter_mut().for_each(|quic| quic.ready(event.token())),
                 WAKER => {}
-                CONTROL => self.take_orders(crew),
+                CONTROL => self.take_orders(group),
                 listener => self.acceptor.note(listener - FIRST_LISTENER),
             }
         }
         // Whoever connects after a reload was announced must reach the new generation.
-        if crew.order().is_none() {
-            self.acceptor.turn(&mut self.connections, &mut self.workspace, crew);
+        if group.order().is_none() {
+            self.acceptor.turn(&mut self.connections, &mut self.workspace, group);
         }
         self.connections.turn(&mut self.workspace);
-        self.follow(crew)?;
+        self.follow(group)?;
         if let Some(quic) = &mut self.quic {
-            quic.turn(&mut self.workspace.responder);
+            quic.turn(&mut self.workspace.handler);
         }
-        self.report_if_drained(crew);
+        self.report_if_drained(group);
         Ok(())
     }
 
     fn wait(&mut self, events: &mut Events) -> io::Result<()> {
         let now = Instant::now();
         let quic = self.quic.as_ref().and_then(|quic| quic.deadline(now));
-        let deadline = [self.acceptor.deadline(), self.workspace.responder.deadline(), quic]
+        let deadline = [self.acceptor.deadline(), self.workspace.handler.deadline(), quic]
             .into_iter()
             .flatten()
             .fold(self.connections.deadline(now), Ord::min);
@@ -115,32 +115,32 @@ impl EventLoop {
             Err(error) if error.kind() == ErrorKind::Interrupted => events.clear(),
             result => result?,
         }
-        self.workspace.responder.set_now(Instant::now());
-        self.workspace.responder.counters().beats.add(1);
+        self.workspace.handler.set_now(Instant::now());
+        self.workspace.handler.counters().beats.add(1);
         Ok(())
     }
 
-    fn take_orders(&mut self, crew: &Crew) {
+    fn take_orders(&mut self, group: &ThreadGroup) {
         let Some(control) = &mut self.control else { return };
         let mut byte = [0];
         loop {
             match control.read(&mut byte) {
-                Ok(1) => Order::from_byte(byte[0]).into_iter().for_each(|order| crew.give(order)),
+                Ok(1) => Order::from_byte(byte[0]).into_iter().for_each(|order| group.give(order)),
                 Err(error) if error.kind() == ErrorKind::WouldBlock => return,
                 // The supervisor is dead, and nobody would ever stop us.
-                _ => return crew.give(Order::Halt),
+                _ => return group.give(Order::Halt),
             }
         }
     }
 
-    fn follow(&mut self, crew: &Crew) -> io::Result<()> {
-        if std::mem::replace(&mut self.shortages_seen, crew.shortages()) != self.shortages_seen {
+    fn follow(&mut self, group: &ThreadGroup) -> io::Result<()> {
+        if std::mem::replace(&mut self.shortages_seen, group.shortages()) != self.shortages_seen {
             self.connections.shed(&mut self.workspace);
         }
-        let order = crew.order();
+        let order = group.order();
         if order != self.obeyed && order != Some(Order::Halt) {
             if order == Some(Order::Stop) {
-                self.workspace.responder.stop();
+                self.workspace.handler.stop();
                 self.acceptor.empty_queues(&mut self.connections, &mut self.workspace);
             }
             if std::mem::replace(&mut self.obeyed, order).is_none() {
@@ -148,19 +148,19 @@ impl EventLoop {
                 self.connections.drain(&mut self.workspace);
             }
             match &mut self.quic {
-                Some(quic) if order == Some(Order::Stop) => quic.stop(self.workspace.responder.now()),
-                Some(quic) => quic.drain(self.workspace.responder.now(), self.poll.registry())?,
+                Some(quic) if order == Some(Order::Stop) => quic.stop(self.workspace.handler.now()),
+                Some(quic) => quic.drain(self.workspace.handler.now(), self.poll.registry())?,
                 None => {}
             }
         }
         Ok(())
     }
 
-    fn report_if_drained(&mut self, crew: &Crew) {
+    fn report_if_drained(&mut self, group: &ThreadGroup) {
         self.quic.take_if(|quic| quic.is_done());
         let is_empty = self.obeyed.is_some() && self.connections.is_empty() && self.quic.is_none();
         if is_empty && !std::mem::replace(&mut self.drained, true) {
-            crew.report_drained();
+            group.report_drained();
         }
     }
 }

@@ -5,7 +5,8 @@ use std::net::{SocketAddr, TcpListener, TcpStream};
 use std::time::Duration;
 
 use super::*;
-use crate::{Counters, Kind, Listener, Settings, Timeouts, testing};
+use crate::http::testing;
+use crate::{Counters, Kind, Listener, Settings, Timeouts};
 
 const SHORT: Duration = Duration::from_millis(300);
 const LONG: Duration = Duration::from_secs(3600);
@@ -16,7 +17,7 @@ const LARGE: usize = 24 << 20;
 /// A loop that turns only when the test says so.
 struct Stepped {
     event_loop: EventLoop,
-    crew: Crew,
+    group: ThreadGroup,
     events: Events,
     address: SocketAddr,
     counters: &'static Counters,
@@ -27,10 +28,15 @@ impl Stepped {
         let service = testing::service(files, Settings { timeouts: Some(timeouts), ..Settings::default() });
         let socket = TcpListener::bind("127.0.0.1:0").unwrap();
         let (address, counters) = (socket.local_addr().unwrap(), &*Box::leak(Box::default()));
-        let station =
-            Station { listeners: vec![Listener { socket, kind: Kind::Plain }], quic: None, counters };
-        let (event_loop, waker) = EventLoop::new(service, None, station).unwrap();
-        Self { event_loop, crew: Crew::new(vec![waker]), events: Events::with_capacity(8), address, counters }
+        let thread = Thread { listeners: vec![Listener { socket, kind: Kind::Plain }], quic: None, counters };
+        let (event_loop, waker) = EventLoop::new(service, None, thread).unwrap();
+        Self {
+            event_loop,
+            group: ThreadGroup::new(vec![waker]),
+            events: Events::with_capacity(8),
+            address,
+            counters,
+        }
     }
 
     fn connect(&self, request: &str) -> TcpStream {
@@ -43,7 +49,7 @@ impl Stepped {
         let start = Instant::now();
         while !done(self.counters) {
             assert!(start.elapsed() < Duration::from_secs(60), "{:?}", self.counters);
-            self.event_loop.turn(&mut self.events, &self.crew).unwrap();
+            self.event_loop.turn(&mut self.events, &self.group).unwrap();
         }
     }
 

@@ -9,8 +9,8 @@ use shared::headers::Headers;
 use super::Response;
 use super::response::Detail;
 use crate::Page;
-use crate::metrics::Metrics;
-use crate::request::decimal;
+use crate::http::request::decimal;
+use crate::telemetry::metrics::Metrics;
 
 pub(super) const PREFIX: &[u8] = b"/__/";
 

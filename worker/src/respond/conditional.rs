@@ -3,7 +3,7 @@
 //! An archive holds no dates, so the conditions on dates are ignored, as the RFC prescribes for that case.
 
 use super::response::ETag;
-use crate::request::members;
+use crate::http::request::members;
 
 /// `If-Match`: whether the request may go ahead.
 #[inline]

@@ -9,6 +9,7 @@ mod range;
 mod response;
 mod route;
 mod select;
+pub(crate) mod service;
 
 pub(crate) use builtin::Builtin;
 pub(crate) use defaults::Defaults;
@@ -16,12 +17,12 @@ pub(crate) use response::Response;
 use shared::archive::Tier;
 use shared::url;
 
-use crate::limits::MAX_TARGET;
+use crate::http::limits::MAX_TARGET;
 use crate::{Content, Field, Kind, Request, Service};
 
 /// What an answer depends on that is neither in the request nor fixed for the generation.
 #[derive(Clone, Copy)]
-pub(crate) struct Circumstances {
+pub(crate) struct Context {
     pub listener: Kind,
     pub stopping: bool,
 }
@@ -47,18 +48,18 @@ struct Target<'a> {
 pub(crate) fn respond(
     service: &'static Service,
     request: &Request,
-    circumstances: Circumstances,
+    context: Context,
     scratch: &mut Scratch,
 ) -> Response {
-    answer(service, request, circumstances, scratch).unwrap_or_else(|status| service.builtin.error(status))
+    try_respond(service, request, context, scratch).unwrap_or_else(|status| service.builtin.error(status))
 }
 
 /// The error is the status of a built-in page.
 #[inline(always)]
-fn answer(
+fn try_respond(
     service: &'static Service,
     request: &Request,
-    circumstances: Circumstances,
+    context: Context,
     scratch: &mut Scratch,
 ) -> Result<Response, u16> {
     let Service { content, settings, builtin, .. } = service;
@@ -71,7 +72,7 @@ fn answer(
         return Err(400);
     }
 
-    if circumstances.listener == Kind::Metrics
+    if context.listener == Kind::Metrics
         && let (b"/metrics", Some(metrics)) = (target.path, &settings.metrics)
     {
         return Ok(builtin::metrics(metrics));
@@ -81,7 +82,7 @@ fn answer(
     {
         return Ok(builtin.text(proof.into()));
     }
-    if let (Some(port), Kind::Plain) = (settings.redirect_https, circumstances.listener)
+    if let (Some(port), Kind::Plain) = (settings.redirect_https, context.listener)
         && !target.path.starts_with(acme::PREFIX)
         && !builtin::is_heartbeat(target.path)
     {
@@ -91,12 +92,12 @@ fn answer(
         if !settings.special_pages {
             return Err(403);
         }
-        if let Some(page) = builtin.special(target.path, circumstances.stopping) {
+        if let Some(page) = builtin.special(target.path, context.stopping) {
             return Ok(page);
         }
     }
 
-    let (Content::Sites(sites), Kind::Plain | Kind::Tls) = (content, circumstances.listener) else {
+    let (Content::Sites(sites), Kind::Plain | Kind::Tls) = (content, context.listener) else {
         return Err(404);
     };
     scratch.host.clear();

@@ -4,7 +4,7 @@ use std::cmp::Reverse;
 
 use shared::archive::{Encoding, Variant};
 
-use crate::request::members;
+use crate::http::request::members;
 
 /// The one that the client likes best, and the smallest of equals.
 ///

@@ -1,6 +1,6 @@
 //! Reads `Range` (RFC 9110, section 14).
 
-use crate::request::{decimal, members};
+use crate::http::request::{decimal, members};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Part {

@@ -8,7 +8,7 @@ use shared::archive::Encoding;
 use shared::fields::{Dialect, Name};
 use shared::headers::Block;
 
-use crate::encoder::{Encoder, Group};
+use crate::http::fields::encoder::{Encoder, Group};
 
 pub(crate) struct Response {
     pub status: u16,

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use kawipiko_fuzz::site::{self, PEER};
 use worker::h2::Connection;
-use worker::{Output, Responder};
+use worker::{Handler, Output};
 
 use crate::MAX_PAYLOAD;
 use crate::ledger::{CONTINUATION, Frame, HEADERS, Ledger, SETTINGS};
@@ -12,7 +12,7 @@ use crate::ledger::{CONTINUATION, Frame, HEADERS, Ledger, SETTINGS};
 pub struct Client {
     pub ledger: Ledger,
     connection: Connection,
-    responder: Responder,
+    handler: Handler,
     output: Output,
     unsent: Vec<u8>,
     unread: Vec<u8>,
@@ -20,11 +20,11 @@ pub struct Client {
 
 impl Client {
     pub fn new(delayed: bool) -> Self {
-        let (responder, mut output) = (site::responder(delayed), Output::default());
-        let connection = Connection::new(responder.now(), &mut output);
+        let (handler, mut output) = (site::handler(delayed), Output::default());
+        let connection = Connection::new(handler.now(), &mut output);
         let unsent = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n".into();
         let mut client =
-            Self { ledger: Ledger::new(), connection, responder, output, unsent, unread: Vec::new() };
+            Self { ledger: Ledger::new(), connection, handler, output, unsent, unread: Vec::new() };
         client.queue(Frame { kind: SETTINGS, flags: 0, stream: 0, payload: Vec::new() });
         client
     }
@@ -50,10 +50,9 @@ impl Client {
     pub fn exchange(&mut self, withheld: usize) {
         self.unread.extend(self.unsent.drain(..self.unsent.len().saturating_sub(withheld)));
         loop {
-            let consumed =
-                self.connection.receive(&self.unread, &PEER, &mut self.responder, &mut self.output);
+            let consumed = self.connection.receive(&self.unread, &PEER, &mut self.handler, &mut self.output);
             self.unread.drain(..consumed);
-            self.connection.transmit(&mut self.responder, &mut self.output);
+            self.connection.transmit(&mut self.handler, &mut self.output);
             if self.output.is_empty() {
                 break;
             }
@@ -64,23 +63,23 @@ impl Client {
     }
 
     pub fn drain(&mut self) {
-        self.connection.drain(self.responder.now(), &mut self.output);
+        self.connection.drain(self.handler.now(), &mut self.output);
     }
 
     pub fn wait(&mut self, duration: Duration) {
-        let until = self.responder.now() + duration;
-        while let Some(deadline) = self.connection.deadline(self.responder.settings())
+        let until = self.handler.now() + duration;
+        while let Some(deadline) = self.connection.deadline(self.handler.settings())
             && deadline <= until
             && !self.is_finished()
         {
-            self.responder.set_now(deadline.max(self.responder.now()));
-            self.connection.expire(&PEER, &mut self.responder, &mut self.output);
-            let next = self.connection.deadline(self.responder.settings());
+            self.handler.set_now(deadline.max(self.handler.now()));
+            self.connection.expire(&PEER, &mut self.handler, &mut self.output);
+            let next = self.connection.deadline(self.handler.settings());
             assert!(next.is_none_or(|next| next > deadline), "the loop would spin");
             self.read();
             self.exchange(usize::MAX);
         }
-        self.responder.set_now(until);
+        self.handler.set_now(until);
     }
 
     fn read(&mut self) {
@@ -88,7 +87,7 @@ impl Client {
         self.output.clear();
         let mut rest = &bytes[..];
         while !rest.is_empty() {
-            self.ledger.note_received(Frame::take(&mut rest), &mut self.responder);
+            self.ledger.note_received(Frame::take(&mut rest), &mut self.handler);
         }
     }
 }

@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, VecDeque};
 use kawipiko_fuzz::{Answer, Question};
 use loona_hpack::Decoder;
 use loona_hpack::decoder::DecoderError;
-use worker::Responder;
+use worker::Handler;
 
 use crate::MAX_PAYLOAD;
 
@@ -105,10 +105,10 @@ impl Ledger {
         }
     }
 
-    pub fn note_received(&mut self, frame: Frame, responder: &mut Responder) {
+    pub fn note_received(&mut self, frame: Frame, handler: &mut Handler) {
         assert_eq!(self.continuing.take(), (frame.kind == CONTINUATION).then_some(frame.stream));
         match (frame.kind, frame.stream, frame.payload.len()) {
-            (DATA | HEADERS | CONTINUATION, 1.., _) => self.note_response(frame, responder),
+            (DATA | HEADERS | CONTINUATION, 1.., _) => self.note_response(frame, handler),
             (RESET, 1.., 4) => self.streams.entry(frame.stream).or_default().is_reset = true,
             (SETTINGS, 0, 0) if frame.flags == ACK => {
                 for setting in self.settings.pop_front().unwrap().chunks(6).filter(|it| it[..2] == [0, 4]) {
@@ -126,11 +126,7 @@ impl Ledger {
         }
     }
 
-    fn note_response(
-        &mut self,
-        Frame { kind, flags, stream: id, payload }: Frame,
-        responder: &mut Responder,
-    ) {
+    fn note_response(&mut self, Frame { kind, flags, stream: id, payload }: Frame, handler: &mut Handler) {
         assert!(id % 2 == 1 && id <= self.last_allowed);
         if kind == DATA {
             for (id, initial) in [(0, FIRST_WINDOW), (id, self.initial_window)] {
@@ -156,7 +152,7 @@ impl Ledger {
             assert!(id < self.undecodable || stream.answer.status() == 431);
         }
         if let Some(question) = stream.question.as_ref().filter(|_| stream.has_ended) {
-            std::mem::take(&mut stream.answer).assert_answers(question, responder);
+            std::mem::take(&mut stream.answer).assert_answers(question, handler);
         }
     }
 }

@@ -4,14 +4,14 @@ use std::time::Duration;
 
 use kawipiko_fuzz::site::{self, PEER};
 use kawipiko_fuzz::{Answer, Fields, Question};
-use worker::Responder;
+use worker::Handler;
 use worker::h3::{CONTROL_STREAM, Code, Connection, Context, End, Scratch};
 
 use crate::wire::{DATA, GOAWAY, HEADERS, SETTINGS, Stream, Wire, frames, take_integer};
 
 pub struct Client {
     connection: Connection,
-    responder: Responder,
+    handler: Handler,
     scratch: Scratch,
     wire: Wire,
     is_closed: bool,
@@ -19,9 +19,9 @@ pub struct Client {
 
 impl Client {
     pub fn new(delayed: bool, credit: usize) -> Self {
-        let responder = site::responder(delayed);
-        let (connection, wire) = (Connection::new(responder.now()), Wire { credit, ..Wire::default() });
-        Self { connection, responder, scratch: Scratch::default(), wire, is_closed: false }
+        let handler = site::handler(delayed);
+        let (connection, wire) = (Connection::new(handler.now()), Wire { credit, ..Wire::default() });
+        Self { connection, handler, scratch: Scratch::default(), wire, is_closed: false }
     }
 
     pub fn is_closed(&self) -> bool {
@@ -65,29 +65,29 @@ impl Client {
     }
 
     pub fn wait(&mut self, duration: Duration) {
-        let until = self.responder.now() + duration;
-        while let Some(deadline) = self.connection.deadline(self.responder.settings())
+        let until = self.handler.now() + duration;
+        while let Some(deadline) = self.connection.deadline(self.handler.settings())
             && deadline <= until
             && !self.is_closed
         {
-            self.responder.set_now(deadline.max(self.responder.now()));
+            self.handler.set_now(deadline.max(self.handler.now()));
             self.turn(|_, _| Ok(()));
-            let next = self.connection.deadline(self.responder.settings());
+            let next = self.connection.deadline(self.handler.settings());
             assert!(self.is_closed || next.is_none_or(|next| next > deadline), "the loop would spin");
         }
-        self.responder.set_now(until);
+        self.handler.set_now(until);
     }
 
     fn turn(&mut self, event: impl FnOnce(&mut Connection, &mut Context<'_, &mut Wire>) -> Result<(), Code>) {
-        let Self { connection, responder, scratch, wire, is_closed: is_closed @ false } = self else {
+        let Self { connection, handler, scratch, wire, is_closed: is_closed @ false } = self else {
             return;
         };
-        let (now, credit) = (responder.now(), wire.credit);
-        let mut context = Context { transport: &mut *wire, now, peer: PEER, responder, scratch };
+        let (now, credit) = (handler.now(), wire.credit);
+        let mut context = Context { transport: &mut *wire, now, peer: PEER, handler, scratch };
         *is_closed = event(connection, &mut context).and_then(|()| connection.advance(&mut context)).is_err();
         connection.sent(credit - wire.credit, now);
         for id in wire.finished.drain(..) {
-            check_response(wire.streams.get_mut(&id).unwrap(), responder);
+            check_response(wire.streams.get_mut(&id).unwrap(), handler);
         }
         if let Some(control) = wire.streams.get(&CONTROL_STREAM) {
             check_control(&control.response);
@@ -95,7 +95,7 @@ impl Client {
     }
 }
 
-fn check_response(stream: &mut Stream, responder: &mut Responder) {
+fn check_response(stream: &mut Stream, handler: &mut Handler) {
     let response = std::mem::take(&mut stream.response);
     let (parts, rest) = frames(&response);
     let [(HEADERS, head), body @ ..] = &parts[..] else { panic!("a response without a head") };
@@ -105,7 +105,7 @@ fn check_response(stream: &mut Stream, responder: &mut Responder) {
     // The head of such a request need not have been read.
     if !matches!(answer.status(), 413 | 431) {
         let (_, section) = frames(&stream.request).0.into_iter().find(|&(kind, _)| kind == HEADERS).unwrap();
-        answer.assert_answers(&Question(decode(section)), responder);
+        answer.assert_answers(&Question(decode(section)), handler);
     }
 }
 

@@ -1,0 +1,190 @@
+//! HTTP/1.1 (RFC 9112), without I/O.
+//!
+//! A request is consumed only once it is whole, so a connection remembers nothing of a partial one.
+
+mod chunked;
+mod parse;
+#[cfg(test)]
+mod tests;
+
+use std::time::{Duration, Instant};
+
+use parse::{Message, Persistence};
+use shared::fields::Http1;
+
+use crate::http::limits::MAX_HEAD;
+use crate::{Handler, Output, Peer, Request, Settings, Version};
+
+/// With this much input, [`Connection::receive`] never needs more to go on.
+pub const MAX_MESSAGE: usize = MAX_HEAD + chunked::MAX_FRAMED + 1;
+
+/// Closing an idle connection at once would race with a request in flight. A client in regular use sends its next
+/// one within this time, and is told in the answer.
+const DRAIN_GRACE: Duration = Duration::from_secs(2);
+
+pub struct Connection {
+    state: State,
+    /// When that state began.
+    since: Instant,
+    draining_since: Option<Instant>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum State {
+    /// Before the first byte of the first request.
+    New,
+    Idle,
+    Receiving,
+    /// A whole request waits for `--delay`.
+    Delaying,
+    /// It has waited.
+    Due,
+    /// The peer has nothing more to send.
+    Finished,
+    /// The peer may still be sending.
+    Interrupted,
+}
+
+/// Why the input does not start with a whole request.
+enum Incomplete {
+    Partial,
+    /// With this status.
+    Refused(u16),
+}
+
+impl Connection {
+    pub fn new(now: Instant) -> Self {
+        Self { state: State::New, since: now, draining_since: None }
+    }
+
+    /// Answers whole requests until `output` is full, and returns how many bytes they took.
+    #[inline]
+    pub fn receive(
+        &mut self,
+        input: &[u8],
+        peer: &Peer,
+        handler: &mut Handler,
+        output: &mut Output,
+    ) -> usize {
+        let mut rest = input;
+        while !rest.is_empty() && !output.is_full() && !self.is_finished() && self.state != State::Delaying {
+            let mut request = Request::new(Version::Http11);
+            let message = match parse::message(rest, &mut request) {
+                Ok(message) => message,
+                Err(Incomplete::Partial) => {
+                    self.await_rest(handler.now());
+                    break;
+                }
+                Err(Incomplete::Refused(status)) => {
+                    let body = handler.refuse(&mut Http1, status, &request, peer, output.buffer());
+                    output.buffer().extend_from_slice(CLOSE);
+                    output.push(body);
+                    self.enter(State::Interrupted, handler.now());
+                    break;
+                }
+            };
+            if handler.settings().delay.is_some() && self.state != State::Due {
+                self.enter(State::Delaying, handler.now());
+                break;
+            }
+            rest = &rest[message.length..];
+            self.answer(request, &message, rest.is_empty(), peer, handler, output);
+        }
+        input.len() - rest.len()
+    }
+
+    /// The socket has taken the last of a response that it had held up. The client's time starts now.
+    pub fn resume(&mut self, now: Instant) {
+        if self.state != State::Delaying {
+            self.since = now;
+        }
+    }
+
+    pub fn drain(&mut self, now: Instant) {
+        self.draining_since.get_or_insert(now);
+    }
+
+    pub fn is_draining(&self) -> bool {
+        self.draining_since.is_some()
+    }
+
+    #[inline]
+    pub fn deadline(&self, settings: &Settings) -> Option<Instant> {
+        let allowance = match (self.state, self.draining_since) {
+            (State::New | State::Idle, Some(draining)) => {
+                return Some(draining.max(self.since) + DRAIN_GRACE);
+            }
+            (State::New | State::Receiving, _) => settings.timeouts?.head,
+            (State::Idle, _) => settings.timeouts?.idle,
+            (State::Delaying, _) => settings.delay?,
+            (State::Due | State::Finished | State::Interrupted, _) => return None,
+        };
+        self.since.checked_add(allowance)
+    }
+
+    /// Acts on a deadline that has passed. Input that was not consumed must then be offered again.
+    pub fn expire(&mut self) {
+        self.state = if self.state == State::Delaying { State::Due } else { State::Finished };
+    }
+
+    /// Whether to close once the output has been sent.
+    #[inline]
+    pub fn is_finished(&self) -> bool {
+        matches!(self.state, State::Finished | State::Interrupted)
+    }
+
+    /// Whether bytes may yet arrive, which would turn a close into a reset.
+    pub fn expects_input(&self) -> bool {
+        self.state != State::Finished
+    }
+
+    /// Whether the client is owed no answer.
+    pub fn is_idle(&self) -> bool {
+        !matches!(self.state, State::Delaying | State::Due)
+    }
+
+    #[inline]
+    fn answer(
+        &mut self,
+        request: Request,
+        message: &Message,
+        is_last: bool,
+        peer: &Peer,
+        handler: &mut Handler,
+        output: &mut Output,
+    ) {
+        let body = match &message.rooted_target {
+            None => handler.handle(&mut Http1, &request, peer, output.buffer()),
+            Some(target) => {
+                let mut request = request;
+                request.target = target;
+                handler.handle(&mut Http1, &request, peer, output.buffer())
+            }
+        };
+        let now = handler.now();
+        // Requests that are here already are answered too, unless they never end.
+        let drained = self.draining_since.is_some_and(|since| is_last || now > since + DRAIN_GRACE);
+        let (ending, state) = match message.persistence {
+            Persistence::Close if is_last => (CLOSE, State::Finished),
+            Persistence::Close | Persistence::Abandon => (CLOSE, State::Interrupted),
+            _ if drained => (CLOSE, State::Interrupted),
+            Persistence::Implied => (&b"\r\n"[..], State::Idle),
+            Persistence::Requested => (&b"Connection: keep-alive\r\n\r\n"[..], State::Idle),
+        };
+        output.buffer().extend_from_slice(ending);
+        output.push(body);
+        self.enter(state, now);
+    }
+
+    /// The time for a request runs from its first byte, and for the first request from the connection's start.
+    fn await_rest(&mut self, now: Instant) {
+        self.enter(State::Receiving, if self.state == State::Idle { now } else { self.since });
+    }
+
+    #[inline]
+    fn enter(&mut self, state: State, since: Instant) {
+        (self.state, self.since) = (state, since);
+    }
+}
+
+const CLOSE: &[u8] = b"Connection: close\r\n\r\n";

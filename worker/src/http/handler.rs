@@ -1,0 +1,187 @@
+//! What a protocol calls to have a request answered, encoded and counted. Each thread has one.
+
+use std::time::{Duration, Instant, SystemTime};
+
+use bytes::Bytes;
+use shared::fields::{Dialect, Name};
+
+use crate::http::fields::encoder::{Encoder, Group};
+use crate::respond::{Context, Response, Scratch, respond};
+use crate::telemetry::logs::{AccessBuffer, Exchange};
+use crate::{Content, Counters, Dummy, Kind, Peer, Request, Service, Settings, Version};
+
+pub struct Handler {
+    service: &'static Service,
+    counters: &'static Counters,
+    now: Instant,
+    date: Date,
+    scratch: Scratch,
+    stopping: bool,
+    access_log: Option<AccessBuffer>,
+}
+
+impl Handler {
+    pub fn new(service: &'static Service, counters: &'static Counters, now: Instant) -> Self {
+        let access_log = service.settings.access_log.clone().map(AccessBuffer::new);
+        Self {
+            service,
+            counters,
+            now,
+            date: Date::new(now),
+            scratch: Scratch::default(),
+            stopping: false,
+            access_log,
+        }
+    }
+
+    /// Appends the status and fields of the answer to `head`, and returns its body.
+    pub fn handle<E: Encoder>(
+        &mut self,
+        encoder: &mut E,
+        request: &Request,
+        peer: &Peer,
+        head: &mut Vec<u8>,
+    ) -> Bytes {
+        let response = match &self.service.content {
+            Content::Dummy(dummy) if peer.kind != Kind::Metrics => {
+                let body = Bytes::from_static(match dummy {
+                    Dummy::Hello => b"hello world!\n",
+                    Dummy::Empty => b"",
+                });
+                E::Dialect::status(head, 200);
+                E::Dialect::computed(
+                    head,
+                    Name::CONTENT_LENGTH,
+                    itoa::Buffer::new().format(body.len()).as_bytes(),
+                );
+                return self.finish(request, peer, 200, body);
+            }
+            _ => {
+                let context = Context { listener: peer.kind, stopping: self.stopping };
+                respond(self.service, request, context, &mut self.scratch)
+            }
+        };
+        self.send(encoder, request, peer, response, head)
+    }
+
+    /// The same for a request that the protocol refuses, with as much of it as could be read.
+    #[cold]
+    pub fn refuse(
+        &mut self,
+        encoder: &mut impl Encoder,
+        status: u16,
+        request: &Request,
+        peer: &Peer,
+        head: &mut Vec<u8>,
+    ) -> Bytes {
+        self.send(encoder, request, peer, self.service.builtin.error(status), head)
+    }
+
+    /// The time at which this turn of the loop began.
+    #[inline]
+    pub fn now(&self) -> Instant {
+        self.now
+    }
+
+    #[inline]
+    pub fn set_now(&mut self, now: Instant) {
+        self.now = now;
+        if now >= self.date.expires {
+            self.date = Date::new(now);
+        }
+        if let Some(log) = &mut self.access_log {
+            log.flush_if_due(now);
+        }
+    }
+
+    /// When [`set_now`](Self::set_now) must next be called, for the sake of the access log.
+    pub(crate) fn deadline(&self) -> Option<Instant> {
+        self.access_log.as_ref()?.due()
+    }
+
+    #[inline]
+    pub fn settings(&self) -> &'static Settings {
+        &self.service.settings
+    }
+
+    #[inline]
+    pub fn counters(&self) -> &'static Counters {
+        self.counters
+    }
+
+    pub(crate) fn service(&self) -> &'static Service {
+        self.service
+    }
+
+    /// From now on the heartbeat fails.
+    pub(crate) fn stop(&mut self) {
+        self.stopping = true;
+    }
+
+    #[inline(always)]
+    fn send<E: Encoder>(
+        &mut self,
+        encoder: &mut E,
+        request: &Request,
+        peer: &Peer,
+        response: Response,
+        head: &mut Vec<u8>,
+    ) -> Bytes {
+        let (date, suppressed) = (&self.date, response.suppressed());
+        E::Dialect::status(head, response.status);
+        encoder
+            .group(Group::Date(date.second), head, |out| E::Dialect::computed(out, Name::DATE, &date.text));
+        response.write_fields(encoder, head);
+        encoder.group(Group::Defaults(suppressed), head, |out| {
+            self.service.defaults.write::<E::Dialect>(peer.kind, suppressed, out)
+        });
+        self.finish(request, peer, response.status, response.body)
+    }
+
+    #[inline(always)]
+    fn finish(&mut self, request: &Request, peer: &Peer, status: u16, body: Bytes) -> Bytes {
+        let body = if request.method == b"HEAD" { Bytes::new() } else { body };
+        if peer.kind != Kind::Metrics {
+            let protocol = match request.version {
+                Version::Http10 | Version::Http11 => 0,
+                Version::Http2 => 1,
+                Version::Http3 => 2,
+            };
+            self.counters.requests[protocol].add(1);
+            self.counters.responses[usize::from(status / 100).clamp(2, 5) - 2].add(1);
+            self.counters.body_bytes.add(body.len() as u64);
+            if let Some(log) = &mut self.access_log {
+                log.record(
+                    &Exchange { request, peer, status, body_length: body.len() },
+                    self.date.second,
+                    self.now,
+                );
+            }
+        }
+        body
+    }
+}
+
+/// The value of `Date`, which is formatted once a second.
+struct Date {
+    text: [u8; 29],
+    /// Since the epoch.
+    second: u64,
+    expires: Instant,
+}
+
+impl Date {
+    #[cold]
+    fn new(now: Instant) -> Self {
+        use std::io::Write;
+        let since_epoch = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
+        let mut text = [b' '; 29];
+        // An IMF-fixdate has exactly this length.
+        let _ = write!(&mut text[..], "{}", httpdate::HttpDate::from(SystemTime::UNIX_EPOCH + since_epoch));
+        Self {
+            text,
+            second: since_epoch.as_secs(),
+            expires: now + Duration::from_nanos(1_000_000_000 - u64::from(since_epoch.subsec_nanos())),
+        }
+    }
+}

@@ -1,0 +1,72 @@
+//! A worker from its fork to its exit: starts the threads, says that it is ready, and serves.
+
+pub mod control;
+
+use std::io::{self, Write};
+use std::net::TcpListener;
+use std::os::unix::net::UnixStream;
+use std::thread;
+
+use control::{Order, READY};
+
+use crate::event_loop::{EventLoop, ThreadGroup};
+use crate::transport::quic;
+use crate::transport::tls::{Tls, random};
+use crate::{Counters, Kind, Service};
+
+/// All that a worker inherits.
+pub struct Worker {
+    /// It lives as long as the process, so a response can borrow from it for any time.
+    pub service: &'static Service,
+    pub tls: Option<Tls>,
+    pub threads: Vec<Thread>,
+    pub control: UnixStream,
+}
+
+/// What one thread has to itself.
+pub struct Thread {
+    pub listeners: Vec<Listener>,
+    pub quic: Option<quic::ThreadSockets>,
+    pub counters: &'static Counters,
+}
+
+pub struct Listener {
+    pub socket: TcpListener,
+    pub kind: Kind,
+}
+
+impl Worker {
+    /// Serves until every connection has drained, the supervisor orders a halt, or it dies.
+    ///
+    /// The calling thread is the first of `threads`: a process with only one pays less for each system call.
+    pub fn run(self) -> io::Result<()> {
+        let Self { service, tls, threads, control } = self;
+        if tls.is_some() {
+            // After a `fork`, aws-lc's first random bytes take tens of milliseconds. No client should wait for that.
+            random::<1>()?;
+        }
+        let loops = threads.into_iter().map(|thread| EventLoop::new(service, tls.as_ref(), thread));
+        let (loops, wakers): (Vec<_>, Vec<_>) = loops.collect::<io::Result<_>>()?;
+        let group = &ThreadGroup::new(wakers);
+        let mut loops = loops.into_iter();
+        let Some(mut first) = loops.next() else { return Ok(()) };
+
+        // One thread that fails takes the others with it, so that the supervisor replaces them all.
+        let halting = |result: io::Result<()>| result.inspect_err(|_| group.give(Order::Halt));
+        thread::scope(|scope| {
+            let mut threads = Vec::new();
+            let lead = || {
+                for event_loop in loops {
+                    let run = move || halting(event_loop.run(group));
+                    threads.push(thread::Builder::new().spawn_scoped(scope, run)?);
+                }
+                first.listen_to(control)?.write_all(&[READY])?;
+                first.run(group)
+            };
+            halting(lead())?;
+            threads
+                .into_iter()
+                .try_for_each(|thread| thread.join().unwrap_or(Err(io::Error::other("a thread panicked"))))
+        })
+    }
+}

@@ -1,0 +1,134 @@
+//! All that an answer depends on besides the request. The supervisor builds it once for a generation.
+
+use std::borrow::Cow;
+use std::fs::File;
+use std::os::fd::OwnedFd;
+use std::time::Duration;
+
+use foldhash::HashMap;
+use shared::archive::Archive;
+
+use crate::Timeouts;
+use crate::respond::{Builtin, Defaults};
+use crate::telemetry::logs::AccessLog;
+use crate::telemetry::metrics::Metrics;
+
+pub struct Service {
+    pub(crate) content: Content,
+    pub(crate) settings: Settings,
+    pub(crate) defaults: Defaults,
+    pub(crate) builtin: Builtin,
+}
+
+pub enum Content {
+    Sites(Sites),
+    Dummy(Dummy),
+}
+
+/// The one answer of a server that has no archive.
+#[derive(Clone, Copy, Debug)]
+pub enum Dummy {
+    Hello,
+    Empty,
+}
+
+pub struct Settings {
+    /// Whether the request's host chooses an archive and its rules.
+    pub hosts: bool,
+    pub security_headers: bool,
+    pub tls_security_headers: bool,
+    /// The value of `Alt-Svc`, which is sent over TLS.
+    pub alt_svc: Option<String>,
+    /// Without them, all of `/__/` is forbidden.
+    pub special_pages: bool,
+    /// The special pages below `/__/kawipiko/`.
+    pub pages: Vec<Page>,
+    /// The port to which plain listeners redirect.
+    pub redirect_https: Option<u16>,
+    /// An open folder.
+    pub acme_challenges: Option<OwnedFd>,
+    pub timeouts: Option<Timeouts>,
+    pub delay: Option<Duration>,
+    /// Whether to use `sendfile` on the systems that have it.
+    pub sendfile: bool,
+    pub access_log: Option<AccessLog>,
+    /// What metrics listeners show.
+    pub metrics: Option<Metrics>,
+}
+
+pub struct Page {
+    pub name: &'static str,
+    pub content_type: &'static str,
+    pub body: Cow<'static, [u8]>,
+}
+
+/// The archives, by host.
+pub struct Sites {
+    default: Option<Box<Archive>>,
+    /// A wildcard is kept as `.example.com`.
+    hosts: HashMap<Vec<u8>, Archive>,
+}
+
+impl Service {
+    pub fn new(content: Content, mut settings: Settings) -> Self {
+        let builtin = Builtin::new(std::mem::take(&mut settings.pages));
+        Self { content, defaults: Defaults::new(&settings), builtin, settings }
+    }
+
+    pub fn settings(&self) -> &Settings {
+        &self.settings
+    }
+
+    /// The file and offset from which `sendfile` can send a body.
+    pub(crate) fn locate(&self, body: &[u8]) -> Option<(&File, u64)> {
+        let Content::Sites(sites) = &self.content else { return None };
+        let mut archives = sites.default.as_deref().into_iter().chain(sites.hosts.values());
+        self.settings.sendfile.then(|| archives.find_map(|archive| archive.locate(body)))?
+    }
+}
+
+impl Default for Settings {
+    fn default() -> Self {
+        Self {
+            hosts: true,
+            security_headers: true,
+            tls_security_headers: false,
+            alt_svc: None,
+            special_pages: true,
+            pages: Vec::new(),
+            redirect_https: None,
+            acme_challenges: None,
+            timeouts: Some(Timeouts::default()),
+            delay: None,
+            sendfile: true,
+            access_log: None,
+            metrics: None,
+        }
+    }
+}
+
+impl Sites {
+    /// Each host is in lower case, and may start with `*.`.
+    pub fn new(default: Option<Archive>, hosts: Vec<(String, Archive)>) -> Self {
+        let hosts = hosts.into_iter().map(|(host, archive)| (host.trim_start_matches('*').into(), archive));
+        Self { default: default.map(Box::new), hosts: hosts.collect() }
+    }
+
+    /// The only archive, if the host has no say in choosing it.
+    #[inline]
+    pub(crate) fn sole(&self) -> Option<&Archive> {
+        self.default.as_deref().filter(|_| self.hosts.is_empty())
+    }
+
+    /// The archive of this very host, or of the longest wildcard, or the default.
+    pub(crate) fn of_host(&self, host: &[u8]) -> Option<&Archive> {
+        // No name in the DNS is longer; this bounds the number of look-ups.
+        const MAX_HOST: usize = 253;
+        let host = if host.len() > MAX_HOST { b"" } else { host };
+        let suffixes = memchr::memchr_iter(b'.', host).map(|dot| &host[dot..]);
+        std::iter::once(host)
+            .chain(suffixes)
+            .find_map(|name| self.hosts.get(name))
+            .or(self.default.as_deref())
+    }
+}

@@ -1,0 +1,54 @@
+//! What one thread has done, kept where the supervisor and the other workers can read it.
+
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+/// Aligned so that no two threads write to one cache line.
+#[derive(Debug, Default)]
+#[repr(align(128))]
+pub struct Counters {
+    /// By [`Version`](crate::Version): HTTP/1, HTTP/2 and HTTP/3.
+    pub requests: [Counter; 3],
+    /// By the first digit of the status, from 2xx to 5xx.
+    pub responses: [Counter; 4],
+    /// Of the bodies that were queued, whether or not the client took them.
+    pub body_bytes: Counter,
+    pub connections_opened: Counter,
+    pub connections_closed: Counter,
+    /// Closed to make room at the descriptor limit.
+    pub connections_shed: Counter,
+    pub(crate) beats: Counter,
+}
+
+impl Counters {
+    /// Zeroed counters for so many threads, shared with every process forked from now on.
+    pub fn share(count: usize) -> std::io::Result<&'static [Self]> {
+        crate::os::mapping::share_many(count, Self::default)
+    }
+
+    /// A number that changes at least once a second for as long as the thread's loop turns.
+    pub fn beat(&self) -> u64 {
+        self.beats.get()
+    }
+
+    /// Counts the connections of a thread that has ended as closed.
+    pub fn settle(&self) {
+        self.connections_closed
+            .add(self.connections_opened.get().wrapping_sub(self.connections_closed.get()));
+    }
+}
+
+/// A number with one writer, which therefore needs no locked instruction.
+#[derive(Debug, Default)]
+pub struct Counter(AtomicU64);
+
+impl Counter {
+    #[inline]
+    pub fn add(&self, amount: u64) {
+        self.0.store(self.get().wrapping_add(amount), Relaxed);
+    }
+
+    #[inline]
+    pub fn get(&self) -> u64 {
+        self.0.load(Relaxed)
+    }
+}

@@ -1,0 +1,111 @@
+//! Totals over all workers, past and present, and their text for Prometheus.
+
+use std::fmt::{Display, Write};
+use std::io;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::UNIX_EPOCH;
+
+use crate::os::mapping::share_with_children;
+use crate::{Counter, Counters};
+
+/// Every number that the processes share. The supervisor maps it once, so it outlives reloads and crashes.
+#[derive(Clone, Copy)]
+pub struct Metrics {
+    pub counters: &'static [Counters],
+    pub events: &'static Events,
+    /// In seconds since the epoch.
+    started: u64,
+}
+
+/// What belongs to no one thread.
+#[derive(Default)]
+pub struct Events {
+    pub reloads: Counter,
+    pub failed_reloads: Counter,
+    pub worker_deaths: Counter,
+    pub dropped_messages: AtomicU64,
+    pub dropped_accesses: AtomicU64,
+}
+
+impl Metrics {
+    /// Starts from zero, with counters for so many threads.
+    pub fn share(threads: usize) -> io::Result<Self> {
+        Ok(Self {
+            counters: Counters::share(threads)?,
+            events: share_with_children(Events::default())?,
+            started: UNIX_EPOCH.elapsed().unwrap_or_default().as_secs(),
+        })
+    }
+
+    /// Sums one counter over all threads.
+    pub fn total(&self, counter: impl Fn(&Counters) -> &Counter) -> u64 {
+        self.counters.iter().map(|counters| counter(counters).get()).fold(0, u64::wrapping_add)
+    }
+
+    pub fn open_connections(&self) -> u64 {
+        let closed = self.total(|it| &it.connections_closed);
+        self.total(|it| &it.connections_opened).saturating_sub(closed)
+    }
+
+    /// The text exposition format, version 0.0.4.
+    pub(crate) fn expose(&self) -> String {
+        let events = self.events;
+        let mut page = Exposition::default();
+        page.family("requests_total", "Requests answered.");
+        for (index, protocol) in ["http1", "http2", "http3"].into_iter().enumerate() {
+            page.labelled("protocol", protocol, self.total(|it| &it.requests[index]));
+        }
+        page.family("responses_total", "Responses, by class of status.");
+        for (index, class) in ["2xx", "3xx", "4xx", "5xx"].into_iter().enumerate() {
+            page.labelled("class", class, self.total(|it| &it.responses[index]));
+        }
+        page.family("body_bytes_total", "Bytes of bodies queued.").value(self.total(|it| &it.body_bytes));
+        page.family("connections_total", "Connections accepted.")
+            .value(self.total(|it| &it.connections_opened));
+        page.family("connections_shed_total", "Connections closed to make room for others.");
+        page.value(self.total(|it| &it.connections_shed));
+        page.family("connections_open", "Connections open now.").value(self.open_connections());
+        page.family("reloads_total", "Reloads, by outcome.");
+        page.labelled("outcome", "success", events.reloads.get());
+        page.labelled("outcome", "failure", events.failed_reloads.get());
+        page.family("worker_deaths_total", "Workers that ended unasked.").value(events.worker_deaths.get());
+        page.family("log_lines_dropped_total", "Lines lost to a slow or full log.");
+        page.labelled("log", "access", events.dropped_accesses.load(Relaxed));
+        page.labelled("log", "messages", events.dropped_messages.load(Relaxed));
+        page.family("start_time_seconds", "When the supervisor started.").value(self.started);
+        page.family("build_info", "The version, as a label.").labelled(
+            "version",
+            env!("CARGO_PKG_VERSION"),
+            1,
+        );
+        page.text
+    }
+}
+
+#[derive(Default)]
+struct Exposition {
+    text: String,
+    name: &'static str,
+}
+
+impl Exposition {
+    /// Starts a metric. By convention, the name tells a counter from a gauge.
+    fn family(&mut self, name: &'static str, help: &str) -> &mut Self {
+        let kind = if name.ends_with("_total") { "counter" } else { "gauge" };
+        let _ = writeln!(self.text, "# HELP kawipiko_{name} {help}\n# TYPE kawipiko_{name} {kind}");
+        self.name = name;
+        self
+    }
+
+    fn value(&mut self, value: u64) {
+        self.sample("", value);
+    }
+
+    fn labelled(&mut self, label: &str, text: &str, value: u64) {
+        self.sample(format_args!("{{{label}=\"{text}\"}}"), value);
+    }
+
+    fn sample(&mut self, labels: impl Display, value: u64) {
+        let _ = writeln!(self.text, "kawipiko_{}{labels} {value}", self.name);
+    }
+}

@@ -1,0 +1,53 @@
+//! Sets quinn up for a static server, whose clients have little to say and much to fetch.
+
+use std::io;
+use std::sync::Arc;
+use std::time::Duration;
+
+use quinn_proto::crypto::rustls::QuicServerConfig;
+use quinn_proto::{Endpoint, EndpointConfig, IdleTimeout, ServerConfig, TransportConfig};
+
+use super::connection_id::Issuer;
+use super::route::Router;
+use crate::http::limits::MAX_STREAMS;
+
+const QUIC_VERSION_1: u32 = 1;
+
+/// The control stream, the two of QPACK, and room for a few of kinds that we ignore.
+const ONE_WAY_STREAMS: u32 = 8;
+
+/// Streams are read as soon as they can be, so these two bound only what arrives out of order.
+const STREAM_WINDOW: u32 = 64 << 10;
+const CONNECTION_WINDOW: u32 = 256 << 10;
+
+/// After a crash every client of the dead worker needs a reset. Each is smaller than the packet that it answers.
+const RESET_INTERVAL: Duration = Duration::from_millis(1);
+
+/// Runs in the worker: the endpoint seeds a random generator, which must not be shared through `fork`.
+pub fn endpoint(
+    router: &Router,
+    tls: Arc<rustls::ServerConfig>,
+    idle: Option<Duration>,
+    may_fragment: bool,
+) -> io::Result<Endpoint> {
+    let issuer = Issuer::new(router.keys.clone(), router.owner)?;
+    let mut endpoint = EndpointConfig::new(Arc::new(router.keys.reset_key(router.owner)));
+    endpoint
+        .cid_generator(move || Box::new(issuer.clone()))
+        .supported_versions(vec![QUIC_VERSION_1])
+        .min_reset_interval(RESET_INTERVAL);
+
+    let mut transport = TransportConfig::default();
+    transport
+        .max_concurrent_bidi_streams((MAX_STREAMS as u32).into())
+        .max_concurrent_uni_streams(ONE_WAY_STREAMS.into())
+        .stream_receive_window(STREAM_WINDOW.into())
+        .receive_window(CONNECTION_WINDOW.into())
+        .datagram_receive_buffer_size(None)
+        .max_idle_timeout(idle.and_then(|idle| IdleTimeout::try_from(idle).ok()));
+
+    let crypto = QuicServerConfig::try_from(tls).map_err(io::Error::other)?;
+    let mut server = ServerConfig::new(Arc::new(crypto), router.keys.tokens.clone());
+    server.transport_config(Arc::new(transport));
+    Ok(Endpoint::new(Arc::new(endpoint), Some(Arc::new(server)), !may_fragment, None))
+}

@@ -1,0 +1,221 @@
+//! Joins one QUIC connection to HTTP/3.
+
+use std::time::{Duration, Instant};
+
+use bytes::Bytes;
+use quinn_proto::{Dir, Event, ReadError, StreamEvent, StreamId, VarInt, WriteError};
+
+use super::udp::Sender;
+use crate::http::h3::{self, Code, End, Portion, Refusal};
+use crate::{Handler, Kind, Peer};
+
+/// The packets that one connection may send in a turn.
+const PACKETS_PER_TURN: usize = 256;
+
+/// How much of the long bodies quinn may hold, sent or not. It holds references into the archive, so this costs no
+/// memory. The bound leaves some of the peer's flow-control credit for the responses that come next.
+const BACKLOG_FULL: u64 = 4 << 20;
+
+/// The backlog is topped up only below this, because quinn searches its pieces one by one for every packet.
+const BACKLOG_LOW: u64 = 3 << 20;
+
+pub struct Connection {
+    pub quic: quinn_proto::Connection,
+    /// From the end of the handshake until either side closes.
+    http: Option<h3::Connection>,
+    listener: u16,
+    was_established: bool,
+    is_draining: bool,
+}
+
+/// Buffers that a thread lends to each of its connections in turn.
+#[derive(Default)]
+pub struct Scratch {
+    input: Vec<u8>,
+    http: h3::Scratch,
+}
+
+impl Connection {
+    pub fn new(mut quic: quinn_proto::Connection, listener: u16) -> Self {
+        quic.set_send_window(BACKLOG_LOW);
+        Self { quic, http: None, listener, was_established: false, is_draining: false }
+    }
+
+    pub fn was_established(&self) -> bool {
+        self.was_established
+    }
+
+    pub fn is_leaving(&self) -> bool {
+        self.is_draining || self.quic.is_closed()
+    }
+
+    pub fn idle_since(&self) -> Option<Instant> {
+        self.http.as_ref()?.idle_since()
+    }
+
+    /// Takes effect at the next `serve`, or when the handshake ends.
+    pub fn drain(&mut self) {
+        self.is_draining = true;
+    }
+
+    /// Reads what has arrived, answers it, and acts on the timers that are due.
+    pub fn serve(&mut self, now: Instant, handler: &mut Handler, scratch: &mut Scratch) {
+        self.quic.handle_timeout(now);
+        if let Err(code) = self.try_serve(now, handler, scratch) {
+            self.close(code, now);
+        }
+    }
+
+    pub fn close(&mut self, code: Code, now: Instant) {
+        self.http = None;
+        self.quic.close(now, error_code(code), Bytes::new());
+    }
+
+    /// Says whether there may be more to send.
+    pub fn transmit(&mut self, now: Instant, sender: &mut Sender) -> bool {
+        let mut packets = 0;
+        while packets < PACKETS_PER_TURN && sender.paused_until().is_none() {
+            let segments = sender.max_segments(self.listener);
+            let Some(transmit) = self.quic.poll_transmit(now, segments, sender.buffer()) else {
+                return false;
+            };
+            packets += transmit.segment_size.map_or(1, |segment| transmit.size.div_ceil(segment));
+            if let Some(http) = &mut self.http {
+                http.sent(transmit.size, now);
+            }
+            sender.send(self.listener, transmit, now);
+        }
+        true
+    }
+
+    pub fn deadline(&mut self, handler: &Handler) -> Option<Instant> {
+        let http = self.http.as_ref().and_then(|http| http.deadline(handler.settings()));
+        self.quic.poll_timeout().into_iter().chain(http).min()
+    }
+
+    fn try_serve(&mut self, now: Instant, handler: &mut Handler, scratch: &mut Scratch) -> Result<(), Code> {
+        let peer = Peer { address: self.quic.remote_address(), kind: Kind::Tls };
+        let transport = Streams(&mut self.quic);
+        let mut context = h3::Context { transport, now, peer, handler, scratch: &mut scratch.http };
+        while let Some(event) = context.transport.0.poll() {
+            match (event, &mut self.http) {
+                (Event::Connected, _) => {
+                    self.was_established = true;
+                    context.handler.counters().connections_opened.add(1);
+                    context.transport.open_control()?;
+                    self.http = Some(h3::Connection::new(now));
+                }
+                (Event::ConnectionLost { .. }, _) => self.http = None,
+                (Event::Stream(event), Some(http)) => deliver(event, http, &mut context, &mut scratch.input)?,
+                _ => {}
+            }
+        }
+        let Some(http) = &mut self.http else { return Ok(()) };
+        if self.is_draining {
+            http.drain(&mut context);
+        }
+        http.advance(&mut context)
+    }
+}
+
+fn deliver(
+    event: StreamEvent,
+    http: &mut h3::Connection,
+    context: &mut h3::Context<'_, Streams<'_>>,
+    input: &mut Vec<u8>,
+) -> Result<(), Code> {
+    match event {
+        StreamEvent::Opened { dir } => {
+            while let Some(id) = context.transport.0.streams().accept(dir) {
+                if let Some(end) = context.transport.read(id, input) {
+                    http.receive(id.into(), input, end, context)?;
+                }
+            }
+        }
+        // There is an event for each frame, and the first read takes what they all brought.
+        StreamEvent::Readable { id } => match context.transport.read(id, input) {
+            Some(end) if end != End::Open || !input.is_empty() => {
+                http.receive(id.into(), input, end, context)?
+            }
+            _ => {}
+        },
+        StreamEvent::Writable { .. } => http.unblock(),
+        StreamEvent::Stopped { id, .. } => http.cancel(id.into(), context)?,
+        StreamEvent::Finished { .. } | StreamEvent::Available { .. } => {}
+    }
+    Ok(())
+}
+
+/// The streams of a connection, as HTTP/3 wants to see them.
+struct Streams<'a>(&'a mut quinn_proto::Connection);
+
+impl Streams<'_> {
+    fn open_control(&mut self) -> Result<(), Code> {
+        // A client must let us open three streams (RFC 9114, section 6.2).
+        let id = self.0.streams().open(Dir::Uni).ok_or(Code::GeneralProtocolError)?;
+        // A GOAWAY does not wait behind bodies.
+        self.0.send_stream(id).set_priority(1).map_err(|_| Code::ClosedCriticalStream)
+    }
+
+    /// Replaces `input` with all that has arrived in order. Gives nothing if we are done with the stream.
+    fn read(&mut self, id: StreamId, input: &mut Vec<u8>) -> Option<End> {
+        input.clear();
+        let mut stream = self.0.recv_stream(id);
+        let mut chunks = stream.read(true).ok()?;
+        loop {
+            match chunks.next(usize::MAX) {
+                Ok(Some(chunk)) => input.extend_from_slice(&chunk.bytes),
+                Ok(None) => return Some(End::Finished),
+                Err(ReadError::Blocked) => return Some(End::Open),
+                Err(ReadError::Reset(_)) => return Some(End::Reset),
+            }
+        }
+    }
+}
+
+// Ending a stream that has already ended is an error to quinn, and all the same to us.
+impl h3::Transport for Streams<'_> {
+    fn write(&mut self, stream: u64, chunks: &mut [Bytes], portion: Portion) -> Result<(), Refusal> {
+        self.0.set_send_window(match portion {
+            Portion::First => u64::MAX,
+            Portion::Later => BACKLOG_FULL,
+        });
+        let outcome = self.0.send_stream(stream_id(stream)).write_chunks(chunks);
+        self.0.set_send_window(BACKLOG_LOW);
+        match outcome {
+            Ok(_) => Ok(()),
+            Err(WriteError::Blocked) => Err(Refusal::Blocked),
+            Err(WriteError::Stopped(_) | WriteError::ClosedStream) => Err(Refusal::Stopped),
+        }
+    }
+
+    fn finish(&mut self, stream: u64) {
+        let _ = self.0.send_stream(stream_id(stream)).finish();
+    }
+
+    fn reset(&mut self, stream: u64, code: Code) {
+        let _ = self.0.send_stream(stream_id(stream)).reset(error_code(code));
+    }
+
+    fn stop(&mut self, stream: u64, code: Code) {
+        let _ = self.0.recv_stream(stream_id(stream)).stop(error_code(code));
+    }
+
+    fn open_requests(&mut self) -> usize {
+        // The one is the control stream.
+        self.0.streams().send_streams().saturating_sub(1)
+    }
+
+    fn round_trip(&self) -> Duration {
+        self.0.rtt()
+    }
+}
+
+/// HTTP/3 names only streams that quinn named first.
+fn stream_id(stream: u64) -> StreamId {
+    VarInt::from_u64(stream).unwrap_or_default().into()
+}
+
+fn error_code(code: Code) -> VarInt {
+    VarInt::from_u32(code as u32)
+}

@@ -1,0 +1,283 @@
+//! The connections of one thread: which are admitted, whose turn it is, and when each is next due.
+
+use std::collections::{BTreeSet, VecDeque};
+use std::time::{Duration, Instant};
+
+use bytes::BytesMut;
+use quinn_proto::{ConnectionHandle, DatagramEvent, EndpointEvent, Incoming};
+
+use super::connection::{Connection, Scratch};
+use super::udp::{Packet, Sender};
+use crate::Handler;
+use crate::http::h3::Code;
+
+/// Beyond this many unfinished handshakes, a client must prove its address by Retry before it costs us anything.
+const RETRY_ABOVE: usize = 64;
+
+/// Beyond this many, the oldest unfinished handshake gives way to the newest.
+const MAX_HANDSHAKES: usize = 512;
+
+/// No limit on descriptors bounds these, as it does TCP connections. A client that is refused falls back on TCP.
+const MAX_CONNECTIONS: usize = 16_384;
+
+/// Bounds the time spent looking for idle connections in a crowded thread.
+const SHED_INTERVAL: Duration = Duration::from_millis(100);
+
+/// How long a draining thread goes on with handshakes, so that an abandoned one does not hold up its exit.
+const HANDSHAKE_GRACE: Duration = Duration::from_secs(4);
+
+/// Connections served before the thread looks at its sockets again.
+const CONNECTIONS_PER_TURN: usize = 64;
+
+pub struct Endpoint {
+    quic: quinn_proto::Endpoint,
+    sender: Sender,
+    scratch: Scratch,
+    /// Indexed by quinn's handle.
+    entries: Vec<Option<Box<Entry>>>,
+    /// Those with packets to read or send.
+    queue: VecDeque<ConnectionHandle>,
+    alarms: BTreeSet<(Instant, ConnectionHandle)>,
+    /// The unfinished ones, by when they began.
+    handshakes: BTreeSet<(Instant, ConnectionHandle)>,
+    handshake_timeout: Option<Duration>,
+    /// Set by `drain`.
+    handshakes_end: Option<Instant>,
+    is_refusing: bool,
+    /// [`MAX_CONNECTIONS`], except in tests.
+    pub(super) capacity: usize,
+    next_shed: Instant,
+}
+
+struct Entry {
+    connection: Connection,
+    is_queued: bool,
+    /// Its key in `alarms`.
+    alarm: Option<Instant>,
+    /// Its key in `handshakes`.
+    handshake: Option<Instant>,
+}
+
+impl Endpoint {
+    pub fn new(quic: quinn_proto::Endpoint, sender: Sender, handshake_timeout: Option<Duration>) -> Self {
+        Self {
+            quic,
+            sender,
+            scratch: Scratch::default(),
+            entries: Vec::new(),
+            queue: VecDeque::new(),
+            alarms: BTreeSet::new(),
+            handshakes: BTreeSet::new(),
+            handshake_timeout,
+            handshakes_end: None,
+            is_refusing: false,
+            capacity: MAX_CONNECTIONS,
+            next_shed: Instant::now(),
+        }
+    }
+
+    /// Takes a packet in. The answer waits for `turn`, so that one packet can carry those to many.
+    pub fn receive(&mut self, packet: Packet<'_>, now: Instant) {
+        let Packet { listener, remote, local, ecn, bytes } = packet;
+        match self.quic.handle(now, remote, local, ecn, BytesMut::from(bytes), self.sender.buffer()) {
+            Some(DatagramEvent::ConnectionEvent(handle, event)) => {
+                if let Some(entry) = self.wake(handle) {
+                    entry.connection.quic.handle_event(event);
+                }
+            }
+            Some(DatagramEvent::NewConnection(incoming)) => self.admit(incoming, listener, now),
+            Some(DatagramEvent::Response(transmit)) => self.sender.send(listener, transmit, now),
+            None => {}
+        }
+    }
+
+    /// Serves the connections that have received a packet, have more to send, or are due.
+    pub fn turn(&mut self, handler: &mut Handler) {
+        let now = Instant::now();
+        self.sender.resume(now);
+        while self.handshake_deadline().is_some_and(|deadline| deadline <= now) {
+            self.abandon_oldest_handshake();
+        }
+        if self.connections() >= self.capacity / 8 * 7 && self.next_shed <= now {
+            self.next_shed = now + SHED_INTERVAL;
+            self.shed(handler);
+        }
+        while let Some(&(alarm, handle)) = self.alarms.first()
+            && alarm <= now
+        {
+            self.alarms.pop_first();
+            if let Some(entry) = self.wake(handle) {
+                entry.alarm = None;
+            }
+        }
+        for _ in 0..self.queue.len().min(CONNECTIONS_PER_TURN) {
+            if self.sender.paused_until().is_none()
+                && let Some(handle) = self.queue.pop_front()
+            {
+                self.serve(handle, handler);
+            }
+        }
+    }
+
+    /// Whether `turn` has work that it could do now.
+    pub fn is_busy(&self) -> bool {
+        !self.queue.is_empty() && self.sender.paused_until().is_none()
+    }
+
+    pub fn deadline(&self) -> Option<Instant> {
+        let alarm = self.alarms.first().map(|&(alarm, _)| alarm);
+        [alarm, self.handshake_deadline(), self.sender.paused_until()].into_iter().flatten().min()
+    }
+
+    /// Unfinished and closing ones included.
+    pub fn connections(&self) -> usize {
+        self.quic.open_connections()
+    }
+
+    /// Asks every client to finish. A handshake that was on its way here is still admitted, and then asked too.
+    pub fn drain(&mut self, now: Instant) {
+        self.handshakes_end.get_or_insert(now + HANDSHAKE_GRACE);
+        for handle in (0..self.entries.len()).map(ConnectionHandle) {
+            self.wake(handle);
+        }
+    }
+
+    pub fn refuse_newcomers(&mut self) {
+        self.is_refusing = true;
+    }
+
+    fn admit(&mut self, incoming: Incoming, listener: u16, now: Instant) {
+        let is_late = self.handshakes_end.is_some_and(|end| end <= now);
+        let reply = if self.is_refusing || is_late || self.connections() >= self.capacity {
+            Some(self.quic.refuse(incoming, self.sender.buffer()))
+        } else if self.handshakes.len() >= RETRY_ABOVE && !incoming.remote_address_validated() {
+            let retry = self.quic.retry(incoming, self.sender.buffer());
+            retry.map_err(|error| self.quic.ignore(error.into_incoming())).ok()
+        } else {
+            match self.quic.accept(incoming, now, self.sender.buffer(), None) {
+                Ok((handle, quic)) => return self.insert(handle, Connection::new(quic, listener), now),
+                Err(error) => error.response,
+            }
+        };
+        if let Some(transmit) = reply {
+            self.sender.send(listener, transmit, now);
+        }
+    }
+
+    /// Asks the longest idle connections to leave, until a quarter of the room is free or soon will be. Leaving
+    /// without losing a request takes them a second or two, which is why this starts before the thread is full.
+    #[cold]
+    fn shed(&mut self, handler: &Handler) {
+        let staying = self.entries.iter().enumerate().filter_map(|(index, entry)| {
+            let connection = &entry.as_ref()?.connection;
+            (!connection.is_leaving()).then(|| (connection.idle_since(), ConnectionHandle(index)))
+        });
+        let mut staying: Vec<_> = staying.collect();
+        let excess = staying.len().saturating_sub(self.capacity / 4 * 3);
+        staying.retain(|(idle_since, _)| idle_since.is_some());
+        staying.sort_unstable();
+        for (_, handle) in staying.into_iter().take(excess) {
+            if let Some(entry) = self.wake(handle) {
+                entry.connection.drain();
+                handler.counters().connections_shed.add(1);
+            }
+        }
+    }
+
+    fn insert(&mut self, handle: ConnectionHandle, connection: Connection, now: Instant) {
+        if self.handshakes.len() >= MAX_HANDSHAKES {
+            self.abandon_oldest_handshake();
+        }
+        if self.entries.len() <= handle.0 {
+            self.entries.resize_with(handle.0 + 1, || None);
+        }
+        let entry = Entry { connection, is_queued: false, alarm: None, handshake: Some(now) };
+        self.entries[handle.0] = Some(Box::new(entry));
+        self.handshakes.insert((now, handle));
+        self.wake(handle);
+    }
+
+    fn serve(&mut self, handle: ConnectionHandle, handler: &mut Handler) {
+        let Some(Some(entry)) = self.entries.get_mut(handle.0) else { return };
+        let (connection, now) = (&mut entry.connection, Instant::now());
+        entry.is_queued = false;
+        if self.handshakes_end.is_some() {
+            connection.drain();
+        }
+        connection.serve(now, handler, &mut self.scratch);
+        while let Some(event) = connection.quic.poll_endpoint_events() {
+            if event.is_drained() {
+                handler.counters().connections_closed.add(connection.was_established().into());
+                return self.remove(handle);
+            }
+            if let Some(reply) = self.quic.handle_event(handle, event) {
+                connection.quic.handle_event(reply);
+            }
+        }
+        let has_more = connection.transmit(now, &mut self.sender);
+
+        // A failed handshake stays in the count for as long as it takes up room.
+        if let Some(began) = entry.handshake.take_if(|_| connection.was_established()) {
+            self.handshakes.remove(&(began, handle));
+        }
+        // Deadlines move later with every packet. Waking early once is cheaper than following them.
+        if let Some(deadline) = connection.deadline(handler)
+            && entry.alarm.is_none_or(|alarm| deadline < alarm)
+        {
+            if let Some(alarm) = entry.alarm.replace(deadline) {
+                self.alarms.remove(&(alarm, handle));
+            }
+            self.alarms.insert((deadline, handle));
+        }
+        // quinn can give a connection up while it sends, and reports that only when asked again.
+        if has_more || connection.quic.is_drained() {
+            self.wake(handle);
+        }
+    }
+
+    /// Queues a connection for its turn.
+    fn wake(&mut self, handle: ConnectionHandle) -> Option<&mut Entry> {
+        let entry = self.entries.get_mut(handle.0)?.as_deref_mut()?;
+        if !entry.is_queued {
+            entry.is_queued = true;
+            self.queue.push_back(handle);
+        }
+        Some(entry)
+    }
+
+    fn handshake_deadline(&self) -> Option<Instant> {
+        let &(began, _) = self.handshakes.first()?;
+        self.handshake_timeout.map(|timeout| began + timeout).into_iter().chain(self.handshakes_end).min()
+    }
+
+    fn abandon_oldest_handshake(&mut self) {
+        if let Some((_, handle)) = self.handshakes.pop_first() {
+            self.remove(handle);
+        }
+    }
+
+    fn remove(&mut self, handle: ConnectionHandle) {
+        let Some(entry) = self.entries.get_mut(handle.0).and_then(Option::take) else { return };
+        if let Some(alarm) = entry.alarm {
+            self.alarms.remove(&(alarm, handle));
+        }
+        if let Some(began) = entry.handshake {
+            self.handshakes.remove(&(began, handle));
+        }
+        if entry.is_queued {
+            self.queue.retain(|&queued| queued != handle);
+        }
+        self.quic.handle_event(handle, EndpointEvent::drained());
+    }
+}
+
+/// The system closes the TCP connections of a worker that exits early. These it knows nothing about.
+impl Drop for Endpoint {
+    fn drop(&mut self) {
+        let now = Instant::now();
+        for entry in self.entries.iter_mut().flatten() {
+            entry.connection.close(Code::RequestCancelled, now);
+            entry.connection.transmit(now, &mut self.sender);
+        }
+    }
+}

@@ -1,0 +1,94 @@
+//! What the supervisor holds for QUIC, and how it deals it out to the threads of each generation.
+
+use std::io;
+use std::mem;
+use std::net::UdpSocket;
+use std::ops::Range;
+use std::sync::Arc;
+
+use super::channel::{self, ChannelReceiver, ChannelSender};
+use super::connection_id::{Keys, Owner};
+use super::route::{Directory, Router};
+use super::udp::Socket;
+
+/// The UDP sockets, the keys, and the way to every thread's channel. It lasts as long as the supervisor.
+pub struct Sockets {
+    /// For each bound address, the sockets among which the system spreads its packets.
+    listeners: Vec<Vec<Arc<Socket>>>,
+    threads: u16,
+    keys: Arc<Keys>,
+    directory: Directory,
+    /// Made a generation ahead: during a reload the old workers read packets that belong to the new ones.
+    next: Channels,
+}
+
+/// The receiving ends of one generation's channels.
+///
+/// The supervisor keeps them while it would restart a worker of that generation, and no longer:
+/// the closing of a channel is how the other threads learn that its owner is gone.
+pub struct Channels {
+    generation: u32,
+    channels: Vec<ChannelReceiver>,
+}
+
+/// One thread's share of the [`Sockets`].
+pub struct ThreadSockets {
+    /// One for each bound address.
+    pub(super) listeners: Vec<Listener>,
+    pub(super) channel: ChannelReceiver,
+    pub(super) router: Router,
+}
+
+pub(super) struct Listener {
+    pub socket: Arc<Socket>,
+    /// Whether this thread reads the socket. Any thread may send on it.
+    pub is_read: bool,
+}
+
+impl Sockets {
+    /// `listeners` has a socket for each of a generation's `threads` at each address, or fewer where the
+    /// system cannot spread packets over so many.
+    pub fn new(listeners: Vec<Vec<UdpSocket>>, threads: usize) -> io::Result<Self> {
+        let threads = u16::try_from(threads).map_err(io::Error::other)?;
+        let prepare =
+            |group: Vec<_>| group.into_iter().map(|socket| Socket::new(socket).map(Arc::new)).collect();
+        let listeners = listeners.into_iter().map(prepare).collect::<io::Result<_>>()?;
+        let mut directory = Directory::new();
+        let next = Channels::new(0, threads, &mut directory)?;
+        Ok(Self { listeners, threads, keys: Arc::new(Keys::generate()?), directory, next })
+    }
+
+    /// The channels of a generation that is about to be forked.
+    pub fn next_generation(&mut self) -> io::Result<Channels> {
+        self.directory.retain(|_, senders| !senders.iter().all(ChannelSender::is_gone));
+        let next = Channels::new(self.next.generation + 1, self.threads, &mut self.directory)?;
+        Ok(mem::replace(&mut self.next, next))
+    }
+
+    /// In a new worker: keeps what its `threads` need, and closes the rest.
+    pub fn into_threads(self, own: Channels, threads: Range<usize>) -> Vec<ThreadSockets> {
+        let directory = Arc::new(self.directory);
+        let spreads = self.listeners.iter().any(|group| group.len() < usize::from(self.threads));
+        let share = |(thread, channel): (u16, ChannelReceiver)| {
+            let owner = Owner { generation: own.generation, thread };
+            let listener = |group: &Vec<Arc<Socket>>| {
+                let socket = group.iter().cycle().nth(usize::from(thread))?.clone();
+                Some(Listener { socket, is_read: usize::from(thread) < group.len() })
+            };
+            ThreadSockets {
+                listeners: self.listeners.iter().filter_map(listener).collect(),
+                channel,
+                router: Router { owner, keys: self.keys.clone(), directory: directory.clone(), spreads },
+            }
+        };
+        (0..).zip(own.channels).skip(threads.start).take(threads.len()).map(share).collect()
+    }
+}
+
+impl Channels {
+    fn new(generation: u32, threads: u16, directory: &mut Directory) -> io::Result<Self> {
+        let (senders, channels) = (0..threads).map(|_| channel::pair()).collect::<io::Result<_>>()?;
+        directory.insert(generation, senders);
+        Ok(Self { generation, channels })
+    }
+}

@@ -1,0 +1,315 @@
+//! One TCP connection: gives it a bounded turn at reading, answering and writing.
+//!
+//! All of that happens in the thread's buffers. A connection owns memory only for what is left over.
+
+mod linger;
+mod protocol;
+mod stream;
+
+use std::io;
+use std::time::Instant;
+
+use linger::Linger;
+use mio::event::Event;
+use mio::net::TcpStream;
+use mio::{Interest, Registry, Token};
+use protocol::Protocol;
+use rustls::ServerConnection;
+use stream::{Flush, Readiness, Stream};
+
+use crate::http::limits::REAL_PROGRESS;
+use crate::{Handler, Output, Peer, Settings, h1, os};
+
+/// How much is read at once. It holds all that a read can complete of two TLS records.
+const READ_SIZE: usize = 40 << 10;
+
+/// Reads and flushes in one turn.
+const MAX_ROUNDS: usize = 4;
+
+/// What a thread lends to the connection whose turn it is.
+pub(crate) struct Workspace {
+    pub handler: Handler,
+    input: Box<[u8]>,
+    output: Output,
+}
+
+impl Workspace {
+    pub fn new(handler: Handler) -> Self {
+        Self { handler, input: vec![0; h1::MAX_MESSAGE + READ_SIZE].into(), output: Output::default() }
+    }
+}
+
+pub(crate) struct Connection {
+    stream: Stream,
+    protocol: Protocol,
+    peer: Peer,
+    /// Input that the protocol has not consumed.
+    unread: Box<[u8]>,
+    /// Whether it might consume that now, without more.
+    retry: bool,
+    /// mio reports a change once, so this remembers whether there is input.
+    readiness: Readiness,
+    /// The peer's FIN has been reported, and may lie behind a short read.
+    hung_up: bool,
+    backlog: Option<Box<Backlog>>,
+    linger: Option<Linger>,
+    /// When it was accepted, or the peer last took a real amount.
+    active: Instant,
+    /// What the kernel still held of our output at the last deadline, unless there has been more since.
+    undelivered: Option<usize>,
+    interest: Option<Interest>,
+}
+
+/// Output that the socket has not taken. Nothing is read until it has, which is the back-pressure.
+struct Backlog {
+    output: Output,
+    /// Since `active`.
+    progress: usize,
+}
+
+/// What a connection needs after its turn.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Next {
+    /// An event or its deadline.
+    Wait,
+    Turn,
+    Close,
+}
+
+/// How little is lost by closing a connection, the least first.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Activity {
+    /// The client is owed no answer.
+    Idle,
+    Answering,
+}
+
+impl Connection {
+    pub fn new(socket: TcpStream, tls: Option<Box<ServerConnection>>, peer: Peer, now: Instant) -> Self {
+        Self {
+            stream: Stream { socket, tls },
+            protocol: Protocol::Http1(h1::Connection::new(now)),
+            peer,
+            unread: Box::default(),
+            retry: false,
+            readiness: Readiness::More,
+            hung_up: false,
+            backlog: None,
+            linger: None,
+            active: now,
+            undelivered: None,
+            interest: None,
+        }
+    }
+
+    #[inline]
+    pub fn note(&mut self, event: &Event) {
+        self.hung_up |= event.is_read_closed() || event.is_error();
+        if self.readiness != Readiness::Ended && (event.is_readable() || self.hung_up) {
+            self.readiness = Readiness::More;
+        }
+    }
+
+    #[inline]
+    pub fn turn(&mut self, workspace: &mut Workspace) -> Next {
+        self.try_turn(workspace).unwrap_or_else(|error| {
+            shared::log::debug!("{}: {error}", self.peer.address);
+            workspace.output.clear();
+            Next::Close
+        })
+    }
+
+    /// Asks for the events that it now needs. A connection that is answered and closed at once never registers,
+    /// and one that has never been blocked is not woken each time that its peer acknowledges.
+    #[inline]
+    pub fn register(&mut self, registry: &Registry, token: Token) -> io::Result<()> {
+        let both = Interest::READABLE | Interest::WRITABLE;
+        let wanted = if self.backlog.is_some() { both } else { self.interest.unwrap_or(Interest::READABLE) };
+        match self.interest.replace(wanted) {
+            None => registry.register(&mut self.stream.socket, token, wanted),
+            Some(interest) if interest != wanted => {
+                registry.reregister(&mut self.stream.socket, token, wanted)
+            }
+            Some(_) => Ok(()),
+        }
+    }
+
+    /// Asks the peer to go elsewhere, losing no request.
+    pub fn drain(&mut self, workspace: &mut Workspace) -> Next {
+        if self.linger.is_none() {
+            let output = self.backlog.as_mut().map_or(&mut workspace.output, |backlog| &mut backlog.output);
+            self.protocol.drain(workspace.handler.now(), output);
+        }
+        self.turn(workspace)
+    }
+
+    #[inline(always)]
+    pub fn deadline(&self, settings: &Settings) -> Option<Instant> {
+        match (&self.linger, &self.backlog) {
+            (Some(linger), _) => Some(linger.deadline),
+            (None, Some(_)) => Some(self.active + settings.timeouts?.write),
+            (None, None) => self.protocol.deadline(settings),
+        }
+    }
+
+    /// Acts on a deadline that has passed.
+    pub fn expire(&mut self, workspace: &mut Workspace) -> Next {
+        let now = workspace.handler.now();
+        // There may be progress that no event has told of: the socket is writable only once much of it is free.
+        if self.readiness != Readiness::Ended {
+            self.readiness = Readiness::More;
+        }
+        let next = self.turn(workspace);
+        if self.linger.is_none() && self.backlog.is_none() && self.is_being_delivered() {
+            self.protocol.resume(now);
+        }
+        if next == Next::Close
+            || self.deadline(workspace.handler.settings()).is_none_or(|deadline| deadline > now)
+        {
+            return next;
+        }
+        match (&mut self.linger, &self.backlog) {
+            (Some(linger), _) => {
+                return if linger.extend(&self.stream.socket, now) { next } else { Next::Close };
+            }
+            (None, Some(_)) => return self.abort(),
+            (None, None) => self.protocol.expire(&self.peer, &mut workspace.handler, &mut workspace.output),
+        }
+        self.retry = true;
+        self.turn(workspace)
+    }
+
+    /// What it is doing, and since when nothing has come of that.
+    pub fn activity(&self) -> (Activity, Instant) {
+        let is_idle = self.backlog.is_none() && (self.linger.is_some() || self.protocol.is_idle());
+        (if is_idle { Activity::Idle } else { Activity::Answering }, self.active)
+    }
+
+    #[inline]
+    fn try_turn(&mut self, workspace: &mut Workspace) -> io::Result<Next> {
+        if self.linger.is_some() {
+            return self.discard(workspace);
+        }
+        for _ in 0..MAX_ROUNDS {
+            let flush = match self.backlog.take() {
+                Some(backlog) => self.send_backlog(backlog, &workspace.handler)?,
+                None => self.exchange(workspace)?,
+            };
+            match flush {
+                Flush::Blocked => return Ok(Next::Wait),
+                Flush::Yielded => return Ok(Next::Turn),
+                Flush::Done if self.is_over() => return self.close(workspace),
+                Flush::Done if !self.retry && !self.can_read() && !self.protocol.wants_transmit() => {
+                    return Ok(Next::Wait);
+                }
+                Flush::Done => {}
+            }
+        }
+        Ok(Next::Turn)
+    }
+
+    /// One read, the answers to all of it, and one write.
+    #[inline]
+    fn exchange(&mut self, Workspace { handler, input, output }: &mut Workspace) -> io::Result<Flush> {
+        let kept = self.unread.len();
+        let received =
+            if self.can_read() && !self.retry { self.receive(&mut input[kept..][..READ_SIZE])? } else { 0 };
+        if matches!(self.protocol, Protocol::Http1(_)) && self.stream.speaks_http2() {
+            self.protocol.switch_to_http2(handler.now(), output);
+        }
+        if received > 0 || self.retry {
+            if kept > 0 {
+                input[..kept].copy_from_slice(&std::mem::take(&mut self.unread));
+            }
+            let input = &input[..kept + received];
+            let rest = &input[self.protocol.receive(input, &self.peer, handler, output)..];
+            self.retry = !rest.is_empty() && output.is_full();
+            if !rest.is_empty() {
+                self.unread = rest.into();
+            }
+        }
+        self.protocol.transmit(handler, output);
+
+        if !output.is_empty() {
+            (self.active, self.undelivered) = (handler.now(), None);
+        }
+        let flush = self.stream.send(output, handler.service(), self.is_over())?.then;
+        if flush != Flush::Done {
+            self.backlog = Some(Box::new(Backlog { output: output.take_unsent(), progress: 0 }));
+        }
+        Ok(flush)
+    }
+
+    #[inline(always)]
+    fn receive(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        let received = self.stream.receive(buffer)?;
+        self.readiness =
+            if received.then == Readiness::Short && self.hung_up { Readiness::More } else { received.then };
+        Ok(received.length)
+    }
+
+    fn send_backlog(&mut self, mut backlog: Box<Backlog>, handler: &Handler) -> io::Result<Flush> {
+        let sent = self.stream.send(&mut backlog.output, handler.service(), self.is_over())?;
+        backlog.progress += sent.length;
+        if backlog.progress >= REAL_PROGRESS {
+            (self.active, backlog.progress) = (handler.now(), 0);
+        }
+        match sent.then {
+            Flush::Done => self.protocol.resume(handler.now()),
+            _ => self.backlog = Some(backlog),
+        }
+        Ok(sent.then)
+    }
+
+    /// Whether the peer is still taking what the kernel holds. Until it has that, its silence is no fault.
+    fn is_being_delivered(&mut self) -> bool {
+        let left = os::unacknowledged(&self.stream.socket).unwrap_or(0);
+        let before = self.undelivered.replace(left);
+        left > 0 && before.is_none_or(|before| left + REAL_PROGRESS <= before)
+    }
+
+    #[inline]
+    fn can_read(&self) -> bool {
+        self.readiness == Readiness::More && self.unread.len() < h1::MAX_MESSAGE
+    }
+
+    /// Whether nothing will be sent beyond what is queued. A peer that has half closed still gets its answers.
+    #[inline]
+    fn is_over(&self) -> bool {
+        let abandoned = || !self.retry && !self.protocol.has_more_to_say();
+        self.protocol.is_finished() || self.readiness == Readiness::Ended && abandoned()
+    }
+
+    fn close(&mut self, workspace: &mut Workspace) -> io::Result<Next> {
+        if self.readiness == Readiness::Ended
+            || self.readiness != Readiness::More && !self.protocol.expects_input()
+        {
+            return Ok(Next::Close);
+        }
+        self.stream.finish()?;
+        self.unread = Box::default();
+        self.linger = Some(Linger::new(workspace.handler.now()));
+        self.discard(workspace)
+    }
+
+    fn discard(&mut self, workspace: &mut Workspace) -> io::Result<Next> {
+        if self.readiness == Readiness::More
+            && self.receive(&mut workspace.input)? > 0
+            && let Some(linger) = &mut self.linger
+        {
+            linger.hear();
+        }
+        Ok(match self.readiness {
+            Readiness::More => Next::Turn,
+            Readiness::Short | Readiness::Empty => Next::Wait,
+            Readiness::Ended => Next::Close,
+        })
+    }
+
+    /// Makes the close a reset, so that the kernel does not go on holding what the peer will not take.
+    fn abort(&self) -> Next {
+        // Failing that, an ordinary close will do.
+        let _ = socket2::SockRef::from(&self.stream.socket).set_linger(Some(std::time::Duration::ZERO));
+        Next::Close
+    }
+}

@@ -1,0 +1,112 @@
+//! The protocols that run over TCP, behind one face.
+
+use std::time::Instant;
+
+use crate::{Handler, Output, Peer, Settings, h1, h2};
+
+pub(super) enum Protocol {
+    /// Also while a TLS handshake has yet to choose.
+    Http1(h1::Connection),
+    Http2(Box<h2::Connection>),
+}
+
+impl Protocol {
+    /// Follows the choice of a TLS handshake, during which the order to drain may have come.
+    #[cold]
+    pub fn switch_to_http2(&mut self, now: Instant, output: &mut Output) {
+        let is_draining = matches!(self, Self::Http1(http) if http.is_draining());
+        *self = Self::Http2(Box::new(h2::Connection::new(now, output)));
+        if is_draining {
+            self.drain(now, output);
+        }
+    }
+
+    /// Returns how much of `input` was consumed. It stops early only if `output` is full or it is waiting.
+    #[inline]
+    pub fn receive(
+        &mut self,
+        input: &[u8],
+        peer: &Peer,
+        handler: &mut Handler,
+        output: &mut Output,
+    ) -> usize {
+        match self {
+            Self::Http1(http) => http.receive(input, peer, handler, output),
+            Self::Http2(http) => http.receive(input, peer, handler, output),
+        }
+    }
+
+    /// Queues more of the responses under way, until `output` is full.
+    #[inline]
+    pub fn transmit(&mut self, handler: &mut Handler, output: &mut Output) {
+        if let Self::Http2(http) = self {
+            http.transmit(handler, output);
+        }
+    }
+
+    #[inline]
+    pub fn wants_transmit(&self) -> bool {
+        matches!(self, Self::Http2(http) if http.wants_transmit())
+    }
+
+    /// Whether there is more to send even if the client sends nothing more.
+    pub fn has_more_to_say(&self) -> bool {
+        match self {
+            Self::Http1(http) => !http.is_idle(),
+            Self::Http2(http) => http.has_more_to_say(),
+        }
+    }
+
+    /// Output that the socket had held up has all gone.
+    pub fn resume(&mut self, now: Instant) {
+        match self {
+            Self::Http1(http) => http.resume(now),
+            Self::Http2(http) => http.resume(now),
+        }
+    }
+
+    pub fn drain(&mut self, now: Instant, output: &mut Output) {
+        match self {
+            Self::Http1(http) => http.drain(now),
+            Self::Http2(http) => http.drain(now, output),
+        }
+    }
+
+    #[inline(always)]
+    pub fn deadline(&self, settings: &Settings) -> Option<Instant> {
+        match self {
+            Self::Http1(http) => http.deadline(settings),
+            Self::Http2(http) => http.deadline(settings),
+        }
+    }
+
+    pub fn expire(&mut self, peer: &Peer, handler: &mut Handler, output: &mut Output) {
+        match self {
+            Self::Http1(http) => http.expire(),
+            Self::Http2(http) => http.expire(peer, handler, output),
+        }
+    }
+
+    #[inline]
+    pub fn is_finished(&self) -> bool {
+        match self {
+            Self::Http1(http) => http.is_finished(),
+            Self::Http2(http) => http.is_finished(),
+        }
+    }
+
+    pub fn expects_input(&self) -> bool {
+        match self {
+            Self::Http1(http) => http.expects_input(),
+            // A client sends WINDOW_UPDATE for as long as it reads.
+            Self::Http2(_) => true,
+        }
+    }
+
+    pub fn is_idle(&self) -> bool {
+        match self {
+            Self::Http1(http) => http.is_idle(),
+            Self::Http2(http) => http.is_idle(),
+        }
+    }
+}

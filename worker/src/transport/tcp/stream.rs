@@ -1,0 +1,233 @@
+//! Moves bytes between a socket and a protocol, in the clear or through TLS.
+//!
+//! A system call spoils the prediction of the returns above it, so the way to each is kept flat.
+
+use std::io::{self, ErrorKind, IoSlice, Read, Write};
+use std::net::Shutdown;
+
+use mio::net::TcpStream;
+use rustls::ServerConnection;
+
+use crate::{Output, Service, os};
+
+/// From this size on, sparing the copy is worth a system call of its own.
+const MIN_SENDFILE: usize = 16 << 10;
+
+/// The most for one call. A large body costs about a fifth less CPU in steps of this size than all at once.
+const MAX_SENDFILE: usize = 256 << 10;
+
+/// Enough slices for all that fits in an [`Output`] of typical bodies.
+const MAX_SLICES: usize = 64;
+
+/// How much one connection may send before the others get their turn.
+const MAX_FLUSH: usize = 2 << 20;
+
+pub(super) struct Stream {
+    pub socket: TcpStream,
+    pub tls: Option<Box<ServerConnection>>,
+}
+
+pub(super) struct Received {
+    /// Of the plain text, of which TLS may yield none.
+    pub length: usize,
+    pub then: Readiness,
+}
+
+/// What a further read would bring.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Readiness {
+    More,
+    /// The read came up short, so the next would block, unless it found the end.
+    Short,
+    Empty,
+    Ended,
+}
+
+pub(super) struct Sent {
+    pub length: usize,
+    pub then: Flush,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Flush {
+    Done,
+    Blocked,
+    /// The socket would take more.
+    Yielded,
+}
+
+impl Stream {
+    /// Makes one system call. `buffer` must hold two TLS records.
+    #[inline(always)]
+    pub fn receive(&mut self, buffer: &mut [u8]) -> io::Result<Received> {
+        let mut source = Source { socket: &self.socket, then: Readiness::More };
+        let length = match &mut self.tls {
+            None => source.read(buffer),
+            Some(tls) => decrypt(tls, &mut source, buffer),
+        };
+        match length {
+            Err(error) if error.kind() == ErrorKind::WouldBlock => {
+                Ok(Received { length: 0, then: Readiness::Empty })
+            }
+            length => Ok(Received { length: length?, then: source.then }),
+        }
+    }
+
+    /// Sends as much of `output` as the socket takes. With `closing`, nothing will follow it.
+    #[inline(always)]
+    pub fn send(&mut self, output: &mut Output, service: &Service, closing: bool) -> io::Result<Sent> {
+        let mut length = 0;
+        while length < MAX_FLUSH {
+            let step = match &mut self.tls {
+                None if output.is_empty() => None,
+                None => Some(send_plain(&self.socket, output, service, closing)),
+                Some(tls) => {
+                    encrypt(tls, output, closing)?;
+                    let more = closing || !output.is_empty() && !tls.is_handshaking();
+                    tls.wants_write().then(|| tls.write_tls(&mut Sink { socket: &self.socket, more }))
+                }
+            };
+            match step {
+                None => return Ok(Sent { length, then: Flush::Done }),
+                // The archive has been truncated under `sendfile`.
+                Some(Ok(0)) => return Err(ErrorKind::WriteZero.into()),
+                Some(Ok(sent)) => length += sent,
+                Some(Err(error)) if error.kind() == ErrorKind::WouldBlock => {
+                    return Ok(Sent { length, then: Flush::Blocked });
+                }
+                Some(Err(error)) if error.kind() == ErrorKind::Interrupted => {}
+                Some(Err(error)) => return Err(error),
+            }
+        }
+        Ok(Sent { length, then: Flush::Yielded })
+    }
+
+    /// Whether a finished handshake has chosen HTTP/2.
+    #[inline]
+    pub fn speaks_http2(&self) -> bool {
+        self.tls.as_ref().is_some_and(|tls| tls.alpn_protocol() == Some(b"h2") && !tls.is_handshaking())
+    }
+
+    /// Sends a FIN. From now on, what is received is not decrypted.
+    pub fn finish(&mut self) -> io::Result<()> {
+        self.tls = None;
+        self.socket.shutdown(Shutdown::Write)
+    }
+}
+
+#[inline(always)]
+fn send_plain(
+    socket: &TcpStream,
+    output: &mut Output,
+    service: &Service,
+    closing: bool,
+) -> io::Result<usize> {
+    let sent = match output.as_slice() {
+        Some(bytes) => os::send(socket, &[IoSlice::new(bytes)], closing)?,
+        None => send_spliced(socket, output, service, closing)?,
+    };
+    output.advance(sent);
+    Ok(sent)
+}
+
+/// Sends either one large body from its file, or all that precedes the next such.
+#[inline(never)]
+fn send_spliced(socket: &TcpStream, output: &Output, service: &Service, closing: bool) -> io::Result<usize> {
+    let in_file =
+        |chunk: &[u8]| (os::HAS_SENDFILE && chunk.len() >= MIN_SENDFILE).then(|| service.locate(chunk))?;
+    if let Some(first) = output.chunks().next()
+        && let Some((file, offset)) = in_file(first)
+    {
+        match os::sendfile(socket, file, offset, first.len().min(MAX_SENDFILE)) {
+            // Not every file system can do it.
+            Err(error) if matches!(error.kind(), ErrorKind::InvalidInput | ErrorKind::Unsupported) => {
+                return os::send(socket, &[IoSlice::new(first)], false);
+            }
+            result => return result,
+        }
+    }
+    let mut slices = [IoSlice::new(&[]); MAX_SLICES];
+    let slices = gather(output.chunks().take_while(|chunk| in_file(chunk).is_none()), &mut slices);
+    let length: usize = slices.iter().map(|slice| slice.len()).sum();
+    os::send(socket, slices, closing || length < output.len())
+}
+
+/// Seals as much as rustls will hold. Neighbouring responses share a record.
+#[inline(never)]
+fn encrypt(tls: &mut ServerConnection, output: &mut Output, closing: bool) -> io::Result<()> {
+    if !output.is_empty() {
+        let taken = match output.as_slice() {
+            Some(bytes) => tls.writer().write(bytes)?,
+            None => {
+                tls.writer().write_vectored(gather(output.chunks(), &mut [IoSlice::new(&[]); MAX_SLICES]))?
+            }
+        };
+        output.advance(taken);
+    }
+    if closing && output.is_empty() {
+        tls.send_close_notify();
+    }
+    Ok(())
+}
+
+#[inline(never)]
+fn decrypt(tls: &mut ServerConnection, source: &mut Source, buffer: &mut [u8]) -> io::Result<usize> {
+    tls.read_tls(source)?;
+    let state = tls.process_new_packets().map_err(|error| {
+        // The alert is a courtesy: the connection ends whether or not it is sent.
+        let _ = tls.write_tls(&mut Sink { socket: source.socket, more: false });
+        io::Error::new(ErrorKind::InvalidData, error)
+    })?;
+    if state.peer_has_closed() {
+        source.then = Readiness::Ended;
+    }
+    let plain = buffer.get_mut(..state.plaintext_bytes_to_read()).ok_or(ErrorKind::OutOfMemory)?;
+    tls.reader().read_exact(plain)?;
+    Ok(plain.len())
+}
+
+fn gather<'a, 'b>(
+    chunks: impl Iterator<Item = &'a [u8]>,
+    slices: &'b mut [IoSlice<'a>],
+) -> &'b [IoSlice<'a>] {
+    let count = slices.iter_mut().zip(chunks).map(|(slice, chunk)| *slice = IoSlice::new(chunk)).count();
+    &slices[..count]
+}
+
+/// Reads a socket and notes what is left in it, which spares the read that would only say "nothing".
+struct Source<'a> {
+    socket: &'a TcpStream,
+    then: Readiness,
+}
+
+impl Read for Source<'_> {
+    #[inline(always)]
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        let length = self.socket.read(buffer)?;
+        self.then = match length {
+            0 => Readiness::Ended,
+            _ if length < buffer.len() => Readiness::Short,
+            _ => Readiness::More,
+        };
+        Ok(length)
+    }
+}
+
+struct Sink<'a> {
+    socket: &'a TcpStream,
+    more: bool,
+}
+
+impl Write for Sink<'_> {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        self.write_vectored(&[IoSlice::new(bytes)])
+    }
+
+    fn write_vectored(&mut self, chunks: &[IoSlice]) -> io::Result<usize> {
+        os::send(self.socket, chunks, self.more)
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}

@@ -1,0 +1,100 @@
+//! What a TLS handshake needs: certificates, session tickets and the choice of algorithms.
+//!
+//! The supervisor builds all of it before it forks, so workers read no key files. Nothing here starts a
+//! thread or draws on a random generator that `fork` would duplicate.
+
+mod certificate;
+mod error;
+mod pem;
+mod sni;
+#[cfg(test)]
+mod tests;
+mod tickets;
+
+use std::io;
+use std::sync::Arc;
+
+use rustls::ServerConfig;
+use rustls::crypto::CryptoProvider;
+use rustls::crypto::aws_lc_rs::{self as provider, cipher_suite, kx_group};
+use rustls::server::NoServerSessionStorage;
+
+pub use certificate::{Algorithm, Certificate};
+pub use error::CertificateError;
+pub use tickets::Tickets;
+
+/// The TLS configuration of one generation of workers.
+#[derive(Clone, Debug)]
+pub struct Tls {
+    /// For TCP listeners.
+    pub tcp: Arc<ServerConfig>,
+    /// For QUIC listeners. It accepts no early data.
+    pub quic: Arc<ServerConfig>,
+}
+
+/// The versions of HTTP that a TCP listener offers by ALPN.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Protocols {
+    Both,
+    Http1,
+    Http2,
+}
+
+impl Tls {
+    /// The first certificate is for clients that name no host, or one that no certificate has.
+    pub fn new(certificates: &[Certificate], protocols: Protocols, tickets: Tickets) -> Self {
+        let mut tcp = ServerConfig::builder_with_provider(Arc::new(algorithms()))
+            .with_safe_default_protocol_versions()
+            .expect("there are algorithms for TLS 1.2 and 1.3")
+            .with_no_client_auth()
+            .with_cert_resolver(Arc::new(sni::Resolver::new(certificates, protocols == Protocols::Http2)));
+        tcp.ignore_client_order = true;
+        // A cache would serve only the worker that filled it.
+        tcp.session_storage = Arc::new(NoServerSessionStorage {});
+        tcp.ticketer = Arc::new(tickets);
+        // Each handshake replaces the one ticket that it may have spent.
+        tcp.send_tls13_tickets = 1;
+
+        let mut quic = tcp.clone();
+        quic.alpn_protocols = vec![b"h3".to_vec()];
+        tcp.alpn_protocols = protocols.names().iter().map(|name| name.as_bytes().to_vec()).collect();
+        Self { tcp: Arc::new(tcp), quic: Arc::new(quic) }
+    }
+}
+
+impl Protocols {
+    fn names(self) -> &'static [&'static str] {
+        match self {
+            Self::Both => &["h2", "http/1.1", "http/1.0"],
+            Self::Http1 => &["http/1.1", "http/1.0"],
+            Self::Http2 => &["h2"],
+        }
+    }
+}
+
+pub(crate) fn random<const N: usize>() -> io::Result<[u8; N]> {
+    let mut bytes = [0; N];
+    aws_lc_rs::rand::fill(&mut bytes).map_err(|_| io::Error::other("the system gave no random bytes"))?;
+    Ok(bytes)
+}
+
+fn algorithms() -> CryptoProvider {
+    CryptoProvider {
+        // Cheapest first, on processors with instructions for AES and SHA-256.
+        cipher_suites: vec![
+            cipher_suite::TLS13_AES_128_GCM_SHA256,
+            cipher_suite::TLS13_AES_256_GCM_SHA384,
+            cipher_suite::TLS13_CHACHA20_POLY1305_SHA256,
+            cipher_suite::TLS_ECDHE_ECDSA_WITH_AES_128_GCM_SHA256,
+            cipher_suite::TLS_ECDHE_RSA_WITH_AES_128_GCM_SHA256,
+            cipher_suite::TLS_ECDHE_ECDSA_WITH_AES_256_GCM_SHA384,
+            cipher_suite::TLS_ECDHE_RSA_WITH_AES_256_GCM_SHA384,
+            cipher_suite::TLS_ECDHE_ECDSA_WITH_CHACHA20_POLY1305_SHA256,
+            cipher_suite::TLS_ECDHE_RSA_WITH_CHACHA20_POLY1305_SHA256,
+        ],
+        // No P-384: rustls ranks it above X25519 whatever the order here, so most clients would pay a second
+        // round trip for a slower exchange. Every client must support P-256 (RFC 8446, section 9.1).
+        kx_groups: vec![kx_group::X25519MLKEM768, kx_group::X25519, kx_group::SECP256R1],
+        ..provider::default_provider()
+    }
+}
