@@ -152,7 +152,7 @@ pub fn print(bytes: impl AsRef<[u8]>) -> Result<()> {
     print_with(|output| output.write_all(bytes.as_ref()))
 }
 
-/// Like [`print`], for output that is produced piece by piece.
+/// Like [`print()`], for output that is produced piece by piece.
 pub fn print_with(produce: impl FnOnce(&mut dyn Write) -> io::Result<()>) -> Result<()> {
     let mut output = io::BufWriter::new(io::stdout().lock());
     match produce(&mut output).and_then(|()| output.flush()) {
