@@ -5,9 +5,11 @@ use std::io::IsTerminal;
 use shared::cli::{Arguments, Context, Error, Flag, Group, Program, Result};
 use shared::log::{self, Level};
 
-use crate::ignore::Verdict;
-use crate::progress::Style;
-use crate::{Options, compress, output};
+use crate::Options;
+use crate::body::compress;
+use crate::pack::output;
+use crate::report::progress::Style;
+use crate::sources::ignore::Verdict;
 
 const MAX_THREADS: usize = 1024;
 

@@ -1,32 +1,27 @@
 //! Packs a site folder into an archive, and looks inside archives.
 //!
-//! `walk` lists the files, `site` and `rules` decide which paths they answer, and `pipeline` takes
-//! each one through `prepare` (on any thread) and `assemble` (in order) into `output`.
+//! | module | job |
+//! | --- | --- |
+//! | `sources` | lists the files |
+//! | `site`, `rules` | decide which paths they answer, and with which headers |
+//! | `body`, `cache` | compress their content, and remember the result between runs |
+//! | `pack` | takes each file through those steps, and writes the archive |
+//! | `report` | shows progress and the summary |
 
-mod assemble;
+mod body;
 mod cache;
 pub mod command;
-mod compress;
-mod content;
-mod ignore;
 pub mod inspect;
-mod listing;
-mod media_type;
 mod options;
 mod os;
-mod output;
 mod pack;
-mod pipeline;
-mod prepare;
-mod progress;
+mod report;
 mod rules;
 mod site;
-mod stamp;
-mod summary;
-mod walk;
+mod sources;
 mod watch;
 
 pub use options::Options;
 pub use pack::pack;
-pub use summary::Summary;
+pub use report::summary::Summary;
 pub use watch::watch;

@@ -3,9 +3,9 @@
 use std::num::NonZeroUsize;
 use std::path::PathBuf;
 
-use crate::compress::Method;
-use crate::ignore::Filter;
-use crate::progress::Style;
+use crate::body::compress::Method;
+use crate::report::progress::Style;
+use crate::sources::ignore::Filter;
 
 /// The settings of one pack. [`command::options`](crate::command::options) makes them from flags.
 #[derive(Clone, Debug)]

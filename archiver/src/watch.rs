@@ -15,7 +15,7 @@ use notify::{Event, RecommendedWatcher, RecursiveMode, Watcher};
 use shared::cli::Result;
 use shared::log;
 
-use crate::pack::{on_threads, survey};
+use crate::pack::{on_threads, walk_sources};
 use crate::{Options, Summary};
 
 /// A burst of changes is over after this much quiet.
@@ -27,34 +27,34 @@ const LONGEST_BURST: Duration = Duration::from_secs(3);
 const SHORTEST_WALK_INTERVAL: Duration = Duration::from_secs(1);
 
 /// Walks wait this many times as long as they take, which bounds their share of a core.
-const WALK_PATIENCE: u32 = 50;
+const WALK_INTERVAL_FACTOR: u32 = 50;
 
 /// Packs at once and after every change, and calls `on_change` for each archive that differs from the last.
 ///
 /// It returns only if the first pack or `on_change` fails. A later pack that fails is logged, and leaves the
 /// last good archive. This starts threads, so a process that forks must not call it.
 pub fn watch(options: &Options, mut on_change: impl FnMut(&Summary) -> Result<()>) -> Result<()> {
-    let (bell, rings) = mpsc::sync_channel(1);
-    let mut notifier = Notifier { bell, watcher: None, is_stale: Arc::new(true.into()) };
+    let (wake, wakeups) = mpsc::sync_channel(1);
+    let mut notifier = Notifier { wake, watcher: None, is_stale: Arc::new(true.into()) };
     let mut digest = None;
     loop {
         notifier.follow(options);
-        let (before, walk_time) = fingerprint(options);
+        let (before, walk_time) = snapshot(options);
         match crate::pack(options) {
             Ok(summary) if digest.replace(summary.digest) == Some(summary.digest) => {}
             Ok(summary) => on_change(&summary)?,
             Err(error) if digest.is_none() => return Err(error),
             Err(error) => log::error!("{error}"),
         }
-        let interval = SHORTEST_WALK_INTERVAL.max(walk_time * WALK_PATIENCE);
-        while rings.recv_timeout(interval).is_err() && fingerprint(options).0 == before {}
-        wait_for_quiet(&rings);
+        let interval = SHORTEST_WALK_INTERVAL.max(walk_time * WALK_INTERVAL_FACTOR);
+        while wakeups.recv_timeout(interval).is_err() && snapshot(options).0 == before {}
+        wait_for_quiet(&wakeups);
     }
 }
 
-/// Rings a bell when something that is not ignored changes.
+/// Sends a wake-up when something that is not ignored changes.
 struct Notifier {
-    bell: SyncSender<()>,
+    wake: SyncSender<()>,
     /// Absent if the system refused one.
     watcher: Option<RecommendedWatcher>,
     /// Set when the top folder itself has been touched: many site generators remove it and make it again.
@@ -75,13 +75,13 @@ impl Notifier {
     }
 
     fn start(&self, top: PathBuf, options: Options) -> notify::Result<RecommendedWatcher> {
-        let (bell, is_stale, watched) = (self.bell.clone(), self.is_stale.clone(), top.clone());
+        let (wake, is_stale, watched) = (self.wake.clone(), self.is_stale.clone(), top.clone());
         let mut watcher = notify::recommended_watcher(move |event: notify::Result<Event>| {
             let Some(event) = event.ok().filter(|event| !event.kind.is_access()) else { return };
             is_stale.fetch_or(event.paths.contains(&top), Relaxed);
             if event.need_rescan() || event.paths.iter().any(|path| is_packed(path, &top, &options)) {
-                // A full channel has been rung already.
-                let _ = bell.try_send(());
+                // A full channel already holds a wake-up.
+                let _ = wake.try_send(());
             }
         })?;
         watcher.watch(&watched, RecursiveMode::Recursive)?;
@@ -103,14 +103,17 @@ fn is_packed(path: &Path, top: &Path, options: &Options) -> bool {
     !options.own_files().any(|own| own.canonicalize().is_ok_and(|own| own == path))
 }
 
-fn wait_for_quiet(rings: &Receiver<()>) {
+fn wait_for_quiet(wakeups: &Receiver<()>) {
     let started = Instant::now();
-    while rings.recv_timeout(QUIET).is_ok() && started.elapsed() < LONGEST_BURST {}
+    while wakeups.recv_timeout(QUIET).is_ok() && started.elapsed() < LONGEST_BURST {}
 }
 
 /// A hash of the names and stamps of all that would be packed, and how long it took to make.
-fn fingerprint(options: &Options) -> (u64, Duration) {
+fn snapshot(options: &Options) -> (u64, Duration) {
     let (started, mut hasher) = (Instant::now(), DefaultHasher::new());
-    on_threads(options, || survey(options, None)).ok().map(|(inventory, _)| inventory).hash(&mut hasher);
+    on_threads(options, || walk_sources(options, None))
+        .ok()
+        .map(|(inventory, _)| inventory)
+        .hash(&mut hasher);
     (hasher.finish(), started.elapsed())
 }

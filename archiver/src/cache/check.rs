@@ -26,29 +26,29 @@ const MAX_KEY: usize = 511;
 const MAX_UNWRITTEN_PAGES: usize = 1 << 16;
 
 #[derive(Debug, PartialEq)]
-pub(super) enum Flaw {
+pub(super) enum Defect {
     Foreign,
     Damaged,
 }
 
 /// Accepts a sound file that is empty or holds the record `mark`.
-pub(super) fn check(file: &[u8], mark: (&[u8], &[u8])) -> Result<(), Flaw> {
-    let first = Meta::read(file).ok_or(Flaw::Foreign)?;
+pub(super) fn check(file: &[u8], mark: (&[u8], &[u8])) -> Result<(), Defect> {
+    let first = Meta::read(file).ok_or(Defect::Foreign)?;
     let second =
         file.get(first.page_size..).and_then(Meta::read).filter(|it| it.page_size == first.page_size);
-    let second = second.ok_or(Flaw::Damaged)?;
+    let second = second.ok_or(Defect::Damaged)?;
     let meta = if second.transaction > first.transaction { second } else { first };
     if meta.last_page < 1 || meta.last_page > file.len() / meta.page_size + MAX_UNWRITTEN_PAGES {
-        return Err(Flaw::Damaged);
+        return Err(Defect::Damaged);
     }
     let mut checker =
         Checker { file, meta, mark, is_marked: false, claimed: vec![false; meta.last_page + 1], floor: None };
-    checker.tree(meta.free).and_then(|()| checker.tree(meta.main)).ok_or(Flaw::Damaged)?;
+    checker.tree(meta.free).and_then(|()| checker.tree(meta.main)).ok_or(Defect::Damaged)?;
     let is_new = meta.main.root == NO_ROOT && meta.transaction == 0;
-    if checker.is_marked || is_new { Ok(()) } else { Err(Flaw::Foreign) }
+    if checker.is_marked || is_new { Ok(()) } else { Err(Defect::Foreign) }
 }
 
-impl Display for Flaw {
+impl Display for Defect {
     fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
         formatter.write_str(match self {
             Self::Foreign => "not a cache of this archiver (delete it, or name another file)",
@@ -57,7 +57,7 @@ impl Display for Flaw {
     }
 }
 
-impl std::error::Error for Flaw {}
+impl std::error::Error for Defect {}
 
 #[derive(Clone, Copy)]
 struct Meta {

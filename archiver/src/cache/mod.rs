@@ -24,8 +24,8 @@ use shared::archive::Digest;
 
 use self::store::{Existing, Records, Store};
 
-use crate::content::{Content, Draft};
-use crate::stamp::{Identity, Stamp};
+use crate::body::content::{Content, Spool};
+use crate::sources::stamp::{FileId, Stamp};
 
 /// Up to this size, opening a file costs more than reading it, so the cache keeps the content too.
 const MAX_KEPT_SOURCE: u64 = 16 << 10;
@@ -53,12 +53,10 @@ pub(crate) enum Known {
 impl Caches {
     pub fn open(sources: Option<&Path>, compressed: Option<&Path>, scratch: &Path) -> Self {
         let open = |path| Store::open(path).map(Arc::new);
-        let identity = |path: &Path| path.metadata().ok().map(|metadata| Identity::of(&metadata));
+        let id = |path: &Path| path.metadata().ok().map(|metadata| FileId::of(&metadata));
         let first = sources.and_then(open);
         let second = match (sources, compressed) {
-            (Some(a), Some(b)) if a == b || identity(a).is_some_and(|a| Some(a) == identity(b)) => {
-                first.clone()
-            }
+            (Some(a), Some(b)) if a == b || id(a).is_some_and(|a| Some(a) == id(b)) => first.clone(),
             _ => compressed.and_then(open),
         };
         Self { sources: first, compressed: second, opened: SystemTime::now(), scratch: scratch.into() }
@@ -77,7 +75,7 @@ impl Caches {
 
     /// Remembers the `content` that was read from `file`, unless an edit could go unnoticed.
     pub fn remember_source(&self, file: &File, stamp: &Stamp, content: &Content) -> io::Result<()> {
-        let Some(store) = self.sources.as_ref().filter(|_| stamp.vouches_for(file, self.opened)) else {
+        let Some(store) = self.sources.as_ref().filter(|_| stamp.is_reliable_for(file, self.opened)) else {
             return Ok(());
         };
         if content.length <= MAX_KEPT_SOURCE {
@@ -107,12 +105,12 @@ fn get_body(records: &Records, original: &Digest, recipe: &str, scratch: &Path) 
     let Some((digest, rest)) = first.split_first_chunk() else { return Some(None) };
     let (length, start) = rest.split_first_chunk()?;
     let length = u64::from_be_bytes(*length);
-    let mut draft = Draft::new(length, scratch).ok()?;
-    draft.write_all(start).ok()?;
+    let mut spool = Spool::new(length, scratch).ok()?;
+    spool.write_all(start).ok()?;
     for offset in (0..length).step_by(PART).skip(1) {
-        draft.write_all(records.get(&part_key(original, offset, recipe))?).ok()?;
+        spool.write_all(records.get(&part_key(original, offset, recipe))?).ok()?;
     }
-    draft.finish(Some(*digest)).ok().map(Some)
+    spool.finish(Some(*digest)).ok().map(Some)
 }
 
 fn put_body(store: &Store, original: &Digest, recipe: &str, body: Option<&Content>) -> io::Result<()> {
@@ -129,7 +127,7 @@ fn put_body(store: &Store, original: &Digest, recipe: &str, body: Option<&Conten
 }
 
 fn file_key(stamp: &Stamp) -> Vec<u8> {
-    [&b"f"[..], &stamp.identity.device.to_be_bytes(), &stamp.identity.inode.to_be_bytes()].concat()
+    [&b"f"[..], &stamp.id.device.to_be_bytes(), &stamp.id.inode.to_be_bytes()].concat()
 }
 
 fn file_state(stamp: &Stamp) -> Vec<u8> {

@@ -155,7 +155,7 @@ impl Open {
             let transaction = self.environment.begin_ro_txn()?;
             let records = Records { transaction, database: self.database, is_damaged: Cell::new(false) };
             let found = look(&records);
-            if records.is_damaged.get() { Err(check::Flaw::Damaged.into()) } else { Ok(found) }
+            if records.is_damaged.get() { Err(check::Defect::Damaged.into()) } else { Ok(found) }
         })?
     }
 

@@ -3,7 +3,7 @@
 use std::fs;
 use std::path::PathBuf;
 
-use super::check::{Flaw, check};
+use super::check::{Defect, check};
 use super::*;
 
 const MARK: (&[u8], &[u8]) = (b"format", b"kawipiko-cache-1");
@@ -23,7 +23,7 @@ fn any_file() -> File {
 }
 
 fn stamp(inode: u64, size: usize) -> Stamp {
-    Stamp { identity: Identity { device: 7, inode }, size: size as u64, modified: 5, changed: 1_000_000_123 }
+    Stamp { id: FileId { device: 7, inode }, size: size as u64, modified: 5, changed: 1_000_000_123 }
 }
 
 fn body(seed: u64, length: usize) -> Content {
@@ -92,8 +92,8 @@ fn whatever_lmdb_writes_passes_the_check() {
     fill(&path, 40, 150);
     let file = fs::read(&path).unwrap();
     assert_eq!(check(&file, MARK), Ok(()));
-    assert_eq!(check(&file, (b"format", b"kawipiko-cache-2")), Err(Flaw::Foreign));
-    assert_eq!(check(&file[..file.len() / 4], MARK), Err(Flaw::Damaged));
+    assert_eq!(check(&file, (b"format", b"kawipiko-cache-2")), Err(Defect::Foreign));
+    assert_eq!(check(&file[..file.len() / 4], MARK), Err(Defect::Damaged));
 }
 
 #[test]

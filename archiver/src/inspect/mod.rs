@@ -17,7 +17,7 @@ use shared::{log, url};
 
 use self::item::{Item, items};
 use self::overview::Overview;
-use crate::summary::Count;
+use crate::report::summary::Count;
 
 pub const PROGRAM: Program = Program {
     name: "kawipiko inspect",
@@ -173,7 +173,7 @@ mod tests {
         fs::create_dir(&site).unwrap();
         fs::write(site.join("a.html"), "ab".repeat(300)).unwrap();
         fs::write(site.join("_redirects"), "/b /c\n/d/* /:splat 200").unwrap();
-        let methods = crate::compress::parse_methods("gzip,brotli").unwrap();
+        let methods = crate::body::compress::parse_methods("gzip,brotli").unwrap();
         crate::pack(&crate::Options { methods, identity: false, ..crate::Options::preview(site, &sound) })
             .unwrap();
         let (bytes, original) = (fs::read(&sound).unwrap(), Opened::new(&sound).unwrap());

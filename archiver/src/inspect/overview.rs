@@ -9,7 +9,7 @@ use serde_json::{Map, Value, json};
 use shared::archive::{Archive, Encoding, Error, Tier};
 
 use super::item::{Kind, items};
-use crate::progress::Amount;
+use crate::report::progress::Amount;
 
 pub(super) struct Overview<'a> {
     archive: &'a Archive,

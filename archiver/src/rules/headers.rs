@@ -6,8 +6,8 @@ use shared::log::warn;
 use shared::pattern::TreeBuilder;
 
 use super::pattern::Pattern;
-use super::text::{self, Mistakes, Origin, check_legible};
-use crate::walk::Source;
+use super::text::{self, LineErrors, Origin, check_printable};
+use crate::sources::walk::Source;
 
 const FRAMING: &str = "it frames the response, which is the server's job";
 const COMPUTED: &str = "the server computes it for each response";
@@ -37,13 +37,13 @@ pub(super) struct Block<'a> {
     edits: Vec<u8>,
 }
 
-pub(super) fn read<'a>(file: Source<'a>, mistakes: &mut Mistakes) -> Result<Vec<Block<'a>>> {
+pub(super) fn read<'a>(file: Source<'a>, errors: &mut LineErrors) -> Result<Vec<Block<'a>>> {
     let mut blocks: Vec<Block> = Vec::new();
     if file.folder.path != b"/" {
         warn!("{}: has no effect here; move its rules to the top folder", file.location().display());
         return Ok(blocks);
     }
-    text::read(file, mistakes, |line, origin| {
+    text::read(file, errors, |line, origin| {
         let line = line.replace('\t', " ");
         if is_pattern(&line) {
             // A wrong pattern starts a block too, so that the headers under it are not blamed.
@@ -94,7 +94,7 @@ fn parse_pattern(line: &str) -> Result<Pattern, String> {
     let [text] = words[..] else {
         return Err("a pattern stands alone on its line; write %20 for a space".into());
     };
-    check_legible(text)?;
+    check_printable(text)?;
     match text.strip_prefix('.').unwrap_or(text) {
         path if path.starts_with(['/', '*']) => Pattern::parse(b"/", path),
         _ => Err("headers cannot depend on the host; give each host an archive, with --host-archive".into()),
@@ -103,7 +103,7 @@ fn parse_pattern(line: &str) -> Result<Pattern, String> {
 
 fn parse_edit(line: &str) -> Result<Edit<'_>, String> {
     let text = without_comment(line.trim_start());
-    check_legible(text)?;
+    check_printable(text)?;
     if !line.starts_with(char::is_whitespace) {
         return Err("expected a pattern, which starts with /, or a header, which is indented".into());
     }

@@ -17,9 +17,9 @@ use shared::pattern::Token;
 use self::order::Coverage;
 use self::pattern::Pattern;
 use self::redirects::Target;
-use self::text::{Mistakes, Origin};
+use self::text::{LineErrors, Origin};
 use crate::site::{Fallback, HEADERS_NAMES, REDIRECTS_NAMES, Site, toggle_slash};
-use crate::walk::Source;
+use crate::sources::walk::Source;
 
 /// Every route of a site that can apply, and its `_headers`.
 pub(crate) struct Rules<'a> {
@@ -56,20 +56,20 @@ pub(crate) enum Answer<'a> {
 impl<'a> Rules<'a> {
     /// Logs every wrong line before it fails.
     pub fn read(site: &Site<'a>) -> Result<Self> {
-        let (mut routes, mut blocks, mut mistakes) = (Vec::new(), Vec::new(), Mistakes::default());
+        let (mut routes, mut blocks, mut errors) = (Vec::new(), Vec::new(), LineErrors::default());
         for folder in &site.inventory.folders {
             let named =
                 |names: [&str; 2]| names.map(|name| folder.source(name.as_bytes())).into_iter().flatten();
             for file in named(REDIRECTS_NAMES) {
-                text::read(file, &mut mistakes, |line, origin| {
+                text::read(file, &mut errors, |line, origin| {
                     Route::parse(line, origin, site).map(|route| routes.extend(route))
                 })?;
             }
             for file in named(HEADERS_NAMES) {
-                blocks.extend(headers::read(file, &mut mistakes)?);
+                blocks.extend(headers::read(file, &mut errors)?);
             }
         }
-        mistakes.into_result()?;
+        errors.into_result()?;
         let count = routes.len() + blocks.len();
         routes.extend(site.inventory.folders.iter().filter_map(|it| site.fallback(it)).map(Route::from));
         let mut routes: Vec<_> = routes.into_iter().flat_map(Route::spellings).collect();

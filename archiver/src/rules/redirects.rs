@@ -4,7 +4,7 @@ use shared::pattern::{Piece, Token};
 use shared::url;
 
 use super::pattern::{Pattern, SPLAT, decode, placeholder};
-use super::text::check_legible;
+use super::text::check_printable;
 use crate::site::toggle_slash;
 
 #[derive(Debug, PartialEq)]
@@ -30,7 +30,7 @@ pub(super) enum Target {
 /// Parses a line of the file in the folder whose decoded path is `folder`.
 pub(super) fn parse(line: &str, folder: &[u8]) -> Result<Line, String> {
     let words: Vec<_> = line.split_whitespace().take_while(|word| !word.starts_with('#')).collect();
-    words.iter().try_for_each(|word| check_legible(word))?;
+    words.iter().try_for_each(|word| check_printable(word))?;
     let [source, target, rest @ ..] = &words[..] else {
         return Err("expected SOURCE TARGET [STATUS], with spaces between".into());
     };

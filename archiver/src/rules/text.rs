@@ -8,8 +8,8 @@ use std::io::{self, Read};
 use shared::cli::{Error, Result};
 use shared::log;
 
-use crate::summary::Count;
-use crate::walk::Source;
+use crate::report::summary::Count;
+use crate::sources::walk::Source;
 
 /// A rules file is read whole.
 const MAX_FILE: u64 = 64 << 20;
@@ -26,18 +26,18 @@ pub(super) struct Origin<'a> {
 
 /// Counts wrong lines, so that one run can report them all before it fails.
 #[derive(Default)]
-pub(super) struct Mistakes(u64);
+pub(super) struct LineErrors(u64);
 
 /// Calls `parse` on each line of `file` that is neither blank nor a comment, with its indentation.
 pub(super) fn read<'a>(
     file: Source<'a>,
-    mistakes: &mut Mistakes,
+    errors: &mut LineErrors,
     mut parse: impl FnMut(&str, Origin<'a>) -> Result<(), String>,
 ) -> Result<()> {
     if file.file.stamp.size > MAX_FILE {
-        return file.blame("a rules file may hold 64 MiB at most; use patterns");
+        return file.fail("a rules file may hold 64 MiB at most; use patterns");
     }
-    let bytes = load(file).or_else(|error| file.blame(error))?;
+    let bytes = load(file).or_else(|error| file.fail(error))?;
     for (line, text) in (1..).zip(lines(&decode(&bytes))) {
         let origin = Origin { file, line };
         let outcome = match text.trim_start() {
@@ -47,14 +47,14 @@ pub(super) fn read<'a>(
         };
         if let Err(cause) = outcome {
             log::error!("{origin}: {cause}");
-            mistakes.0 += 1;
+            errors.0 += 1;
         }
     }
     Ok(())
 }
 
 /// Refuses text that did not decode, or that holds what cannot be seen. Comments need not pass this.
-pub(super) fn check_legible(text: &str) -> Result<(), String> {
+pub(super) fn check_printable(text: &str) -> Result<(), String> {
     if text.contains(char::REPLACEMENT_CHARACTER) {
         return Err("the line is not UTF-8; save the file as UTF-8".into());
     }
@@ -66,7 +66,7 @@ pub(super) fn check_legible(text: &str) -> Result<(), String> {
     }
 }
 
-impl Mistakes {
+impl LineErrors {
     pub fn into_result(self) -> Result<()> {
         let lines = Count(self.0, "wrong line");
         let message = format!("nothing was packed, because of {lines}; see kawipiko-site(5)");
@@ -146,8 +146,8 @@ mod tests {
 
     #[test]
     fn a_code_page_is_refused_rather_than_guessed() {
-        assert!(check_legible(&decode(b"/caf\xe9 /b")).unwrap_err().contains("not UTF-8"));
-        assert!(check_legible("/a\u{200b}b").unwrap_err().contains("U+200B"));
-        assert_eq!(check_legible("/caf\u{e9}\t/b"), Ok(()));
+        assert!(check_printable(&decode(b"/caf\xe9 /b")).unwrap_err().contains("not UTF-8"));
+        assert!(check_printable("/a\u{200b}b").unwrap_err().contains("U+200B"));
+        assert_eq!(check_printable("/caf\u{e9}\t/b"), Ok(()));
     }
 }

@@ -1,7 +1,7 @@
 //! The JSON that answers for a folder without an index.
 
-use crate::site::{indices, is_public};
-use crate::walk::Folder;
+use super::{indices, is_public};
+use crate::sources::walk::Folder;
 
 /// Lists what is served by name, sorted. As in the Go program, zero and empty fields are left out.
 pub(crate) fn listing(folder: &Folder) -> Vec<u8> {

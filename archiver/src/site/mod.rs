@@ -1,11 +1,14 @@
 //! The naming conventions: which file answers which path, and which files are not served by name.
 
+pub(crate) mod listing;
+pub(crate) mod media_type;
+
 use foldhash::HashMap;
 use shared::log::warn;
 use unicode_normalization::{UnicodeNormalization, is_nfc};
 
 use crate::options::Options;
-use crate::walk::{Folder, Inventory, Source};
+use crate::sources::walk::{Folder, Inventory, Source};
 
 /// The extensions of index and fallback pages, in order of preference.
 const PAGE_EXTENSIONS: [&str; 7] = ["html", "htm", "xhtml", "xht", "txt", "json", "xml"];

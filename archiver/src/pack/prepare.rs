@@ -12,12 +12,12 @@ use shared::headers::Headers;
 use shared::pattern::Tree;
 
 use crate::Options;
+use crate::body::compress::{Method, is_worthwhile};
+use crate::body::content::{Content, Place, Spool};
 use crate::cache::{Caches, Known};
-use crate::compress::{Method, is_worthwhile};
-use crate::content::{Content, Draft, Place};
-use crate::media_type::{MediaType, SNIFFED_BYTES};
-use crate::stamp::Stamp;
-use crate::walk::Source;
+use crate::site::media_type::{MediaType, SNIFFED_BYTES};
+use crate::sources::stamp::Stamp;
+use crate::sources::walk::Source;
 
 /// Smaller bodies are too many to remember, and quick to compress again.
 const MIN_REMEMBERED: u64 = 2 << 10;
@@ -61,9 +61,7 @@ struct Input<'a> {
 impl Preparer<'_> {
     /// A `verbatim` file is never compressed.
     pub fn file(&self, source: Source, paths: Vec<Vec<u8>>, verbatim: bool) -> Result<Prepared> {
-        self.read(source)
-            .and_then(|input| self.prepare(input, paths, verbatim))
-            .or_else(|it| source.blame(it))
+        self.read(source).and_then(|input| self.prepare(input, paths, verbatim)).or_else(|it| source.fail(it))
     }
 
     pub fn listing(&self, json: Vec<u8>, paths: Vec<Vec<u8>>) -> Result<Prepared> {
@@ -150,10 +148,10 @@ impl Preparer<'_> {
 
     fn compress(&self, input: &Input, method: Method, recipe: &str) -> io::Result<Option<Content>> {
         let original = &input.content;
-        let mut draft = Draft::new(original.length, self.scratch)?;
-        method.compress(original.reader()?, original.length, &mut draft)?;
+        let mut spool = Spool::new(original.length, self.scratch)?;
+        method.compress(original.reader()?, original.length, &mut spool)?;
         input.file.iter().try_for_each(|(file, stamp)| stamp.check(file))?;
-        let kept = Some(draft.finish(None)?).filter(|it| is_worthwhile(original.length, it.length));
+        let kept = Some(spool.finish(None)?).filter(|it| is_worthwhile(original.length, it.length));
         self.caches.remember_compressed(&original.digest, recipe, kept.as_ref())?;
         Ok(kept)
     }

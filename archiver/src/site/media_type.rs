@@ -2,7 +2,7 @@
 
 use std::borrow::Cow;
 
-use crate::site::split_extension;
+use super::split_extension;
 
 /// How much of a file [`MediaType::of`] looks at.
 pub(crate) const SNIFFED_BYTES: usize = 512;

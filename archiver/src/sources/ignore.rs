@@ -43,19 +43,19 @@ impl Filter {
     /// Whether to leave out `name`, found in the folder whose URL path is `folder`.
     pub fn ignores(&self, folder: &[u8], name: &[u8], is_folder: bool) -> bool {
         if self.adjustments.is_empty() {
-            return is_litter(name);
+            return is_junk(name);
         }
         let path = [folder.strip_prefix(b"/").unwrap_or(folder), name].concat();
         let mut candidates = self.adjustments.iter().rev().filter(|it| is_folder || !it.folders_only);
         match candidates.find(|it| it.glob.is_match(OsStr::from_bytes(&path))) {
             Some(adjustment) => adjustment.verdict == Verdict::Exclude,
-            None => is_litter(name),
+            None => is_junk(name),
         }
     }
 }
 
 /// What editors, version control and file managers leave behind.
-fn is_litter(name: &[u8]) -> bool {
+fn is_junk(name: &[u8]) -> bool {
     const ENDINGS: [&[u8]; 5] = [b"~", b".log", b".tmp", b".temp", b".lock"];
     (name.starts_with(b".") && name != b".well-known")
         || name.contains(&b'#')
@@ -75,7 +75,7 @@ mod tests {
     }
 
     #[test]
-    fn litter_is_ignored_and_lookalikes_are_not() {
+    fn junk_is_ignored_and_lookalikes_are_not() {
         for name in [".git", "#a#", "a~", "a.log", "a.tmp", "a.temp", "a.lock", "Thumbs.db"] {
             assert!(filter(&[]).ignores(b"/", name.as_bytes(), false), "{name}");
         }

@@ -27,7 +27,7 @@ pub(crate) enum Place {
 }
 
 /// Collects a body that is made piece by piece.
-pub(crate) enum Draft {
+pub(crate) enum Spool {
     Memory(Vec<u8>),
     File(BufWriter<File>),
 }
@@ -67,8 +67,8 @@ impl Content {
     }
 }
 
-impl Draft {
-    /// A draft for about `size` bytes. A large one is an unnamed file in `folder`.
+impl Spool {
+    /// A spool for about `size` bytes. A large one is an unnamed file in `folder`.
     pub fn new(size: u64, folder: &Path) -> io::Result<Self> {
         if size <= MAX_IN_MEMORY {
             return Ok(Self::Memory(Vec::new()));
@@ -88,7 +88,7 @@ impl Draft {
     }
 }
 
-impl Write for Draft {
+impl Write for Spool {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
         match self {
             Self::Memory(buffer) => buffer.write(bytes),
@@ -96,7 +96,7 @@ impl Write for Draft {
         }
     }
 
-    /// Nothing is read before [`Draft::finish`], which flushes.
+    /// Nothing is read before [`Spool::finish`], which flushes.
     fn flush(&mut self) -> io::Result<()> {
         Ok(())
     }

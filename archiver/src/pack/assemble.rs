@@ -9,11 +9,11 @@ use shared::headers::Headers;
 use shared::pattern::TreeBuilder;
 use shared::url;
 
-use crate::content::{Content, Place};
-use crate::media_type::MediaType;
-use crate::prepare::{Bodies, Prepared, Preparer};
+use super::prepare::{Bodies, Prepared, Preparer};
+use crate::body::content::{Content, Place};
 use crate::rules::{Answer, Route, Rules};
-use crate::walk::Source;
+use crate::site::media_type::MediaType;
+use crate::sources::walk::Source;
 
 pub(crate) struct Assembler<'a> {
     writer: Writer,

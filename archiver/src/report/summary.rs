@@ -7,7 +7,7 @@ use std::time::Duration;
 use indicatif::{HumanBytes, HumanCount};
 use shared::archive::Digest;
 
-use crate::progress::Amount;
+use super::progress::Amount;
 
 #[derive(Clone, Debug, Default)]
 pub struct Summary {

@@ -51,7 +51,7 @@ struct State<I, P, C> {
 
 impl<J, I: Iterator<Item = (J, u64)>, P, C: FnMut(&P) -> Result<()>> Pipeline<I, P, C> {
     fn work(&self, prepare: impl Fn(J) -> Result<P>) -> Result<()> {
-        let _alarm = PanicAlarm(self);
+        let _guard = StopOnPanic(self);
         let mut state = self.lock();
         while !state.stopped {
             if let Some((bytes, prepared, mut commit)) = state.take_oldest() {
@@ -112,9 +112,9 @@ impl<I, P, C> State<I, P, C> {
 }
 
 /// Keeps the other threads from waiting for ever on a job whose thread has panicked.
-struct PanicAlarm<'a, I, P, C>(&'a Pipeline<I, P, C>);
+struct StopOnPanic<'a, I, P, C>(&'a Pipeline<I, P, C>);
 
-impl<I, P, C> Drop for PanicAlarm<'_, I, P, C> {
+impl<I, P, C> Drop for StopOnPanic<'_, I, P, C> {
     fn drop(&mut self) {
         if std::thread::panicking() {
             self.0.stop();

@@ -16,8 +16,8 @@ use crate::os;
 /// How much is written before the disk is asked to start on it.
 const WRITE_BACK_STEP: u64 = 8 << 20;
 
-/// How much is paved at once. A file of an eighth of this makes a large write of its own.
-const PAVING_STEP: u64 = 512 << 10;
+/// How much is prefilled at once. A file of an eighth of this makes a large write of its own.
+const PREFILL_STEP: u64 = 512 << 10;
 
 /// The temporary files that have a name, which an interrupt must remove.
 static NAMED: Mutex<Vec<PathBuf>> = Mutex::new(Vec::new());
@@ -30,8 +30,8 @@ pub(crate) struct Output {
     name: Option<PathBuf>,
     durable: bool,
     sent_to_disk: AtomicU64,
-    /// Where the last paved step starts; a small archive needs none. Absent where paving would not pay.
-    paved: Option<AtomicU64>,
+    /// Where the last prefilled step starts; a small archive needs none. Absent where prefilling would not pay.
+    prefilled: Option<AtomicU64>,
 }
 
 impl Output {
@@ -61,8 +61,8 @@ impl Output {
     }
 
     fn new(file: File, name: Option<PathBuf>, target: &Path, durable: bool) -> Self {
-        let paved = os::sizes_pages_by_first_write(&file).then(|| PAVING_STEP.into());
-        Self { file, target: target.into(), name, durable, sent_to_disk: 0.into(), paved }
+        let prefilled = os::sizes_pages_by_first_write(&file).then(|| PREFILL_STEP.into());
+        Self { file, target: target.into(), name, durable, sent_to_disk: 0.into(), prefilled }
     }
 
     /// Where to keep other temporary files: on a disk that is meant to hold this much.
@@ -74,13 +74,13 @@ impl Output {
     ///
     /// The CDB writer buffers only 8 KiB. One large write of zeros, ahead of it, gets the file large pages,
     /// and these make its small writes cheaper by more than the zeros cost.
-    pub fn pave(&self, written: u64, length: u64) {
-        let start = written.next_multiple_of(PAVING_STEP);
-        if length < PAVING_STEP / 8
-            && self.paved.as_ref().is_some_and(|paved| paved.swap(start, Relaxed) < start)
+    pub fn prefill(&self, written: u64, length: u64) {
+        let start = written.next_multiple_of(PREFILL_STEP);
+        if length < PREFILL_STEP / 8
+            && self.prefilled.as_ref().is_some_and(|prefilled| prefilled.swap(start, Relaxed) < start)
         {
             // If the disk is full, the writer will say so.
-            let _ = self.file.write_all_at(&vec![0; PAVING_STEP as usize], start);
+            let _ = self.file.write_all_at(&vec![0; PREFILL_STEP as usize], start);
         }
     }
 

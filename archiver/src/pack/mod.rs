@@ -1,5 +1,10 @@
 //! One pack, from start to finish: walk, read the rules, stream the files through the pipeline, publish.
 
+mod assemble;
+pub(crate) mod output;
+mod pipeline;
+mod prepare;
+
 use std::io::{self, ErrorKind};
 use std::path::Path;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -11,18 +16,18 @@ use shared::cli::{Context, Error, Result};
 use shared::log::{self, Level, debug, warn};
 use shared::pattern::Tree;
 
-use crate::assemble::{Assembler, Stored};
+use self::assemble::{Assembler, Stored};
+use self::output::Output;
+use self::prepare::{Preparer, is_encoded};
+use crate::body::content::MAX_IN_MEMORY;
 use crate::cache::Caches;
-use crate::content::MAX_IN_MEMORY;
-use crate::listing::listing;
-use crate::output::Output;
-use crate::prepare::{Preparer, is_encoded};
-use crate::progress::Progress;
+use crate::report::progress::Progress;
 use crate::rules::{Route, Rules};
+use crate::site::listing::listing;
 use crate::site::{Site, compose, is_public};
-use crate::stamp::{CHANGED, Identity};
-use crate::walk::{self, Inventory, Omissions, Source};
-use crate::{Options, Summary, pipeline};
+use crate::sources::stamp::{CHANGED, FileId};
+use crate::sources::walk::{self, Inventory, Omissions, Source};
+use crate::{Options, Summary};
 
 /// How far each thread may read ahead of the writer, so as not to idle while another compresses a large file.
 const READ_AHEAD: u64 = 10 << 20;
@@ -43,9 +48,9 @@ pub fn pack(options: &Options) -> Result<Summary> {
 }
 
 /// Walks the sources, passing over the archive, its replacement and the caches.
-pub(crate) fn survey(options: &Options, output: Option<&Output>) -> Result<(Inventory, Omissions)> {
+pub(crate) fn walk_sources(options: &Options, output: Option<&Output>) -> Result<(Inventory, Omissions)> {
     let own = options.own_files().map(|path| path.metadata()).chain(output.map(|it| it.file.metadata()));
-    let own: Vec<_> = own.flatten().map(|metadata| Identity::of(&metadata)).collect();
+    let own: Vec<_> = own.flatten().map(|metadata| FileId::of(&metadata)).collect();
     walk::walk(&options.sources, &options.filter, &own)
 }
 
@@ -59,7 +64,7 @@ fn pack_on_pool(options: &Options) -> Result<Summary> {
     let output = Output::create(&options.archive, options.durable)?;
     let compress_cache = options.compress_cache.as_deref().filter(|_| !options.methods.is_empty());
     let open_caches = || Caches::open(options.sources_cache.as_deref(), compress_cache, output.folder());
-    let walk = || survey(options, Some(&output));
+    let walk = || walk_sources(options, Some(&output));
     // Checking a large cache takes a while. A new one must exist before the walk, which has to pass over it.
     let are_old = options.sources_cache.as_deref().into_iter().chain(compress_cache).all(Path::exists);
     let (caches, walked) = if are_old { rayon::join(open_caches, walk) } else { (open_caches(), walk()) };
@@ -123,10 +128,10 @@ impl<'a> Pack<'a> {
         };
         let jobs = sources().map(|source| (source, source.file.stamp.size.min(MAX_IN_MEMORY) + JOB_OVERHEAD));
         pipeline::run(jobs, self.budget(), prepare, |&(source, ref prepared)| {
-            self.output.pave(assembler.position(), source.file.stamp.size);
+            self.output.prefill(assembler.position(), source.file.stamp.size);
             summary.cached += u64::from(prepared.is_cached);
             let stored = assembler.file(source, prepared).or_else(|error| match error.kind() {
-                ErrorKind::InvalidData => source.blame(CHANGED),
+                ErrorKind::InvalidData => source.fail(CHANGED),
                 _ => Err(cannot_write(self.options, error)),
             })?;
             summary.duplicates += u64::from(stored.is_duplicate);
@@ -160,7 +165,7 @@ impl<'a> Pack<'a> {
         let may_shrink = !self.options.identity && !self.options.methods.is_empty();
         if source.file.stamp.size > u32::MAX.into() && !may_shrink {
             return source
-                .blame("larger than the 4 GiB that an archive can hold; leave it out with --exclude");
+                .fail("larger than the 4 GiB that an archive can hold; leave it out with --exclude");
         }
         Ok(())
     }

@@ -11,8 +11,8 @@ use std::path::{Path, PathBuf};
 use rayon::prelude::*;
 use shared::cli::{Context, Error, Result};
 
-use crate::ignore::Filter;
-use crate::stamp::{Identity, Stamp};
+use super::ignore::Filter;
+use super::stamp::{FileId, Stamp};
 
 /// No site is this deep; a tree that is has come from a runaway script.
 const MAX_DEPTH: usize = 256;
@@ -57,11 +57,11 @@ pub(crate) struct Omissions {
 }
 
 /// Walks `top`, following links, on the current thread pool. It passes over the `own` files of the archiver.
-pub(crate) fn walk(top: &Path, filter: &Filter, own: &[Identity]) -> Result<(Inventory, Omissions)> {
+pub(crate) fn walk(top: &Path, filter: &Filter, own: &[FileId]) -> Result<(Inventory, Omissions)> {
     let walker = Walker { filter, own };
     let (mut folders, mut omissions) = (Vec::new(), Omissions::default());
     let folder = Folder { path: b"/".to_vec(), location: top.to_owned(), ..Folder::default() };
-    let mut level = vec![Visit { folder, lineage: lineage(top)? }];
+    let mut level = vec![Visit { folder, ancestors: ancestors(top)? }];
     for depth in 0.. {
         let Some(first) = level.first() else { break };
         if depth > MAX_DEPTH {
@@ -121,7 +121,7 @@ impl Source<'_> {
     }
 
     /// An error that names this file.
-    pub fn blame<T>(&self, cause: impl Display) -> Result<T> {
+    pub fn fail<T>(&self, cause: impl Display) -> Result<T> {
         Err(cause).context(self.location().display())
     }
 }
@@ -142,19 +142,19 @@ impl std::hash::Hash for Source<'_> {
 
 struct Walker<'a> {
     filter: &'a Filter,
-    own: &'a [Identity],
+    own: &'a [FileId],
 }
 
 /// A folder that is yet to be filled.
 struct Visit {
     folder: Folder,
     /// The folder and all that hold it. A link to one of them is a loop.
-    lineage: Vec<Identity>,
+    ancestors: Vec<FileId>,
 }
 
 enum Kind {
     File(Stamp),
-    Folder(Identity),
+    Folder(FileId),
     Ignored,
     Skipped(&'static str),
     Own,
@@ -191,12 +191,12 @@ impl Walker<'_> {
             Err(error) if error.raw_os_error() == Some(libc::ELOOP) => return Ok(Kind::Skipped(LOOP)),
             Err(error) => return Err(error).context(entry.path().display()),
         };
-        let identity = Identity::of(&metadata);
+        let id = FileId::of(&metadata);
         Ok(match metadata.file_type() {
-            _ if self.own.contains(&identity) => Kind::Own,
+            _ if self.own.contains(&id) => Kind::Own,
             kind if kind.is_file() => Kind::File(Stamp::of(&metadata)),
-            kind if kind.is_dir() && visit.lineage.contains(&identity) => Kind::Skipped(LOOP),
-            kind if kind.is_dir() => Kind::Folder(identity),
+            kind if kind.is_dir() && visit.ancestors.contains(&id) => Kind::Skipped(LOOP),
+            kind if kind.is_dir() => Kind::Folder(id),
             _ => Kind::Skipped("a FIFO, socket or device"),
         })
     }
@@ -209,10 +209,10 @@ impl Visit {
         let location = || self.folder.location.join(OsStr::from_bytes(&name));
         match kind {
             Kind::File(stamp) => self.folder.files.push(File { name, stamp }),
-            Kind::Folder(identity) => {
+            Kind::Folder(id) => {
                 let path = [&self.folder.path[..], &name, b"/"].concat();
                 let folder = Folder { path, location: location(), ..Folder::default() };
-                next.push(Visit { folder, lineage: [&self.lineage[..], &[identity]].concat() });
+                next.push(Visit { folder, ancestors: [&self.ancestors[..], &[id]].concat() });
                 self.folder.subfolders.push(name);
             }
             Kind::Ignored => omissions.ignored.push(location()),
@@ -223,7 +223,7 @@ impl Visit {
 }
 
 /// The top folder and those above it, so that a link to `..` does not publish the site's neighbours.
-fn lineage(top: &Path) -> Result<Vec<Identity>> {
+fn ancestors(top: &Path) -> Result<Vec<FileId>> {
     let refuse = |cause: &dyn Display| {
         Error::failure(format_args!("{}: {cause}; name the folder that holds the site", top.display()))
     };
@@ -231,5 +231,5 @@ fn lineage(top: &Path) -> Result<Vec<Identity>> {
     if !real.is_dir() {
         return Err(refuse(&"not a folder"));
     }
-    Ok(real.ancestors().filter_map(|folder| folder.metadata().ok()).map(|it| Identity::of(&it)).collect())
+    Ok(real.ancestors().filter_map(|folder| folder.metadata().ok()).map(|it| FileId::of(&it)).collect())
 }

@@ -19,7 +19,7 @@ const NANOSECONDS: i64 = 1_000_000_000;
 
 /// Which file this is, whatever its names.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub(crate) struct Identity {
+pub(crate) struct FileId {
     pub device: u64,
     pub inode: u64,
 }
@@ -27,14 +27,14 @@ pub(crate) struct Identity {
 /// One state of a file. Times are nanoseconds since 1970.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct Stamp {
-    pub identity: Identity,
+    pub id: FileId,
     pub size: u64,
     pub modified: i64,
     /// Unlike `modified`, this is set by the kernel alone, so a build tool cannot fix it.
     pub changed: i64,
 }
 
-impl Identity {
+impl FileId {
     pub fn of(metadata: &Metadata) -> Self {
         Self { device: metadata.dev(), inode: metadata.ino() }
     }
@@ -44,7 +44,7 @@ impl Stamp {
     pub fn of(metadata: &Metadata) -> Self {
         let join = |seconds: i64, fraction| seconds.wrapping_mul(NANOSECONDS).wrapping_add(fraction);
         Self {
-            identity: Identity::of(metadata),
+            id: FileId::of(metadata),
             size: metadata.len(),
             modified: join(metadata.mtime(), metadata.mtime_nsec()),
             changed: join(metadata.ctime(), metadata.ctime_nsec()),
@@ -57,7 +57,7 @@ impl Stamp {
     }
 
     /// Whether `file`, which was read after `moment`, is sure to have another stamp if its content changes.
-    pub fn vouches_for(&self, file: &File, moment: SystemTime) -> bool {
+    pub fn is_reliable_for(&self, file: &File, moment: SystemTime) -> bool {
         // An image such as squashfs has made-up times, and another may be mounted in its place.
         let is_image = || fstatvfs(file).map_or(true, |system| system.flags().contains(FsFlags::ST_RDONLY));
         self.is_settled_at(moment) && !(self.is_coarse() && is_image())
@@ -83,8 +83,8 @@ mod tests {
     fn only_a_stamp_from_an_earlier_tick_is_settled() {
         let moment = SystemTime::UNIX_EPOCH + Duration::from_secs(100);
         let settled = |changed| {
-            let identity = Identity { device: 1, inode: 1 };
-            Stamp { identity, size: 0, modified: 0, changed }.is_settled_at(moment)
+            let id = FileId { device: 1, inode: 1 };
+            Stamp { id, size: 0, modified: 0, changed }.is_settled_at(moment)
         };
         assert!(settled(99_900_000_000));
         assert!(!settled(99_995_000_000), "within one tick");

@@ -1,0 +1,4 @@
+//! The bytes of a response: holding them, and compressing them.
+
+pub(crate) mod compress;
+pub(crate) mod content;

@@ -1,0 +1,4 @@
+//! What the user is told while a pack runs, and when it ends.
+
+pub(crate) mod progress;
+pub(crate) mod summary;
