@@ -2,37 +2,26 @@
 //!
 //! It has one thread, and never reads a request.
 
-mod address;
-mod archive_file;
-mod check;
-mod child;
-mod daemon;
-mod generation;
-mod keyring;
+mod listen;
 mod load;
 mod logs;
+mod main_loop;
 mod options;
 mod os;
-mod pages;
-mod pidfile;
 pub mod preview;
-mod privileges;
-mod profile;
-mod report;
-mod seat;
-mod signals;
-mod sockets;
-mod supervisor;
-mod systemd;
+mod reload;
+mod service;
+mod telemetry;
+mod workers;
 
 use shared::about::Build;
 use shared::cli::{Arguments, Error, Program, Result};
 use shared::log;
 
+use main_loop::Supervisor;
 use options::{Content, Options};
 use preview::Watcher;
-use privileges::Confinement;
-use supervisor::Supervisor;
+use workers::confinement::Confinement;
 
 pub const PROGRAM: Program = Program {
     name: "kawipiko-server",
@@ -62,7 +51,7 @@ fn supervise(options: Options, watcher: Option<Watcher>) -> Result<()> {
     os::restrict_name_lookups();
     let confinement = Confinement::prepare(&options)?;
     if options.service.check {
-        return check::run(&options);
+        return load::check::run(&options);
     }
     Supervisor::start(options, confinement, watcher)?.run()
 }

@@ -16,7 +16,8 @@ use shared::about::Build;
 use shared::cli::{Arguments, Context, Error, Flag, Group, Program, Result};
 
 use crate::options::{self, Archives, Content, Options};
-use crate::{daemon, os, signals};
+use crate::os;
+use crate::service::{daemon, signals};
 
 const DEFAULT_PORT: u16 = 8080;
 

@@ -1,12 +1,12 @@
 //! The logs that go to a file, a pipe or syslog.
 //!
-//! Each has a queue that every process can add to without waiting, and a scribe: a child that copies the queue
-//! to the destination. The supervisor opens the destination and holds both ends of the queue, so a scribe needs
+//! Each has a queue that every process can add to without waiting, and a logger: a child that copies the queue
+//! to the destination. The supervisor opens the destination and holds both ends of the queue, so a logger needs
 //! no privilege and can be replaced without losing a line. That is also how a log is rotated.
 
 mod destination;
+mod logger;
 mod messages;
-mod scribe;
 
 use std::io::Write;
 use std::net::Shutdown;
@@ -26,15 +26,16 @@ use worker::logs::{AccessLog, Queue};
 use worker::metrics::Events;
 
 use destination::Destination;
+pub use logger::Logger;
 pub use messages::Messages;
-pub use scribe::Scribe;
 
 use crate::options::Reporting;
-use crate::{os, signals};
+use crate::os;
+use crate::service::signals;
 
 /// How long a slow destination may hold up the supervisor's exit.
 const CLOSE_TIMEOUT: Duration = Duration::from_secs(2);
-/// Keeps a scribe that cannot start from being forked in a tight loop.
+/// Keeps a logger that cannot start from being forked in a tight loop.
 const RETRY_AFTER: Duration = Duration::from_secs(1);
 
 pub struct Logs {
@@ -46,7 +47,7 @@ pub struct Logs {
 
 struct Log {
     /// What the next process starts from.
-    scribe: Scribe,
+    logger: Logger,
     process: Option<(Pid, UnixStream)>,
     due: Instant,
 }
@@ -58,8 +59,8 @@ impl Logs {
         let mut add = |flag, destination, dropped: &'static AtomicU64| {
             let (queue, inbox) = Queue::new(dropped).context("cannot make a queue for a log")?;
             let queue = Arc::new(queue);
-            let scribe = Scribe::new(flag, queue.clone(), inbox, destination);
-            logs.push(Log { scribe, process: None, due: Instant::now() });
+            let logger = Logger::new(flag, queue.clone(), inbox, destination);
+            logs.push(Log { logger, process: None, due: Instant::now() });
             Ok(queue)
         };
         let open =
@@ -82,8 +83,8 @@ impl Logs {
         Ok(Self { messages, access, logs, owner: process::id() })
     }
 
-    /// Forks a scribe for each log that lacks one. It returns something in such a child alone.
-    pub fn staff(&mut self, now: Instant) -> Option<(Scribe, UnixStream)> {
+    /// Forks a logger for each log that lacks one. It returns something in such a child alone.
+    pub fn spawn(&mut self, now: Instant) -> Option<(Logger, UnixStream)> {
         for (index, log) in self.logs.iter_mut().enumerate() {
             if log.process.is_some() || now < log.due {
                 continue;
@@ -91,7 +92,7 @@ impl Logs {
             match UnixStream::pair().and_then(|ends| Ok((ends, os::process::fork(&signals::HANDLED)?))) {
                 Ok(((_, theirs), ForkResult::Child)) => {
                     self.messages.install(false);
-                    return Some((self.logs.swap_remove(index).scribe, theirs));
+                    return Some((self.logs.swap_remove(index).logger, theirs));
                 }
                 Ok(((ours, _), ForkResult::Parent { child })) => log.process = Some((child, ours)),
                 Err(error) => log.fail(&format!("cannot start a process to write it: {error}"), now),
@@ -110,15 +111,15 @@ impl Logs {
 
     /// Opens each file by its name again. One that cannot be opened stays as it was.
     pub fn reopen(&mut self) {
-        for Log { scribe, process, .. } in &mut self.logs {
-            let Some(path) = scribe.destination.rotating_path() else { continue };
+        for Log { logger, process, .. } in &mut self.logs {
+            let Some(path) = logger.destination.rotating_path() else { continue };
             // First, so that once the new file exists no further line goes to the old one.
             if let Some((_, control)) = process {
-                let _ = control.write_all(&[scribe::HAND_OVER]);
+                let _ = control.write_all(&[logger::HAND_OVER]);
                 let _ = control.shutdown(Shutdown::Write);
             }
-            match Destination::open(path).context(format_args!("--{} {}", scribe.flag, path.display())) {
-                Ok(destination) => scribe.destination = destination,
+            match Destination::open(path).context(format_args!("--{} {}", logger.flag, path.display())) {
+                Ok(destination) => logger.destination = destination,
                 Err(error) => log::error!("{error}; still writing to the old file"),
             }
         }
@@ -133,14 +134,14 @@ impl Drop for Logs {
             return;
         }
         let deadline = Instant::now() + CLOSE_TIMEOUT;
-        // The last log is that of requests, and its scribe may still have a message for the others.
+        // The last log is that of requests, and its logger may still have a message for the others.
         self.logs.iter_mut().rev().for_each(|log| log.close(deadline));
         Messages { file: None, syslog: None, dropped: self.messages.dropped }.install(true);
     }
 }
 
 impl Log {
-    /// If the scribe has ended, says whether it did so by order.
+    /// If the logger has ended, says whether it did so by order.
     fn reap(&mut self) -> Option<bool> {
         let status = waitpid(self.process.as_ref()?.0, Some(WaitPidFlag::WNOHANG));
         self.process.take_if(|_| status != Ok(WaitStatus::StillAlive))?;
@@ -148,7 +149,7 @@ impl Log {
     }
 
     fn fail(&mut self, cause: &str, now: Instant) {
-        log::error!("--{}: {cause}", self.scribe.flag);
+        log::error!("--{}: {cause}", self.logger.flag);
         self.due = now + RETRY_AFTER;
     }
 
@@ -160,10 +161,10 @@ impl Log {
             thread::sleep(Duration::from_millis(2));
             if self.reap().is_none() && deadline <= Instant::now() {
                 let _ = kill(id, Signal::SIGKILL);
-                return log::warn!("--{}: its last lines could not be written in time", self.scribe.flag);
+                return log::warn!("--{}: its last lines could not be written in time", self.logger.flag);
             }
         }
-        // The scribe may have been about to hand over, or never have started.
-        while self.scribe.destination.rotating_path().is_some() && self.scribe.copy_batch() {}
+        // The logger may have been about to hand over, or never have started.
+        while self.logger.destination.rotating_path().is_some() && self.logger.copy_batch() {}
     }
 }

@@ -5,7 +5,7 @@ use std::net::Ipv4Addr;
 use shared::cli::{Arguments, Flag, Group, Result};
 use worker::Kind;
 
-use crate::address::Address;
+use crate::listen::address::Address;
 
 pub const FLAGS: Group = Group {
     title: "Where to listen (ip:port, [v6]:port, name:port or :port; each repeats)",

@@ -58,19 +58,19 @@ impl Workers {
             reload_timeout: arguments.duration("reload-timeout")?.unwrap_or(Duration::from_secs(600)),
             stop_timeout: arguments.duration("stop-timeout")?.unwrap_or(Duration::from_secs(20)),
         };
-        if workers.stations() > MAX_THREADS {
+        if workers.total_threads() > MAX_THREADS {
             let cause = format_args!("--processes times --threads must be at most {MAX_THREADS}");
             return Err(Error::usage(cause));
         }
         Ok(workers)
     }
 
-    /// How many threads serve in one generation. Each has a station: its sockets and its counters.
-    pub fn stations(&self) -> usize {
+    /// How many threads serve in one generation. Each has its own sockets and counters.
+    pub fn total_threads(&self) -> usize {
         self.processes * self.threads
     }
 
-    pub fn stations_of(&self, process: usize) -> Range<usize> {
+    pub fn threads_of(&self, process: usize) -> Range<usize> {
         process * self.threads..(process + 1) * self.threads
     }
 }

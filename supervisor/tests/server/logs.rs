@@ -82,7 +82,7 @@ fn rotation_reload_and_a_dead_scribe_lose_and_mix_no_line() {
     let site = site();
     let log = site.path("access");
     let mut server = site.serve(["--access-log", &log, "--processes", "2", "--threads", "2"]);
-    kill(server.children("scribe")[0], SIGKILL).unwrap();
+    kill(server.children("logger")[0], SIGKILL).unwrap();
     server.expect_log("starting another");
     thread::scope(|scope| {
         let server = &server;

@@ -1,5 +1,7 @@
 //! The listening sockets. The supervisor holds them for life, so that no crash or reload loses an accept queue.
 
+pub mod address;
+
 use std::io::{self, ErrorKind};
 use std::net::{SocketAddr, UdpSocket};
 use std::ops::Range;
@@ -10,7 +12,7 @@ use socket2::{Domain, Socket, Type};
 use worker::quic::{self, Mailboxes, Switchboard};
 use worker::{Kind, Listener};
 
-use crate::address::Address;
+use self::address::Address;
 use crate::options::Listen;
 use crate::os;
 
@@ -22,34 +24,34 @@ pub struct Sockets {
     tcp: Vec<(Kind, Endpoint)>,
     quic_addresses: Vec<SocketAddr>,
     /// It holds the sockets of those addresses.
-    switchboard: Option<Switchboard>,
+    forwarding: Option<Switchboard>,
 }
 
 /// One bound address.
 pub struct Endpoint {
     pub address: SocketAddr,
-    /// One for each station where the kernel balances between them, and otherwise fewer.
+    /// One for each thread where the kernel balances between them, and otherwise fewer.
     pub sockets: Vec<Socket>,
 }
 
 impl Sockets {
-    pub fn bind(listen: &Listen, stations: usize) -> Result<Self> {
+    pub fn bind(listen: &Listen, threads: usize) -> Result<Self> {
         Self::check(listen)?;
         let mut tcp = Vec::new();
         for bind in &listen.tcp {
-            for endpoint in Endpoint::bind_all(&bind.address, Type::STREAM, stations)? {
+            for endpoint in Endpoint::bind_all(&bind.address, Type::STREAM, threads)? {
                 tcp.push((bind.kind, endpoint));
             }
         }
         let (mut quic_addresses, mut udp) = (Vec::new(), Vec::new());
         for address in &listen.quic {
-            for Endpoint { address, sockets } in Endpoint::bind_all(address, Type::DGRAM, stations)? {
+            for Endpoint { address, sockets } in Endpoint::bind_all(address, Type::DGRAM, threads)? {
                 quic_addresses.push(address);
                 udp.push(sockets.into_iter().map(UdpSocket::from).collect());
             }
         }
-        let switchboard = (!udp.is_empty()).then(|| Switchboard::new(udp, stations));
-        Ok(Self { tcp, quic_addresses, switchboard: switchboard.transpose().context("cannot set up QUIC")? })
+        let forwarding = (!udp.is_empty()).then(|| Switchboard::new(udp, threads));
+        Ok(Self { tcp, quic_addresses, forwarding: forwarding.transpose().context("cannot set up QUIC")? })
     }
 
     /// Finds what is wrong without binding, since the server that is being checked for may be running.
@@ -76,14 +78,14 @@ impl Sockets {
     }
 
     /// For a new generation, if there is QUIC.
-    pub fn next_mailboxes(&mut self) -> io::Result<Option<Mailboxes>> {
-        self.switchboard.as_mut().map(Switchboard::next_generation).transpose()
+    pub fn next_inboxes(&mut self) -> io::Result<Option<Mailboxes>> {
+        self.forwarding.as_mut().map(Switchboard::next_generation).transpose()
     }
 
-    /// In a child: gives each of its stations its share of QUIC, if there is any, and closes every other socket.
-    pub fn into_quic(self, mailboxes: Option<Mailboxes>, stations: Range<usize>) -> Vec<quic::Station> {
-        let Some((switchboard, mailboxes)) = self.switchboard.zip(mailboxes) else { return Vec::new() };
-        switchboard.into_stations(mailboxes, stations)
+    /// In a child: gives each of its threads its share of QUIC, if there is any, and closes every other socket.
+    pub fn into_quic(self, inboxes: Option<Mailboxes>, threads: Range<usize>) -> Vec<quic::Station> {
+        let Some((forwarding, inboxes)) = self.forwarding.zip(inboxes) else { return Vec::new() };
+        forwarding.into_stations(inboxes, threads)
     }
 
     /// The port of the first TLS listener.
@@ -91,10 +93,10 @@ impl Sockets {
         self.tcp.iter().find(|(kind, _)| *kind == Kind::Tls).map(|(_, endpoint)| endpoint.address.port())
     }
 
-    /// Copies of the sockets on which one station accepts.
-    pub fn listeners(&self, station: usize) -> io::Result<Vec<Listener>> {
+    /// Copies of the sockets on which one thread accepts.
+    pub fn listeners(&self, thread: usize) -> io::Result<Vec<Listener>> {
         let copy = |(kind, endpoint): &(Kind, Endpoint)| {
-            let socket = endpoint.sockets[station % endpoint.sockets.len()].try_clone()?;
+            let socket = endpoint.sockets[thread % endpoint.sockets.len()].try_clone()?;
             Ok(Listener { socket: socket.into(), kind: *kind })
         };
         self.tcp.iter().map(copy).collect()
@@ -103,8 +105,8 @@ impl Sockets {
 
 impl Endpoint {
     /// Binds every address that `wanted` stands for, all on one port.
-    pub fn bind_all(wanted: &Address, transport: Type, stations: usize) -> Result<Vec<Self>> {
-        let count = if os::is_portable() { 1 } else { stations.min(os::socket::MAX_BALANCED) };
+    pub fn bind_all(wanted: &Address, transport: Type, threads: usize) -> Result<Vec<Self>> {
+        let count = if os::is_portable() { 1 } else { threads.min(os::socket::MAX_BALANCED) };
         let mut endpoints: Vec<Self> = Vec::new();
         let mut absent = io::Error::from(ErrorKind::AddrNotAvailable);
         for mut address in resolve(wanted)? {

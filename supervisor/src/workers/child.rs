@@ -1,4 +1,4 @@
-//! What a forked child does to become a worker or a scribe.
+//! What a forked child does to become a worker or a logger.
 
 use std::io::Write;
 use std::os::fd::{AsFd, BorrowedFd};
@@ -12,13 +12,15 @@ use shared::cli::{Context, Error, Result};
 use shared::log;
 use worker::{Assignment, Counters, Station};
 
+use super::slot;
+use crate::listen::Sockets;
 use crate::load::Loaded;
-use crate::logs::Scribe;
+use crate::logs::Logger;
 use crate::options::Options;
-use crate::privileges::Confinement;
-use crate::profile::Profiles;
-use crate::sockets::Sockets;
-use crate::{daemon, os, seat};
+use crate::os;
+use crate::service::daemon;
+use crate::telemetry::profile::Profiles;
+use crate::workers::confinement::Confinement;
 
 /// All that is left of the supervisor in a child.
 pub struct Child {
@@ -39,7 +41,7 @@ impl Child {
     /// Serves until told to stop. An error goes to the supervisor, which may still have a terminal to show it.
     pub fn run(self, mut control: UnixStream) -> ! {
         let Err(error) = self.serve(&control) else { process::exit(0) };
-        let _ = control.write_all(&[&[seat::FAILED], error.to_string().as_bytes()].concat());
+        let _ = control.write_all(&[&[slot::FAILED], error.to_string().as_bytes()].concat());
         process::exit(1)
     }
 
@@ -50,16 +52,16 @@ impl Child {
             daemon::leave_terminal().context("cannot close the terminal")?;
         }
 
-        let mut stations = Vec::new();
-        for (station, counters) in options.workers.stations_of(self.index).zip(self.counters) {
-            let listeners = sockets.listeners(station).context("cannot copy a listener")?;
-            stations.push(Station { listeners, quic: None, counters });
+        let mut threads = Vec::new();
+        for (thread, counters) in options.workers.threads_of(self.index).zip(self.counters) {
+            let listeners = sockets.listeners(thread).context("cannot copy a listener")?;
+            threads.push(Station { listeners, quic: None, counters });
         }
-        let quic = sockets.into_quic(loaded.mailboxes, options.workers.stations_of(self.index));
-        stations.iter_mut().zip(quic).for_each(|(station, quic)| station.quic = Some(quic));
+        let quic = sockets.into_quic(loaded.inboxes, options.workers.threads_of(self.index));
+        threads.iter_mut().zip(quic).for_each(|(thread, quic)| thread.quic = Some(quic));
         let control = control.try_clone().context("cannot copy the control socket")?;
         let service = &*Box::leak(Box::new(loaded.service));
-        let assignment = Assignment { service, tls: loaded.tls, stations, control };
+        let assignment = Assignment { service, tls: loaded.tls, stations: threads, control };
 
         let is_only = self.generation == 1 && options.workers.processes == 1;
         let profiles = Profiles::start(&options.reporting, is_only)?;
@@ -75,22 +77,22 @@ impl Child {
     }
 }
 
-/// A scribe only copies bytes, and may have to reach syslog by name, so it gives up root and no more.
-pub fn run_scribe(
-    scribe: Scribe,
+/// A logger only copies bytes, and may have to reach syslog by name, so it gives up root and no more.
+pub fn run_logger(
+    logger: Logger,
     control: &UnixStream,
     parent: Pid,
     options: &Options,
     confinement: &Confinement,
 ) -> ! {
-    os::process::set_title(&format!("scribe of --{}", scribe.flag));
+    os::process::set_title(&format!("logger of --{}", logger.flag));
     let detached = if options.service.daemon { daemon::leave_terminal() } else { Ok(()) };
     let prepared = detached.map_err(Error::failure).and_then(|()| confinement.change_user());
     if let Err(error) = prepared.and_then(|()| follow(parent)) {
-        log::error!("--{}: {error}", scribe.flag);
+        log::error!("--{}: {error}", logger.flag);
         process::exit(1);
     }
-    scribe.run(control);
+    logger.run(control);
     process::exit(0)
 }
 

@@ -1,5 +1,10 @@
 //! Reads everything that a generation serves. Start, reload and `--check` all come through here.
 
+pub mod archive_file;
+pub mod check;
+pub mod keys;
+mod pages;
+
 use std::fs::File;
 use std::os::fd::OwnedFd;
 use std::os::unix::fs::OpenOptionsExt;
@@ -14,17 +19,17 @@ use worker::quic::Mailboxes;
 use worker::tls::Tls;
 use worker::{Service, Settings, Sites, Timeouts};
 
-use crate::archive_file::ArchiveFile;
-use crate::keyring::Keyring;
+use crate::listen::Sockets;
+use crate::load::archive_file::ArchiveFile;
+use crate::load::keys::TlsKeys;
 use crate::options::{Archives, Content, Options, alt_svc};
-use crate::sockets::Sockets;
-use crate::{os, pages};
+use crate::os;
 
 /// What each worker of a generation inherits. The supervisor drops it when the generation starts to drain.
 pub struct Loaded {
     pub service: Service,
     pub tls: Option<Tls>,
-    pub mailboxes: Option<Mailboxes>,
+    pub inboxes: Option<Mailboxes>,
 }
 
 /// Where workers report what they do. These outlast every generation.
@@ -38,19 +43,19 @@ pub struct Instruments {
 pub fn load(
     options: &Options,
     sockets: &mut Sockets,
-    keyring: Option<&Keyring>,
+    keys: Option<&TlsKeys>,
     instruments: Instruments,
 ) -> Result<(Loaded, Vec<ArchiveFile>)> {
-    let tls = keyring.map(Keyring::load).transpose()?;
+    let tls = keys.map(TlsKeys::load).transpose()?;
     let mut files = Vec::new();
     let content = match &options.content {
         Content::Archives(archives) => worker::Content::Sites(load_sites(archives, &mut files)?),
         Content::Dummy(dummy) => worker::Content::Dummy(*dummy),
     };
     let service = Service::new(content, settings(options, sockets, instruments)?);
-    // Last, so that a load that fails does not use up the mailboxes that the serving workers know of.
-    let mailboxes = sockets.next_mailboxes().context("cannot make the sockets that forward QUIC packets")?;
-    Ok((Loaded { service, tls, mailboxes }, files))
+    // Last, so that a load that fails does not use up the inboxes that the serving workers know of.
+    let inboxes = sockets.next_inboxes().context("cannot make the sockets that forward QUIC packets")?;
+    Ok((Loaded { service, tls, inboxes }, files))
 }
 
 fn load_sites(archives: &Archives, mapped: &mut Vec<ArchiveFile>) -> Result<Sites> {

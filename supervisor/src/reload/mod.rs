@@ -1,4 +1,8 @@
-//! How one generation follows another: load, start, take over, drain. On any failure the old one stays.
+//! Reloading: a new generation of workers loads, starts and takes over, and the old one drains.
+//!
+//! On any failure the old generation keeps serving.
+
+pub mod generation;
 
 use std::time::{Duration, Instant};
 
@@ -6,43 +10,43 @@ use shared::cli::{Error, Result};
 use shared::log;
 use worker::control::Order;
 
-use super::{MAX_GENERATIONS, State, Supervisor};
-use crate::archive_file::{LONGEST_WRITE, Stamp, USE_RENAME};
-use crate::generation::Generation;
+use crate::listen::Sockets;
+use crate::load::archive_file::{LONGEST_WRITE, Stamp, USE_RENAME};
 use crate::load::{Instruments, load};
-use crate::sockets::Sockets;
-use crate::systemd;
+use crate::main_loop::{MAX_GENERATIONS, State, Supervisor};
+use crate::reload::generation::Generation;
+use crate::service::systemd;
 
 /// How often a load that failed is tried again.
 const RETRY_INTERVAL: Duration = Duration::from_millis(500);
 
 /// The last load, if it failed. It has been reported, so its repetitions fail quietly.
-pub(super) struct FailedLoad {
+pub struct FailedLoad {
     first: Instant,
     last: Instant,
 }
 
 impl Supervisor {
-    pub(super) fn request_reload(&mut self) {
-        if !std::mem::replace(&mut self.wants_reload, true) && self.free_lane().is_none() {
+    pub fn request_reload(&mut self) {
+        if !std::mem::replace(&mut self.wants_reload, true) && self.free_bank().is_none() {
             log::warn!("{MAX_GENERATIONS} generations are alive; the reload waits until one has drained");
         }
     }
 
-    pub(super) fn reload_if_wanted(&mut self) {
+    pub fn reload_if_wanted(&mut self) {
         let is_free =
             matches!(self.state, State::Running) && !self.generations.iter().any(Generation::is_starting);
-        let Some(lane) = self.free_lane().filter(|_| is_free) else { return };
+        let Some(bank) = self.free_bank().filter(|_| is_free) else { return };
         let now = Instant::now();
         if std::mem::take(&mut self.wants_reload) {
             systemd::notify(systemd::State::Reloading);
             self.stamps = self.current_stamps();
-            let outcome = self.add_generation(lane).inspect_err(|cause| self.abandon_reload(cause, now));
+            let outcome = self.add_generation(bank).inspect_err(|cause| self.abandon_reload(cause, now));
             self.failed_load = outcome.is_err().then(|| FailedLoad { first: now, last: Instant::now() });
         } else if let Some(failed) = self.failed_load.as_ref().filter(|failed| self.is_retried(failed, now)) {
             let first = failed.first;
             self.failed_load =
-                self.add_generation(lane).is_err().then(|| FailedLoad { first, last: Instant::now() });
+                self.add_generation(bank).is_err().then(|| FailedLoad { first, last: Instant::now() });
         }
     }
 
@@ -52,17 +56,17 @@ impl Supervisor {
         is_awaited && now >= failed.last + RETRY_INTERVAL
     }
 
-    /// Loads everything anew for a generation whose seats are then filled.
-    pub(super) fn add_generation(&mut self, lane: usize) -> Result<()> {
+    /// Loads everything anew for a generation whose workers are then forked.
+    pub fn add_generation(&mut self, bank: usize) -> Result<()> {
         let instruments = Instruments { access_log: self.logs.access.clone(), metrics: Some(self.metrics) };
-        let load = load(&self.options, &mut self.sockets, self.keyring.as_ref(), instruments)?;
+        let load = load(&self.options, &mut self.sockets, self.keys.as_ref(), instruments)?;
         let workers = &self.options.workers;
-        let counters =
-            self.metrics.counters[lane * workers.stations()..][..workers.stations()].chunks(workers.threads);
+        let counters = self.metrics.counters[bank * workers.total_threads()..][..workers.total_threads()]
+            .chunks(workers.threads);
         self.generations_started += 1;
         self.generations.push(Generation::new(
             self.generations_started,
-            lane,
+            bank,
             load,
             counters,
             Instant::now(),
@@ -70,7 +74,7 @@ impl Supervisor {
         Ok(())
     }
 
-    pub(super) fn abandon_reload(&mut self, cause: &Error, now: Instant) {
+    pub fn abandon_reload(&mut self, cause: &Error, now: Instant) {
         self.metrics.events.failed_reloads.add(1);
         // Its workers may have accepted connections already.
         for generation in self.generations.iter_mut().filter(|generation| generation.is_starting()) {
@@ -84,8 +88,8 @@ impl Supervisor {
     }
 
     /// Lets the newest generation take over once all its workers are ready.
-    pub(super) fn promote(&mut self, now: Instant) {
-        self.generations.iter_mut().for_each(Generation::listen);
+    pub fn promote(&mut self, now: Instant) {
+        self.generations.iter_mut().for_each(Generation::read_reports);
         let Some((newest, older)) = self.generations.split_last_mut() else { return };
         if !newest.promote() {
             return;
@@ -106,7 +110,7 @@ impl Supervisor {
     }
 
     /// Hurries the generations that are on their way out, and forgets those that have gone.
-    pub(super) fn retire(&mut self, now: Instant) {
+    pub fn retire(&mut self, now: Instant) {
         self.generations.iter_mut().for_each(|generation| generation.expire(now));
         for ended in self.generations.extract_if(.., |generation| generation.has_ended()) {
             log::debug!("generation {} has ended", ended.number);
@@ -114,7 +118,7 @@ impl Supervisor {
     }
 
     /// Drains every generation, after which the supervisor exits with `outcome`.
-    pub(super) fn stop(&mut self, outcome: Result<()>, now: Instant) {
+    pub fn stop(&mut self, outcome: Result<()>, now: Instant) {
         if matches!(self.state, State::Stopping(_)) {
             return;
         }
@@ -131,7 +135,7 @@ impl Supervisor {
     }
 
     /// Ends the generations whose archive was overwritten, and reloads if a new archive is awaited and has come.
-    pub(super) fn check_archives(&mut self, now: Instant) {
+    pub fn check_archives(&mut self, now: Instant) {
         for generation in &mut self.generations {
             let Some(path) = generation.overwritten_archive(now) else { continue };
             log::error!("{} was changed in place while being served; {USE_RENAME}", path.display());
@@ -155,11 +159,11 @@ impl Supervisor {
         !self.generations.iter().any(Generation::is_wanted)
     }
 
-    pub(super) fn current_stamps(&self) -> Vec<Option<Stamp>> {
+    pub fn current_stamps(&self) -> Vec<Option<Stamp>> {
         self.options.content.archives().iter().flat_map(|archives| archives.paths()).map(Stamp::of).collect()
     }
 
-    fn free_lane(&self) -> Option<usize> {
-        (0..MAX_GENERATIONS).find(|&lane| self.generations.iter().all(|generation| generation.lane != lane))
+    fn free_bank(&self) -> Option<usize> {
+        (0..MAX_GENERATIONS).find(|&bank| self.generations.iter().all(|generation| generation.bank != bank))
     }
 }

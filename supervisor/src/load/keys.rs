@@ -8,14 +8,14 @@ use worker::tls::{Certificate, Tickets, Tls};
 
 use crate::options;
 
-pub struct Keyring {
+pub struct TlsKeys {
     options: options::Tls,
     self_signed: Vec<Certificate>,
     tickets: Tickets,
     next_rotation: Instant,
 }
 
-impl Keyring {
+impl TlsKeys {
     pub fn new(options: &options::Tls) -> Result<Self> {
         let self_signed = options.self_signed.iter().map(|&algorithm| {
             log::info!(
@@ -61,12 +61,12 @@ mod tests {
     fn a_ticket_outlives_reloads_and_expires_with_the_second_rotation() {
         let options =
             options::Tls { files: vec![], self_signed: vec![Algorithm::P256], protocols: Protocols::Both };
-        let mut keyring = Keyring::new(&options).unwrap();
+        let mut keys = TlsKeys::new(&options).unwrap();
         let start = Instant::now();
-        let ticket = keyring.load().unwrap().tcp.ticketer.encrypt(b"session").unwrap();
+        let ticket = keys.load().unwrap().tcp.ticketer.encrypt(b"session").unwrap();
         for half_periods in 0..6 {
-            keyring.rotate_if_due(start + Tickets::ROTATION * half_periods / 2);
-            assert_eq!(keyring.load().unwrap().quic.ticketer.decrypt(&ticket).is_some(), half_periods < 4);
+            keys.rotate_if_due(start + Tickets::ROTATION * half_periods / 2);
+            assert_eq!(keys.load().unwrap().quic.ticketer.decrypt(&ticket).is_some(), half_periods < 4);
         }
     }
 }

@@ -8,18 +8,18 @@ use nix::unistd::{AccessFlags, access};
 use shared::cli::{Context, Result};
 use shared::log;
 
-use crate::keyring::Keyring;
+use crate::listen::Sockets;
+use crate::load::keys::TlsKeys;
 use crate::load::{self, Instruments};
 use crate::options::Options;
-use crate::sockets::Sockets;
 
 pub fn run(options: &Options) -> Result<()> {
     Sockets::check(&options.listen)?;
-    let keyring = options.tls.as_ref().map(Keyring::new).transpose()?;
+    let keys = options.tls.as_ref().map(TlsKeys::new).transpose()?;
     for (flag, path) in options.written_files() {
         check_writable(path).context(format_args!("--{flag} {}", path.display()))?;
     }
-    load::load(options, &mut Sockets::default(), keyring.as_ref(), Instruments::default())?;
+    load::load(options, &mut Sockets::default(), keys.as_ref(), Instruments::default())?;
     log::info!("the configuration is good");
     Ok(())
 }

@@ -12,10 +12,10 @@ use worker::logs::Queue;
 
 use super::destination::Destination;
 
-/// Tells a scribe to leave what is queued to its successor. End of file tells it to write that first.
+/// Tells a logger to leave what is queued to its successor. End of file tells it to write that first.
 pub const HAND_OVER: u8 = b'H';
 
-pub struct Scribe {
+pub struct Logger {
     /// The flag that asked for this log.
     pub flag: &'static str,
     queue: Arc<Queue>,
@@ -25,7 +25,7 @@ pub struct Scribe {
     is_failing: bool,
 }
 
-impl Scribe {
+impl Logger {
     pub(super) fn new(
         flag: &'static str,
         queue: Arc<Queue>,

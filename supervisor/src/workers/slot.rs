@@ -1,4 +1,4 @@
-//! One place in a generation: the worker process in it, whether that is alive and well, and when to replace it.
+//! One process slot of a generation: the worker process in it, whether that is alive and well, and when to replace it.
 
 use std::io::{self, Read, Write};
 use std::os::fd::{AsFd, BorrowedFd};
@@ -11,21 +11,22 @@ use nix::unistd::{ForkResult, Pid};
 use worker::Counters;
 use worker::control::{Order, READY};
 
-use crate::{os, signals};
+use crate::os;
+use crate::service::signals;
 
 /// A worker that dies sooner than this after its start will probably do so again.
 const SETTLED_AFTER: Duration = Duration::from_secs(1);
 const FIRST_BACK_OFF: Duration = Duration::from_millis(50);
 const MAX_BACK_OFF: Duration = Duration::from_secs(5);
 
-/// Precedes a worker's last words on the control socket.
+/// Precedes the error of a worker that is about to exit on the control socket.
 pub const FAILED: u8 = 0xff;
 
-pub struct Seat {
+pub struct Slot {
     /// Those of each thread. They outlive the process, so that totals survive a crash.
     pub counters: &'static [Counters],
     process: Option<Process>,
-    /// When an empty seat may be filled.
+    /// When an empty slot may be filled.
     due: Instant,
     back_off: Duration,
 }
@@ -37,17 +38,17 @@ struct Process {
     /// The first byte that it sent: `READY` or `FAILED`.
     report: Option<u8>,
     /// For each thread, its last beat, and for how many checks that has stood still.
-    pulses: Vec<(u64, u32)>,
+    heartbeats: Vec<(u64, u32)>,
     is_hung: bool,
 }
 
-impl Seat {
+impl Slot {
     pub fn new(counters: &'static [Counters], now: Instant) -> Self {
         Self { counters, process: None, due: now, back_off: Duration::ZERO }
     }
 
-    /// When to fill the seat, if it is empty.
-    pub fn vacancy(&self) -> Option<Instant> {
+    /// When to fill the slot, if it is empty.
+    pub fn respawn_at(&self) -> Option<Instant> {
         self.process.is_none().then_some(self.due)
     }
 
@@ -55,7 +56,7 @@ impl Seat {
         self.process.as_ref().is_some_and(|process| process.report == Some(READY))
     }
 
-    /// Forks a process into the seat. The child gets its end of the control socket, and the parent nothing.
+    /// Forks a process into the slot. The child gets its end of the control socket, and the parent nothing.
     pub fn fork(&mut self, now: Instant) -> io::Result<Option<UnixStream>> {
         let forked = UnixStream::pair().and_then(|(ours, theirs)| {
             ours.set_nonblocking(true)?;
@@ -66,8 +67,8 @@ impl Seat {
             (ours, _, ForkResult::Parent { child }) => (ours, child),
         };
         shared::log::debug!("worker {id} started");
-        let pulses = vec![(0, 0); self.counters.len()];
-        self.process = Some(Process { id, control, started: now, report: None, pulses, is_hung: false });
+        let heartbeats = vec![(0, 0); self.counters.len()];
+        self.process = Some(Process { id, control, started: now, report: None, heartbeats, is_hung: false });
         Ok(None)
     }
 
@@ -77,7 +78,7 @@ impl Seat {
     }
 
     /// Reads the report of a starting worker, if it has come.
-    pub fn listen(&mut self) {
+    pub fn read_report(&mut self) {
         let Some(process) = self.process.as_mut().filter(|it| it.report.is_none()) else { return };
         let mut report = [FAILED];
         match process.control.read(&mut report) {
@@ -102,9 +103,9 @@ impl Seat {
 
     /// Kills the worker once one of its threads has stood still for `patience` calls in a row. Counting calls
     /// instead of time forgives a pause that the supervisor shared, as when the machine was suspended.
-    pub fn check_pulse(&mut self, patience: u32) {
+    pub fn check_heartbeat(&mut self, patience: u32) {
         let Some(process) = &mut self.process else { return };
-        for (counters, (last, still)) in self.counters.iter().zip(&mut process.pulses) {
+        for (counters, (last, still)) in self.counters.iter().zip(&mut process.heartbeats) {
             let beat = counters.beat();
             *still = if std::mem::replace(last, beat) == beat { still.saturating_add(1) } else { 0 };
             process.is_hung |= *still >= patience;
@@ -114,7 +115,7 @@ impl Seat {
         }
     }
 
-    /// Empties the seat if its worker has ended.
+    /// Empties the slot if its worker has ended.
     pub fn reap(&mut self, now: Instant) -> Option<Exit> {
         let status = waitpid(self.process.as_ref()?.id, Some(WaitPidFlag::WNOHANG));
         let process = self.process.take_if(|_| status != Ok(WaitStatus::StillAlive))?;
@@ -124,7 +125,7 @@ impl Seat {
         self.back_off(now);
         self.counters.iter().for_each(Counters::settle);
         let is_clean = matches!(status, Ok(WaitStatus::Exited(_, 0)));
-        Some(Exit { is_clean, story: process.obituary(status.ok()) })
+        Some(Exit { is_clean, description: process.describe_exit(status.ok()) })
     }
 
     /// The first replacement comes at once, and each further one in a row waits twice as long.
@@ -137,19 +138,19 @@ impl Seat {
 /// How a worker ended.
 pub struct Exit {
     pub is_clean: bool,
-    pub story: String,
+    pub description: String,
 }
 
 impl Process {
-    fn obituary(mut self, status: Option<WaitStatus>) -> String {
-        let mut said = Vec::from_iter(self.report);
+    fn describe_exit(mut self, status: Option<WaitStatus>) -> String {
+        let mut received = Vec::from_iter(self.report);
         // Whatever came before an error is kept.
-        let _ = (&mut self.control).take(1024).read_to_end(&mut said);
-        let words = said.splitn(2, |&byte| byte == FAILED).nth(1).filter(|words| !words.is_empty());
+        let _ = (&mut self.control).take(1024).read_to_end(&mut received);
+        let error = received.splitn(2, |&byte| byte == FAILED).nth(1).filter(|error| !error.is_empty());
 
         let id = self.id;
-        match (status, words) {
-            (_, Some(words)) => format!("worker {id} failed: {}", String::from_utf8_lossy(words)),
+        match (status, error) {
+            (_, Some(error)) => format!("worker {id} failed: {}", String::from_utf8_lossy(error)),
             _ if self.is_hung => format!("worker {id} stopped responding and was killed"),
             (Some(WaitStatus::Signaled(_, signal, _)), _) => format!("worker {id} was killed by {signal}"),
             (Some(WaitStatus::Exited(_, code)), _) => format!("worker {id} exited with status {code}"),

@@ -1,8 +1,5 @@
 //! The supervisor's one loop: signals, deaths and timers go in; forks and orders come out.
 
-mod staffing;
-mod succession;
-
 use std::os::fd::AsFd;
 use std::time::{Duration, Instant};
 
@@ -13,58 +10,59 @@ use shared::cli::{Context, Result};
 use shared::log;
 use worker::metrics::Metrics;
 
-use self::succession::FailedLoad;
-use crate::archive_file::Stamp;
-use crate::daemon::Launcher;
-use crate::generation::Generation;
-use crate::keyring::Keyring;
+use crate::listen::Sockets;
+use crate::load::archive_file::Stamp;
+use crate::load::keys::TlsKeys;
 use crate::logs::Logs;
 use crate::options::Options;
-use crate::pidfile::Pidfile;
 use crate::preview::Watcher;
-use crate::privileges::Confinement;
-use crate::report::Reporter;
-use crate::signals::Signals;
-use crate::sockets::Sockets;
+use crate::reload::FailedLoad;
+use crate::reload::generation::Generation;
+use crate::service::daemon::Launcher;
+use crate::service::pidfile::Pidfile;
+use crate::service::signals::Signals;
+use crate::telemetry::report::Reporter;
+use crate::workers::confinement::Confinement;
 
 /// Bounds the processes and memory that reloads can pile up behind slow clients. A further reload waits.
-const MAX_GENERATIONS: usize = 16;
+pub const MAX_GENERATIONS: usize = 16;
 
-/// How often archive files and the workers' pulses are checked.
+/// How often archive files and the workers' heartbeats are checked.
 const TICK: Duration = Duration::from_millis(200);
 
-/// A thread beats every second, so one that is still for ten is stuck, not busy.
+/// A thread advances its heartbeat every second, so one that has not done so for ten is stuck, not busy.
 const HUNG_AFTER_TICKS: u32 = 50;
 
-/// Workers start all at once, and one with TLS computes for a while. Each this many allow them one tick more.
-const STARTS_A_TICK: usize = 4;
+/// Workers start all at once, and one with TLS computes for a while. The watchdog gives a starting
+/// worker one more tick for every this many workers.
+const STARTS_PER_TICK: usize = 4;
 
 pub struct Supervisor {
-    options: Options,
-    confinement: Confinement,
+    pub options: Options,
+    pub confinement: Confinement,
     signals: Signals,
-    sockets: Sockets,
-    keyring: Option<Keyring>,
-    /// Its counters are, for each lane, those of each station.
-    metrics: Metrics,
+    pub sockets: Sockets,
+    pub keys: Option<TlsKeys>,
+    /// Its counters lie in one bank for each living generation, with a set for each thread.
+    pub metrics: Metrics,
     reporter: Reporter,
-    logs: Logs,
+    pub logs: Logs,
     /// The oldest first. At most one is starting, and at most one serving.
-    generations: Vec<Generation>,
-    generations_started: u64,
-    state: State,
+    pub generations: Vec<Generation>,
+    pub generations_started: u64,
+    pub state: State,
     /// However many requests for a reload have come, one more load satisfies them all.
-    wants_reload: bool,
+    pub wants_reload: bool,
     /// The archive files as the last start or reload found them, whether or not it succeeded.
-    stamps: Vec<Option<Stamp>>,
-    failed_load: Option<FailedLoad>,
+    pub stamps: Vec<Option<Stamp>>,
+    pub failed_load: Option<FailedLoad>,
     next_tick: Instant,
     /// That of `kawipiko serve --watch`, while it lasts.
     watcher: Option<Watcher>,
     _pidfile: Option<Pidfile>,
 }
 
-enum State {
+pub enum State {
     /// No generation has been ready yet, so any failure is fatal.
     Starting(Option<Launcher>),
     Running,
@@ -78,14 +76,14 @@ impl Supervisor {
         // Before the pidfile invites anyone to send one.
         let signals = Signals::catch().context("cannot catch signals")?;
         let pidfile = options.service.pidfile.as_deref().map(Pidfile::create).transpose()?;
-        let stations = options.workers.stations();
-        let metrics = Metrics::share(MAX_GENERATIONS * stations).context("cannot map the counters")?;
+        let threads = options.workers.total_threads();
+        let metrics = Metrics::share(MAX_GENERATIONS * threads).context("cannot map the counters")?;
         let mut supervisor = Self {
             confinement,
             signals,
             logs: Logs::open(&options.reporting, metrics.events)?,
-            sockets: Sockets::bind(&options.listen, stations)?,
-            keyring: options.tls.as_ref().map(Keyring::new).transpose()?,
+            sockets: Sockets::bind(&options.listen, threads)?,
+            keys: options.tls.as_ref().map(TlsKeys::new).transpose()?,
             metrics,
             reporter: Reporter::new(metrics, options.reporting.report),
             generations: Vec::new(),
@@ -109,7 +107,7 @@ impl Supervisor {
     pub fn run(mut self) -> Result<()> {
         loop {
             let now = Instant::now();
-            self.obey_signals(now);
+            self.handle_signals(now);
             self.promote(now);
             if self.next_tick <= now {
                 self.tick(now);
@@ -117,7 +115,7 @@ impl Supervisor {
             self.retire(now);
             self.reload_if_wanted();
 
-            self = self.fill_desks(now).fill_seats(Instant::now());
+            self = self.spawn_loggers(now).spawn_workers(Instant::now());
 
             if self.generations.is_empty()
                 && let State::Stopping(outcome) = self.state
@@ -129,7 +127,7 @@ impl Supervisor {
         }
     }
 
-    fn obey_signals(&mut self, now: Instant) {
+    fn handle_signals(&mut self, now: Instant) {
         for signal in &self.signals.take() {
             match signal {
                 SIGCHLD => self.reap(now),
@@ -155,10 +153,10 @@ impl Supervisor {
                 "--watch: the process that packs the site has ended; restart to serve further changes"
             );
         }
-        self.keyring.iter_mut().for_each(|keyring| keyring.rotate_if_due(now));
-        let crowding = (self.options.workers.processes / STARTS_A_TICK) as u32;
-        for seat in self.generations.iter_mut().flat_map(|generation| &mut generation.seats) {
-            seat.check_pulse(HUNG_AFTER_TICKS + if seat.is_ready() { 0 } else { crowding });
+        self.keys.iter_mut().for_each(|keys| keys.rotate_if_due(now));
+        let crowding = (self.options.workers.processes / STARTS_PER_TICK) as u32;
+        for slot in self.generations.iter_mut().flat_map(|generation| &mut generation.slots) {
+            slot.check_heartbeat(HUNG_AFTER_TICKS + if slot.is_ready() { 0 } else { crowding });
         }
     }
 
@@ -169,7 +167,7 @@ impl Supervisor {
         let rounded_up = PollTimeout::try_from(left + Duration::from_millis(1)).unwrap_or(PollTimeout::ZERO);
 
         let wanted = self.generations.iter().filter(|generation| generation.is_wanted());
-        let reports = wanted.flat_map(|generation| &generation.seats).filter_map(|seat| seat.awaited());
+        let reports = wanted.flat_map(|generation| &generation.slots).filter_map(|slot| slot.awaited());
         let sources = reports.chain([self.signals.as_fd()]);
         match poll(&mut sources.map(|fd| PollFd::new(fd, PollFlags::POLLIN)).collect::<Vec<_>>(), rounded_up)
         {

@@ -7,9 +7,9 @@ use shared::log;
 use worker::Counters;
 use worker::control::Order;
 
-use crate::archive_file::ArchiveFile;
 use crate::load::Loaded;
-use crate::seat::Seat;
+use crate::load::archive_file::ArchiveFile;
+use crate::workers::slot::Slot;
 
 /// How long a worker that was told to stop at once may take to write its logs and profiles.
 const HALT_TIMEOUT: Duration = Duration::from_secs(3);
@@ -17,9 +17,9 @@ const HALT_TIMEOUT: Duration = Duration::from_secs(3);
 pub struct Generation {
     /// Counts from 1.
     pub number: u64,
-    /// Which share of the counters it uses. No two living generations have the same.
-    pub lane: usize,
-    pub seats: Vec<Seat>,
+    /// Which bank of counters it uses. No two living generations have the same.
+    pub bank: usize,
+    pub slots: Vec<Slot>,
     pub phase: Phase,
     /// The files that its workers have mapped.
     pub files: Vec<ArchiveFile>,
@@ -39,16 +39,16 @@ pub enum Phase {
 }
 
 impl Generation {
-    /// Makes the seats, one for each slice of `counters`, and leaves them to be filled.
+    /// Makes the slots, one for each slice of `counters`, and leaves them to be filled.
     pub fn new(
         number: u64,
-        lane: usize,
+        bank: usize,
         (loaded, files): (Loaded, Vec<ArchiveFile>),
         counters: impl Iterator<Item = &'static [Counters]>,
         now: Instant,
     ) -> Self {
-        let seats = counters.map(|counters| Seat::new(counters, now)).collect();
-        Self { number, lane, seats, phase: Phase::Starting(loaded), files }
+        let slots = counters.map(|counters| Slot::new(counters, now)).collect();
+        Self { number, bank, slots, phase: Phase::Starting(loaded), files }
     }
 
     pub fn is_starting(&self) -> bool {
@@ -59,27 +59,27 @@ impl Generation {
         matches!(self.phase, Phase::Serving(_))
     }
 
-    /// Whether it is meant to have a worker in every seat.
+    /// Whether it is meant to have a worker in every slot.
     pub fn is_wanted(&self) -> bool {
         self.is_starting() || self.is_serving()
     }
 
     pub fn has_ended(&self) -> bool {
-        !self.is_wanted() && self.seats.iter().all(|seat| seat.vacancy().is_some())
+        !self.is_wanted() && self.slots.iter().all(|slot| slot.respawn_at().is_some())
     }
 
     /// When it next needs attention, without any signal or report.
     pub fn deadline(&self) -> Option<Instant> {
         match self.phase {
-            Phase::Starting(_) | Phase::Serving(_) => self.seats.iter().filter_map(Seat::vacancy).min(),
+            Phase::Starting(_) | Phase::Serving(_) => self.slots.iter().filter_map(Slot::respawn_at).min(),
             Phase::Draining(deadline) | Phase::Halting(deadline) => Some(deadline),
             Phase::Killed => None,
         }
     }
 
     /// Reads the reports of workers that are starting.
-    pub fn listen(&mut self) {
-        self.seats.iter_mut().for_each(Seat::listen);
+    pub fn read_reports(&mut self) {
+        self.slots.iter_mut().for_each(Slot::read_report);
     }
 
     /// The path of an archive that has been overwritten under its workers. Each is reported once.
@@ -89,7 +89,7 @@ impl Generation {
 
     /// Moves from starting to serving if every worker has reported that it is ready, and says whether it did.
     pub fn promote(&mut self) -> bool {
-        let is_ready = self.is_starting() && self.seats.iter().all(Seat::is_ready);
+        let is_ready = self.is_starting() && self.slots.iter().all(Slot::is_ready);
         if is_ready && let Some(loaded) = self.take_loaded() {
             self.phase = Phase::Serving(loaded);
         }
@@ -122,7 +122,7 @@ impl Generation {
                 self.halt(now);
             }
             Phase::Halting(deadline) if deadline <= now => {
-                self.seats.iter().for_each(Seat::kill);
+                self.slots.iter().for_each(Slot::kill);
                 self.phase = Phase::Killed;
             }
             _ => {}
@@ -130,7 +130,7 @@ impl Generation {
     }
 
     fn order(&self, order: Order) {
-        self.seats.iter().for_each(|seat| seat.order(order));
+        self.slots.iter().for_each(|slot| slot.order(order));
     }
 
     /// Takes what the workers serve, leaving a generation that wants no more of them.
