@@ -9,7 +9,7 @@ use std::ops::Range;
 use shared::cli::{Context, Error, Result};
 use shared::log;
 use socket2::{Domain, Socket, Type};
-use worker::quic::{self, Mailboxes, Switchboard};
+use worker::quic::{self, Channels};
 use worker::{Kind, Listener};
 
 use self::address::Address;
@@ -24,7 +24,7 @@ pub struct Sockets {
     tcp: Vec<(Kind, Endpoint)>,
     quic_addresses: Vec<SocketAddr>,
     /// It holds the sockets of those addresses.
-    forwarding: Option<Switchboard>,
+    quic: Option<quic::Sockets>,
 }
 
 /// One bound address.
@@ -50,8 +50,8 @@ impl Sockets {
                 udp.push(sockets.into_iter().map(UdpSocket::from).collect());
             }
         }
-        let forwarding = (!udp.is_empty()).then(|| Switchboard::new(udp, threads));
-        Ok(Self { tcp, quic_addresses, forwarding: forwarding.transpose().context("cannot set up QUIC")? })
+        let quic = (!udp.is_empty()).then(|| quic::Sockets::new(udp, threads));
+        Ok(Self { tcp, quic_addresses, quic: quic.transpose().context("cannot set up QUIC")? })
     }
 
     /// Finds what is wrong without binding, since the server that is being checked for may be running.
@@ -78,14 +78,14 @@ impl Sockets {
     }
 
     /// For a new generation, if there is QUIC.
-    pub fn next_inboxes(&mut self) -> io::Result<Option<Mailboxes>> {
-        self.forwarding.as_mut().map(Switchboard::next_generation).transpose()
+    pub fn next_channels(&mut self) -> io::Result<Option<Channels>> {
+        self.quic.as_mut().map(quic::Sockets::next_generation).transpose()
     }
 
     /// In a child: gives each of its threads its share of QUIC, if there is any, and closes every other socket.
-    pub fn into_quic(self, inboxes: Option<Mailboxes>, threads: Range<usize>) -> Vec<quic::Station> {
-        let Some((forwarding, inboxes)) = self.forwarding.zip(inboxes) else { return Vec::new() };
-        forwarding.into_stations(inboxes, threads)
+    pub fn into_quic(self, channels: Option<Channels>, threads: Range<usize>) -> Vec<quic::ThreadSockets> {
+        let Some((quic, channels)) = self.quic.zip(channels) else { return Vec::new() };
+        quic.into_threads(channels, threads)
     }
 
     /// The port of the first TLS listener.

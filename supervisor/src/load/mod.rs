@@ -15,7 +15,7 @@ use shared::cli::{Context, Result};
 use shared::log;
 use worker::logs::AccessLog;
 use worker::metrics::Metrics;
-use worker::quic::Mailboxes;
+use worker::quic::Channels;
 use worker::tls::Tls;
 use worker::{Service, Settings, Sites, Timeouts};
 
@@ -29,7 +29,7 @@ use crate::os;
 pub struct Loaded {
     pub service: Service,
     pub tls: Option<Tls>,
-    pub inboxes: Option<Mailboxes>,
+    pub channels: Option<Channels>,
 }
 
 /// Where workers report what they do. These outlast every generation.
@@ -53,9 +53,9 @@ pub fn load(
         Content::Dummy(dummy) => worker::Content::Dummy(*dummy),
     };
     let service = Service::new(content, settings(options, sockets, instruments)?);
-    // Last, so that a load that fails does not use up the inboxes that the serving workers know of.
-    let inboxes = sockets.next_inboxes().context("cannot make the sockets that forward QUIC packets")?;
-    Ok((Loaded { service, tls, inboxes }, files))
+    // Last, so that a load that fails does not use up the channels that the serving workers know of.
+    let channels = sockets.next_channels().context("cannot make the sockets that forward QUIC packets")?;
+    Ok((Loaded { service, tls, channels }, files))
 }
 
 fn load_sites(archives: &Archives, mapped: &mut Vec<ArchiveFile>) -> Result<Sites> {

@@ -10,7 +10,7 @@ use nix::fcntl::AtFlags;
 use nix::unistd::{AccessFlags, Pid, faccessat, getppid};
 use shared::cli::{Context, Error, Result};
 use shared::log;
-use worker::{Assignment, Counters, Station};
+use worker::{Counters, Thread, Worker};
 
 use super::slot;
 use crate::listen::Sockets;
@@ -55,13 +55,13 @@ impl Child {
         let mut threads = Vec::new();
         for (thread, counters) in options.workers.threads_of(self.index).zip(self.counters) {
             let listeners = sockets.listeners(thread).context("cannot copy a listener")?;
-            threads.push(Station { listeners, quic: None, counters });
+            threads.push(Thread { listeners, quic: None, counters });
         }
-        let quic = sockets.into_quic(loaded.inboxes, options.workers.threads_of(self.index));
+        let quic = sockets.into_quic(loaded.channels, options.workers.threads_of(self.index));
         threads.iter_mut().zip(quic).for_each(|(thread, quic)| thread.quic = Some(quic));
         let control = control.try_clone().context("cannot copy the control socket")?;
         let service = &*Box::leak(Box::new(loaded.service));
-        let assignment = Assignment { service, tls: loaded.tls, stations: threads, control };
+        let worker = Worker { service, tls: loaded.tls, threads, control };
 
         let is_only = self.generation == 1 && options.workers.processes == 1;
         let profiles = Profiles::start(&options.reporting, is_only)?;
@@ -72,7 +72,7 @@ impl Child {
             log::warn!("--acme-challenges: the workers' user may not enter that folder; give it mode 755");
         }
         self.confinement.seal(challenges)?;
-        worker::run(assignment).map_err(|error| self.confinement.explain(error))?;
+        worker.run().map_err(|error| self.confinement.explain(error))?;
         profiles.finish()
     }
 }

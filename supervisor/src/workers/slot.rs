@@ -1,4 +1,4 @@
-//! One process slot of a generation: the worker process in it, whether that is alive and well, and when to replace it.
+//! One slot of a generation: the worker process in it, whether that is alive and well, and when to replace it.
 
 use std::io::{self, Read, Write};
 use std::os::fd::{AsFd, BorrowedFd};
@@ -19,7 +19,7 @@ const SETTLED_AFTER: Duration = Duration::from_secs(1);
 const FIRST_BACK_OFF: Duration = Duration::from_millis(50);
 const MAX_BACK_OFF: Duration = Duration::from_secs(5);
 
-/// Precedes the error of a worker that is about to exit on the control socket.
+/// On the control socket, precedes the error of a worker that is about to exit.
 pub const FAILED: u8 = 0xff;
 
 pub struct Slot {
