@@ -131,7 +131,10 @@ impl Supervisor {
         for signal in &self.signals.take() {
             match signal {
                 SIGCHLD => self.reap(now),
-                SIGHUP => self.request_reload(),
+                SIGHUP => {
+                    self.logs.reopen_if_rotated();
+                    self.request_reload();
+                }
                 SIGUSR1 => self.logs.reopen(),
                 SIGTERM | SIGQUIT => self.stop(Ok(()), now),
                 SIGINT => {

@@ -1,10 +1,10 @@
 //! The places that a log can go to.
 
 use std::env;
-use std::fs::File;
+use std::fs::{self, File, Metadata};
 use std::io::{self, Write};
 use std::os::fd::AsFd;
-use std::os::unix::fs::OpenOptionsExt;
+use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
 use std::os::unix::net::UnixDatagram;
 use std::path::{Path, PathBuf};
 
@@ -64,6 +64,13 @@ impl Destination {
             Self::File { path, .. } => path.as_deref(),
             Self::Syslog { .. } => None,
         }
+    }
+
+    /// Whether that name now leads to another file, or to none.
+    pub fn is_rotated(&self) -> bool {
+        let Self::File { file, path: Some(path), .. } = self else { return false };
+        let identity = |found: io::Result<Metadata>| found.ok().map(|file| (file.dev(), file.ino()));
+        identity(fs::metadata(path)) != identity(file.metadata())
     }
 
     /// Writes whole lines, for as long as that takes. On failure, `lines` is left with what was not written.

@@ -109,6 +109,13 @@ impl Logs {
         }
     }
 
+    /// For a reload, which is no reason to disturb a log that is still where it was.
+    pub fn reopen_if_rotated(&mut self) {
+        if self.logs.iter().any(|log| log.logger.destination.is_rotated()) {
+            self.reopen();
+        }
+    }
+
     /// Opens each file by its name again. One that cannot be opened stays as it was.
     pub fn reopen(&mut self) {
         for Log { logger, process, .. } in &mut self.logs {

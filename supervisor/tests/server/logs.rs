@@ -78,7 +78,7 @@ fn hostile_and_refused_requests_take_one_printable_line_each() {
 }
 
 #[test]
-fn rotation_reload_and_a_dead_scribe_lose_and_mix_no_line() {
+fn rotation_reload_and_a_dead_logger_lose_and_mix_no_line() {
     let site = site();
     let log = site.path("access");
     let mut server = site.serve(["--access-log", &log, "--processes", "2", "--threads", "2"]);
@@ -103,6 +103,30 @@ fn rotation_reload_and_a_dead_scribe_lose_and_mix_no_line() {
     assert!(files[3].contains("zzzz"));
     assert!(files.concat().lines().all(is_whole_long_line));
     assert_eq!(files.concat().lines().count(), 241);
+}
+
+#[test]
+fn sighup_reopens_logs_that_were_moved_even_if_the_reload_fails() {
+    let site = site();
+    let (access, messages) = (site.path("access"), site.path("messages"));
+    let server = site.serve(["--access-log", &access, "--log-file", &messages]);
+    fs::rename(&access, format!("{access}.0")).unwrap();
+    server.signal(SIGHUP);
+    await_line(&messages, "reloaded");
+    server.get("/?first");
+    await_line(&access, "first");
+
+    // newsyslog makes the new file itself.
+    for log in [&access, &messages] {
+        fs::rename(log, format!("{log}.1")).unwrap();
+        File::create(log).unwrap();
+    }
+    server.replace_archive(b"not an archive");
+    server.signal(SIGHUP);
+    await_line(&messages, "reload failed");
+    server.get("/?second");
+    await_line(&access, "second");
+    assert!(!fs::read_to_string(format!("{access}.1")).unwrap().contains("second"));
 }
 
 #[test]
