@@ -27,6 +27,7 @@ pub use http::{
     output::Output,
     request::{Field, Peer, Request, Version},
 };
+pub use os::mapping::{SharedMemory, memory_file};
 pub use process::{Listener, Thread, Worker, control};
 pub use respond::service::{Content, Dummy, Page, Service, Settings, Sites};
 pub use telemetry::counters::{Counter, Counters};

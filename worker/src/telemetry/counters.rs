@@ -4,7 +4,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 /// Aligned so that no two threads write to one cache line.
 #[derive(Debug, Default)]
-#[repr(align(128))]
+#[repr(C, align(128))]
 pub struct Counters {
     /// By [`Version`](crate::Version): HTTP/1, HTTP/2 and HTTP/3.
     pub requests: [Counter; 3],
@@ -22,7 +22,7 @@ pub struct Counters {
 impl Counters {
     /// Zeroed counters for so many threads, shared with every process forked from now on.
     pub fn share(count: usize) -> std::io::Result<&'static [Self]> {
-        crate::os::mapping::share_many(count, Self::default)
+        Ok(crate::SharedMemory::default().map(count)?.0)
     }
 
     /// A number that changes at least once a second for as long as the thread's loop turns.
@@ -39,6 +39,7 @@ impl Counters {
 
 /// A number with one writer, which therefore needs no locked instruction.
 #[derive(Debug, Default)]
+#[repr(transparent)]
 pub struct Counter(AtomicU64);
 
 impl Counter {

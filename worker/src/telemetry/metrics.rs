@@ -5,7 +5,7 @@ use std::io;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::UNIX_EPOCH;
 
-use crate::os::mapping::share_with_children;
+use crate::os::mapping::{Origin, SharedMemory};
 use crate::{Counter, Counters};
 
 /// Every number that the processes share. The supervisor maps it once, so it outlives reloads and crashes.
@@ -13,12 +13,22 @@ use crate::{Counter, Counters};
 pub struct Metrics {
     pub counters: &'static [Counters],
     pub events: &'static Events,
+    server: &'static ServerCounters,
+    origin: Origin,
+}
+
+#[repr(C)]
+pub(crate) struct ServerCounters {
+    events: Events,
     /// In seconds since the epoch.
-    started: u64,
+    started: AtomicU64,
+    upgrades: Counter,
+    failed_upgrades: Counter,
 }
 
 /// What belongs to no one thread.
 #[derive(Default)]
+#[repr(C)]
 pub struct Events {
     pub reloads: Counter,
     pub failed_reloads: Counter,
@@ -30,11 +40,27 @@ pub struct Events {
 impl Metrics {
     /// Starts from zero, with counters for so many threads.
     pub fn share(threads: usize) -> io::Result<Self> {
-        Ok(Self {
-            counters: Counters::share(threads)?,
-            events: share_with_children(Events::default())?,
-            started: UNIX_EPOCH.elapsed().unwrap_or_default().as_secs(),
-        })
+        Self::map(&mut SharedMemory::default(), threads)
+    }
+
+    /// The same, but goes on from the numbers that `memory` has inherited, if any.
+    pub fn map(memory: &mut SharedMemory, threads: usize) -> io::Result<Self> {
+        let (counters, origin) = memory.map(threads)?;
+        let server: &ServerCounters = &memory.map(1)?.0[0];
+        if server.started.load(Relaxed) == 0 {
+            server.started.store(UNIX_EPOCH.elapsed().unwrap_or_default().as_secs(), Relaxed);
+        }
+        Ok(Self { counters, events: &server.events, server, origin })
+    }
+
+    /// Whether the workers from before an upgrade write to these same counters.
+    pub fn is_inherited(&self) -> bool {
+        self.origin == Origin::Inherited
+    }
+
+    /// For the supervisor alone.
+    pub fn count_upgrade(&self, has_succeeded: bool) {
+        if has_succeeded { &self.server.upgrades } else { &self.server.failed_upgrades }.add(1);
     }
 
     /// Sums one counter over all threads.
@@ -68,11 +94,15 @@ impl Metrics {
         page.family("reloads_total", "Reloads, by outcome.");
         page.labelled("outcome", "success", events.reloads.get());
         page.labelled("outcome", "failure", events.failed_reloads.get());
+        page.family("upgrades_total", "Changes to a new program file, by outcome.");
+        page.labelled("outcome", "success", self.server.upgrades.get());
+        page.labelled("outcome", "failure", self.server.failed_upgrades.get());
         page.family("worker_deaths_total", "Workers that ended unasked.").value(events.worker_deaths.get());
         page.family("log_lines_dropped_total", "Lines lost to a slow or full log.");
         page.labelled("log", "access", events.dropped_accesses.load(Relaxed));
         page.labelled("log", "messages", events.dropped_messages.load(Relaxed));
-        page.family("start_time_seconds", "When the supervisor started.").value(self.started);
+        page.family("start_time_seconds", "When the supervisor started.")
+            .value(self.server.started.load(Relaxed));
         page.family("build_info", "The version, as a label.").labelled(
             "version",
             env!("CARGO_PKG_VERSION"),

@@ -41,6 +41,15 @@ impl Queue {
         Ok((Self { sender, dropped }, receiver))
     }
 
+    /// Goes on with the sending socket of a queue that was made before an upgrade.
+    pub fn inherit(sender: UnixDatagram, dropped: &'static AtomicU64) -> Self {
+        Self { sender, dropped }
+    }
+
+    pub fn sender(&self) -> &UnixDatagram {
+        &self.sender
+    }
+
     /// Queues whole lines, or drops and counts them if there is no room.
     pub fn send(&self, lines: &[u8]) {
         if !self.try_send(lines) {

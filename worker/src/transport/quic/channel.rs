@@ -35,7 +35,7 @@ pub fn pair() -> io::Result<(ChannelSender, ChannelReceiver)> {
 }
 
 /// The sending end, which every worker holds.
-pub struct ChannelSender(UnixDatagram);
+pub struct ChannelSender(pub UnixDatagram);
 
 /// Nobody will ever read the channel again.
 #[derive(Debug, PartialEq, Eq)]
@@ -64,7 +64,7 @@ impl ChannelSender {
 }
 
 /// The receiving end.
-pub struct ChannelReceiver(UnixDatagram);
+pub struct ChannelReceiver(pub UnixDatagram);
 
 impl ChannelReceiver {
     /// Hands one batch to `each`, and says whether more may be waiting.

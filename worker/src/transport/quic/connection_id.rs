@@ -21,8 +21,13 @@ pub struct Owner {
     pub thread: u16,
 }
 
+/// The key of connection IDs (16 bytes), of stateless resets (32) and of tokens (32).
+pub type Secret = [u8; 80];
+
 /// Made once by the supervisor, so that every worker of every generation has the same.
 pub struct Keys {
+    /// What the others are made from.
+    pub secret: Secret,
     seal: EncryptingKey,
     open: DecryptingKey,
     resets: hmac::Key,
@@ -32,13 +37,17 @@ pub struct Keys {
 
 impl Keys {
     pub fn generate() -> io::Result<Self> {
-        let cipher: [u8; 16] = random()?;
-        let key = || UnboundCipherKey::new(&AES_128, &cipher);
+        Self::from_secret(random()?)
+    }
+
+    pub fn from_secret(secret: Secret) -> io::Result<Self> {
+        let key = || UnboundCipherKey::new(&AES_128, &secret[..16]);
         Ok(Self {
+            secret,
             seal: key().and_then(EncryptingKey::ecb).map_err(io::Error::other)?,
             open: key().and_then(DecryptingKey::ecb).map_err(io::Error::other)?,
-            resets: hmac::Key::new(hmac::HMAC_SHA256, &random::<32>()?),
-            tokens: Arc::new(hkdf::Prk::new_less_safe(hkdf::HKDF_SHA256, &random::<32>()?)),
+            resets: hmac::Key::new(hmac::HMAC_SHA256, &secret[16..48]),
+            tokens: Arc::new(hkdf::Prk::new_less_safe(hkdf::HKDF_SHA256, &secret[48..])),
         })
     }
 

@@ -26,7 +26,7 @@ use mio::{Interest, Registry, Token};
 use self::channel::ChannelReceiver;
 use self::endpoint::Endpoint;
 use self::route::Router;
-pub use self::sockets::{Channels, Sockets, ThreadSockets};
+pub use self::sockets::{Channels, Parts, Sockets, ThreadSockets};
 #[doc(hidden)]
 pub use self::sockets::{Channels as Mailboxes, Sockets as Switchboard, ThreadSockets as Station};
 use self::udp::{Packet, Receiver, Sender, Socket};

@@ -4,6 +4,7 @@ use std::io;
 use std::mem;
 use std::net::UdpSocket;
 use std::ops::Range;
+use std::os::fd::{AsRawFd, OwnedFd, RawFd};
 use std::sync::Arc;
 
 use super::channel::{self, ChannelReceiver, ChannelSender};
@@ -45,17 +46,56 @@ pub(super) struct Listener {
     pub is_read: bool,
 }
 
+/// [`Sockets`] taken apart, for an upgrade to hand to the next program. `Fd` is a descriptor.
+pub struct Parts<Fd> {
+    pub listeners: Vec<Vec<Fd>>,
+    pub secret: Vec<u8>,
+    /// The sending ends of each generation's channels. The last generation is the next to be forked.
+    pub senders: Vec<(u32, Vec<Fd>)>,
+    /// The receiving ends of that one's.
+    pub receivers: Vec<Fd>,
+}
+
 impl Sockets {
     /// `listeners` has a socket for each of a generation's `threads` at each address, or fewer where the
     /// system cannot spread packets over so many.
     pub fn new(listeners: Vec<Vec<UdpSocket>>, threads: usize) -> io::Result<Self> {
         let threads = u16::try_from(threads).map_err(io::Error::other)?;
-        let prepare =
-            |group: Vec<_>| group.into_iter().map(|socket| Socket::new(socket).map(Arc::new)).collect();
         let listeners = listeners.into_iter().map(prepare).collect::<io::Result<_>>()?;
         let mut directory = Directory::new();
         let next = Channels::new(0, threads, &mut directory)?;
         Ok(Self { listeners, threads, keys: Arc::new(Keys::generate()?), directory, next })
+    }
+
+    /// Names its descriptors, which stay its own.
+    pub fn to_parts(&self) -> Parts<RawFd> {
+        let listeners = |group: &Vec<Arc<Socket>>| group.iter().map(AsRawFd::as_raw_fd).collect();
+        let senders = |group: &[ChannelSender]| group.iter().map(|sender| sender.0.as_raw_fd()).collect();
+        Parts {
+            listeners: self.listeners.iter().map(listeners).collect(),
+            secret: self.keys.secret.to_vec(),
+            senders: self.directory.iter().map(|(&generation, group)| (generation, senders(group))).collect(),
+            receivers: self.next.channels.iter().map(AsRawFd::as_raw_fd).collect(),
+        }
+    }
+
+    /// Goes on after an upgrade, so that old and new workers forward each other's packets.
+    pub fn from_parts(parts: Parts<OwnedFd>) -> io::Result<Self> {
+        let senders = |group: Vec<OwnedFd>| group.into_iter().map(|fd| ChannelSender(fd.into())).collect();
+        let directory: Directory =
+            parts.senders.into_iter().map(|(generation, group)| (generation, senders(group))).collect();
+        let next = Channels {
+            generation: *directory.keys().next_back().ok_or(io::ErrorKind::InvalidData)?,
+            channels: parts.receivers.into_iter().map(|fd| ChannelReceiver(fd.into())).collect(),
+        };
+        let secret = parts.secret.try_into().map_err(|_| io::ErrorKind::InvalidData)?;
+        Ok(Self {
+            listeners: parts.listeners.into_iter().map(prepare).collect::<io::Result<_>>()?,
+            threads: u16::try_from(next.channels.len()).map_err(io::Error::other)?,
+            keys: Arc::new(Keys::from_secret(secret)?),
+            directory,
+            next,
+        })
     }
 
     /// The channels of a generation that is about to be forked.
@@ -91,4 +131,8 @@ impl Channels {
         directory.insert(generation, senders);
         Ok(Self { generation, channels })
     }
+}
+
+fn prepare(group: Vec<impl Into<UdpSocket>>) -> io::Result<Vec<Arc<Socket>>> {
+    group.into_iter().map(|socket| Socket::new(socket.into()).map(Arc::new)).collect()
 }

@@ -6,10 +6,11 @@ use std::sync::Arc;
 
 use rcgen::{CertificateParams, DnType, ExtendedKeyUsagePurpose, KeyPair};
 use rustls::crypto::aws_lc_rs::sign::any_supported_type;
-use rustls::pki_types::{CertificateDer, PrivateKeyDer};
+use rustls::pki_types::CertificateDer;
 use rustls::sign::{CertifiedKey, SigningKey};
 use webpki::EndEntityCert;
 
+use super::Issuance;
 use super::error::{Cause, CertificateError};
 use super::pem::PemFile;
 
@@ -28,16 +29,31 @@ pub enum Algorithm {
 impl Certificate {
     /// Reads the chain from `public` and the key from `private`. For a bundle they are the same file.
     pub fn load(public: &Path, private: &Path) -> Result<Self, CertificateError> {
+        let read = |file: &Path| {
+            PemFile::read(file).map_err(|cause| CertificateError { file: file.to_owned(), cause })
+        };
+        let chain = read(public)?;
+        // A bundle is read once, since it may be a pipe or be replaced meanwhile.
+        let key = (private != public).then(|| read(private)).transpose()?;
+        Self::assemble((public, &chain), (private, key.as_ref().unwrap_or(&chain)))
+    }
+
+    /// Takes the text of a bundle. An error names it as `origin`.
+    pub fn from_pem(bundle: &str, origin: &Path) -> Result<Self, CertificateError> {
+        let file = PemFile::parse(bundle.into());
+        let file = file.map_err(|cause| CertificateError { file: origin.to_owned(), cause })?;
+        Self::assemble((origin, &file), (origin, &file))
+    }
+
+    fn assemble(
+        (public, chain): (&Path, &PemFile),
+        (private, key): (&Path, &PemFile),
+    ) -> Result<Self, CertificateError> {
         let in_public = |cause| CertificateError { file: public.to_owned(), cause };
         let in_private = |cause| CertificateError { file: private.to_owned(), cause };
 
-        // A bundle is read once, since it may be a pipe or be replaced meanwhile.
-        let mut file = PemFile::read(public).map_err(in_public)?;
-        let chain = file.certificates().map_err(in_public)?;
-        if private != public {
-            file = PemFile::read(private).map_err(in_private)?;
-        }
-        let key = file.private_key().map_err(in_private)?;
+        let chain = chain.certificates().map_err(in_public)?;
+        let key = key.private_key().map_err(in_private)?;
         let key = any_supported_type(&key).map_err(|_| in_private(Cause::UnsupportedKey))?;
 
         let leaf = position_of_leaf(&chain, &*key).map_err(in_public)?;
@@ -47,15 +63,35 @@ impl Certificate {
 
     /// Makes a new key and a certificate for `localhost` and the loopback addresses.
     pub fn self_signed(algorithm: Algorithm) -> io::Result<Self> {
-        let (certificate, key) = generate(algorithm).map_err(io::Error::other)?;
-        let key = any_supported_type(&key).map_err(io::Error::other)?;
-        Ok(Self(Arc::new(CertifiedKey::new(vec![certificate], key))))
+        Self::from_pem(&algorithm.self_signed_pem(&[])?, "self-signed".as_ref()).map_err(io::Error::other)
+    }
+
+    /// Absent if the first certificate of the chain is too odd to be read.
+    pub fn issuance(&self) -> Option<Issuance> {
+        Issuance::parse(self.0.cert.first()?)
     }
 
     /// The host names that it is valid for, in lower case. A wildcard starts with `*.`.
-    pub(super) fn names(&self) -> Vec<String> {
+    pub fn names(&self) -> Vec<String> {
         let leaf = self.0.cert.first().and_then(|leaf| EndEntityCert::try_from(leaf).ok());
         leaf.iter().flat_map(|leaf| leaf.valid_dns_names()).map(str::to_ascii_lowercase).collect()
+    }
+}
+
+impl Algorithm {
+    /// Makes a bundle with a new key, and a certificate for `hosts`, `localhost` and the loopback addresses.
+    pub fn self_signed_pem(self, hosts: &[String]) -> io::Result<String> {
+        let algorithm = match self {
+            Self::P256 => &rcgen::PKCS_ECDSA_P256_SHA256,
+            Self::Rsa => &rcgen::PKCS_RSA_SHA256,
+            Self::Ed25519 => &rcgen::PKCS_ED25519,
+        };
+        let key = KeyPair::generate_for(algorithm).map_err(io::Error::other)?;
+        let names = [hosts, &["localhost", "127.0.0.1", "::1"].map(String::from)].concat();
+        let mut params = CertificateParams::new(names).map_err(io::Error::other)?;
+        params.distinguished_name.push(DnType::CommonName, "kawipiko self-signed");
+        params.extended_key_usages.push(ExtendedKeyUsagePurpose::ServerAuth);
+        Ok(params.self_signed(&key).map_err(io::Error::other)?.pem() + &key.serialize_pem())
     }
 }
 
@@ -89,16 +125,4 @@ fn is_issued_by(subject: &CertificateDer, issuer: &CertificateDer) -> bool {
         (Ok(subject), Ok(issuer)) => subject.issuer() == issuer.subject(),
         _ => false,
     }
-}
-
-fn generate(algorithm: Algorithm) -> Result<(CertificateDer<'static>, PrivateKeyDer<'static>), rcgen::Error> {
-    let key = KeyPair::generate_for(match algorithm {
-        Algorithm::P256 => &rcgen::PKCS_ECDSA_P256_SHA256,
-        Algorithm::Rsa => &rcgen::PKCS_RSA_SHA256,
-        Algorithm::Ed25519 => &rcgen::PKCS_ED25519,
-    })?;
-    let mut params = CertificateParams::new(["localhost", "127.0.0.1", "::1"].map(String::from))?;
-    params.distinguished_name.push(DnType::CommonName, "kawipiko self-signed");
-    params.extended_key_usages.push(ExtendedKeyUsagePurpose::ServerAuth);
-    Ok((params.self_signed(&key)?.into(), key.into()))
 }

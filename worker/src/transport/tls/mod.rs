@@ -10,6 +10,7 @@ mod sni;
 #[cfg(test)]
 mod tests;
 mod tickets;
+mod x509;
 
 use std::io;
 use std::sync::Arc;
@@ -21,7 +22,9 @@ use rustls::server::NoServerSessionStorage;
 
 pub use certificate::{Algorithm, Certificate};
 pub use error::CertificateError;
+pub(crate) use tickets::TicketKeys;
 pub use tickets::Tickets;
+pub use x509::Issuance;
 
 /// The TLS configuration of one generation of workers.
 #[derive(Clone, Debug)]

@@ -27,7 +27,7 @@ impl PemFile {
         Self::parse(text)
     }
 
-    fn parse(mut text: Vec<u8>) -> Result<Self, Cause> {
+    pub fn parse(mut text: Vec<u8>) -> Result<Self, Cause> {
         // PEM is ASCII, so this is all that it takes to decode UTF-16.
         text.retain(|&byte| byte != 0);
         let begun = memchr::memmem::find_iter(&text, "-----BEGIN ").count();

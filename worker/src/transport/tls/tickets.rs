@@ -11,13 +11,14 @@ use aws_lc_rs::aead::{AES_256_GCM_SIV, Aad, LessSafeKey, NONCE_LEN, Nonce, Unbou
 use rustls::server::ProducesTickets;
 
 use super::random;
+use crate::os::mapping::{Origin, SharedMemory};
 
 /// A handle on the keys. A ticket is the number of its key, a nonce, and the sealed session.
 #[derive(Clone, Copy)]
-pub struct Tickets(&'static Keys);
+pub struct Tickets(&'static TicketKeys);
 
-#[derive(Default)]
-struct Keys {
+#[repr(C)]
+pub(crate) struct TicketKeys {
     /// The key that seals. The other one is its predecessor, which only opens.
     current: AtomicU8,
     secrets: [[AtomicU64; 4]; 2],
@@ -29,9 +30,17 @@ impl Tickets {
 
     /// Makes random keys, shared with every process that is forked from now on.
     pub fn new() -> io::Result<Self> {
-        let tickets = Self(crate::os::mapping::share_with_children(Keys::default())?);
-        tickets.rotate()?;
-        tickets.rotate()?;
+        Self::share(&mut SharedMemory::default())
+    }
+
+    /// The same, but keeps the keys that `memory` has inherited, if any.
+    pub fn share(memory: &mut SharedMemory) -> io::Result<Self> {
+        let (keys, origin) = memory.map(1)?;
+        let tickets = Self(&keys[0]);
+        if origin == Origin::Zeroed {
+            tickets.rotate()?;
+            tickets.rotate()?;
+        }
         Ok(tickets)
     }
 
