@@ -1,15 +1,17 @@
-//! The command line of `kawipiko-archiver`.
+//! The command lines of `kawipiko-archiver` and `kawipiko pack`, which differ in their defaults.
 
+use std::cell::LazyCell;
 use std::io::IsTerminal;
+use std::path::PathBuf;
 
 use shared::cli::{Arguments, Context, Error, Flag, Group, Program, Result};
 use shared::log::{self, Level};
 
-use crate::Options;
 use crate::body::compress;
 use crate::pack::output;
 use crate::report::progress::Style;
 use crate::sources::ignore::Verdict;
+use crate::{Options, cache};
 
 const MAX_THREADS: usize = 1024;
 
@@ -20,6 +22,18 @@ pub const PROGRAM: Program = Program {
     operands: 0,
     groups: &[FILES, COMPRESSION, CONVENTIONS, RUNNING],
     manual: &[include_str!("../../man/kawipiko-archiver.1"), include_str!("../../man/kawipiko-site.5")],
+};
+
+pub const PACK: Program = Program {
+    name: "kawipiko pack",
+    summary: "Packs the folder DIR into ARCHIVE, with the settings that a site should have.
+
+These are on by default, and =false turns each off: --compress brotli,gzip,
+--include-etag and both caches.",
+    usage: &["DIR ARCHIVE [FLAG]..."],
+    operands: 2,
+    groups: PROGRAM.groups,
+    manual: PROGRAM.manual,
 };
 
 const FILES: Group = Group {
@@ -75,12 +89,37 @@ const RUNNING: Group = Group {
 
 /// Packs as the flags say, and logs the summary. From here on, a fatal signal removes the temporary file.
 pub fn run(arguments: Arguments) -> Result<()> {
-    let options = options(&arguments)?;
+    pack_and_report(&arguments, &options(&arguments)?)
+}
+
+/// Like [`run`], for the flags of [`PACK`].
+pub fn run_pack(arguments: Arguments) -> Result<()> {
+    let mut operands = arguments.operands().iter().map(PathBuf::from);
+    let [sources, archive] =
+        ["sources", "archive"].map(|flag| arguments.path(flag).or_else(|| operands.next()));
+    let (Some(sources), Some(archive), None) = (sources, archive, operands.next()) else {
+        return Err(Error::usage("name one folder and one archive, as in: kawipiko pack public site.cdb"));
+    };
+    let mut options = adjust(Options::recommended(sources, archive), &arguments)?;
+    let default = LazyCell::new(cache::default_file);
+    for (flag, cache) in
+        [("sources-cache", &mut options.sources_cache), ("compress-cache", &mut options.compress_cache)]
+    {
+        match arguments.raw(flag) {
+            None => cache.clone_from(&default),
+            Some(value) if value == "false" => *cache = None,
+            Some(_) => {}
+        }
+    }
+    pack_and_report(&arguments, &options)
+}
+
+fn pack_and_report(arguments: &Arguments, options: &Options) -> Result<()> {
     if arguments.switch("debug") {
         log::set_level(Level::Debug);
     }
     output::clean_up_on_interrupt().context("cannot handle signals")?;
-    let summary = crate::pack(&options)?;
+    let summary = crate::pack(options)?;
     log::info!("{summary}");
     Ok(())
 }
@@ -88,8 +127,13 @@ pub fn run(arguments: Arguments) -> Result<()> {
 /// The options that the flags of [`PROGRAM`] stand for.
 pub fn options(arguments: &Arguments) -> Result<Options> {
     let required = |flag| arguments.path(flag).ok_or_else(|| Error::missing(flag));
-    let defaults = Options::new(required("sources")?, required("archive")?);
-    let methods = arguments.value("compress", compress::parse_methods)?.unwrap_or_default();
+    adjust(Options::new(required("sources")?, required("archive")?), arguments)
+}
+
+/// Changes `defaults` where a flag says so.
+fn adjust(defaults: Options, arguments: &Arguments) -> Result<Options> {
+    let methods = arguments.value("compress", compress::parse_methods)?;
+    let methods = methods.unwrap_or_else(|| defaults.methods.clone());
     let mut options = Options {
         methods: arguments
             .value("compress-level", |it| compress::with_levels(&methods, it))?
@@ -103,7 +147,7 @@ pub fn options(arguments: &Arguments) -> Result<Options> {
         listings: arguments.switch("include-folder-listing"),
         paths_index: !arguments.switch("exclude-paths-index"),
         cache_control: defaults.cache_control.filter(|_| !arguments.switch("exclude-cache")),
-        etag: arguments.switch("include-etag"),
+        etag: arguments.explicit_switch("include-etag").unwrap_or(defaults.etag),
         threads: arguments.number("threads", 1..=MAX_THREADS)?.unwrap_or(defaults.threads),
         progress: progress_style(arguments),
         ..defaults
@@ -144,6 +188,6 @@ fn progress_style(arguments: &Arguments) -> Style {
 mod tests {
     #[test]
     fn the_manual_lists_exactly_the_flags() {
-        super::Program::assert_manuals_match(&[&super::PROGRAM]);
+        super::Program::assert_manuals_match(&[&super::PROGRAM, &super::PACK]);
     }
 }

@@ -61,6 +61,11 @@ impl Options {
         }
     }
 
+    /// The defaults of `kawipiko pack`, without its progress bar and its caches.
+    pub fn recommended(sources: impl Into<PathBuf>, archive: impl Into<PathBuf>) -> Self {
+        Self { methods: Method::recommended(), etag: true, ..Self::new(sources, archive) }
+    }
+
     /// For a site that is being edited: browsers check every response with the server, and nothing is synced.
     pub fn preview(sources: impl Into<PathBuf>, archive: impl Into<PathBuf>) -> Self {
         Self { cache_control: Some("no-cache"), etag: true, durable: false, ..Self::new(sources, archive) }

@@ -23,6 +23,8 @@ pub struct Headers {
     fields: Vec<(String, String)>,
     /// Whether the server sends the digest of the body as its `ETag`.
     pub etag: bool,
+    /// Whether `Last-Modified` is the archiver's, which follows the content, and not one from a rule.
+    is_dated: bool,
     suppressed: u8,
 }
 
@@ -39,6 +41,16 @@ impl Headers {
     pub fn set(&mut self, name: &str, value: &str) {
         self.remove(name);
         self.fields.push((name.into(), value.into()));
+    }
+
+    /// Sets `Last-Modified` to a date that is sure to change with the content, so that it can validate.
+    pub fn set_date(&mut self, date: &str) {
+        self.set("Last-Modified", date);
+        self.is_dated = true;
+    }
+
+    pub(crate) fn is_dated(&self) -> bool {
+        self.is_dated
     }
 
     /// Applies every block of `rules` that matches `path`, in the order in which they were written.
@@ -71,7 +83,8 @@ impl Headers {
 
     /// The bytes of a [`Block`].
     pub fn encode(&self) -> Vec<u8> {
-        let mut out = vec![u8::from(self.etag), self.suppressed];
+        let flags = u8::from(self.etag) * HAS_ETAG + u8::from(self.is_dated) * IS_DATED;
+        let mut out = vec![flags, self.suppressed];
         let renderings = [self.render::<Http1>(), self.render::<Hpack>(), self.render::<Qpack>()];
         let mut start = BLOCK_PREAMBLE;
         for (fields, content_fields) in &renderings {
@@ -99,6 +112,7 @@ impl Headers {
     pub fn remove(&mut self, name: &str) {
         self.fields.retain(|(known, _)| !known.eq_ignore_ascii_case(name));
         self.etag &= !name.eq_ignore_ascii_case("ETag");
+        self.is_dated &= !name.eq_ignore_ascii_case("Last-Modified");
         if let Some(bit) = SERVER_DEFAULTS.iter().position(|known| known.eq_ignore_ascii_case(name)) {
             self.suppressed |= 1 << bit;
         }
@@ -153,6 +167,10 @@ impl<'a> Edit<'a> {
     }
 }
 
+/// The bits of a block's first byte.
+const HAS_ETAG: u8 = 1;
+const IS_DATED: u8 = 2;
+
 /// Two bytes of flags, then three offsets for each of the three dialects.
 const BLOCK_PREAMBLE: usize = 2 + 3 * BLOCK_OFFSETS;
 const BLOCK_OFFSETS: usize = 3 * 4;
@@ -166,7 +184,27 @@ pub struct Block<'a>(pub &'a [u8]);
 impl<'a> Block<'a> {
     #[inline]
     pub fn has_etag(self) -> bool {
-        self.0.first() == Some(&1)
+        self.has(HAS_ETAG)
+    }
+
+    /// The value of `Last-Modified`, if it [follows the content](Headers::set_date).
+    pub fn date(self) -> Option<&'a [u8]> {
+        self.has(IS_DATED).then(|| self.get("Last-Modified"))?
+    }
+
+    /// The first value of a field.
+    pub fn get(self, name: &str) -> Option<&'a [u8]> {
+        self.fields::<Http1>(true).split(|&byte| byte == b'\n').find_map(|line| {
+            let (known, rest) = line.split_at_checked(name.len())?;
+            rest.strip_prefix(b": ")
+                .filter(|_| known.eq_ignore_ascii_case(name.as_bytes()))?
+                .strip_suffix(b"\r")
+        })
+    }
+
+    #[inline]
+    fn has(self, flag: u8) -> bool {
+        self.0.first().is_some_and(|flags| flags & flag != 0)
     }
 
     /// A bit for each of [`SERVER_DEFAULTS`] that the server must leave out.
@@ -192,6 +230,7 @@ impl<'a> Block<'a> {
         Headers {
             fields: fields.map(|(name, value)| (name.into(), value.into())).collect(),
             etag: self.has_etag(),
+            is_dated: self.has(IS_DATED),
             suppressed: self.suppressed(),
         }
     }

@@ -29,7 +29,8 @@ enum Algorithm {
 /// Parses `--compress`, as in `brotli,gzip`. The order given makes no difference to the result.
 pub(crate) fn parse_methods(list: &str) -> Result<Vec<Method>, String> {
     let mut methods: Vec<Method> = Vec::new();
-    for name in list.split(',').map(str::trim).filter(|name| !matches!(*name, "identity" | "none")) {
+    for name in list.split(',').map(str::trim).filter(|name| !matches!(*name, "identity" | "none" | "false"))
+    {
         let algorithm = Algorithm::named(name)?;
         let method = Method { algorithm, level: algorithm.strongest_level() };
         if methods.iter().any(|other| other.encoding() == method.encoding() && *other != method) {
@@ -77,6 +78,13 @@ pub(crate) fn is_worthwhile(size: u64, compressed: u64) -> bool {
 }
 
 impl Method {
+    /// Brotli for browsers and gzip for all other clients, each at its strongest.
+    pub fn recommended() -> Vec<Self> {
+        [Algorithm::Gzip, Algorithm::Brotli]
+            .map(|algorithm| Self { algorithm, level: algorithm.strongest_level() })
+            .into()
+    }
+
     pub fn encoding(self) -> Encoding {
         match self.algorithm {
             Algorithm::Gzip | Algorithm::Zopfli => Encoding::Gzip,

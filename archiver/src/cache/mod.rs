@@ -14,13 +14,16 @@ mod store;
 #[cfg(test)]
 mod tests;
 
-use std::fs::File;
+use std::fs::{DirBuilder, File};
 use std::io::{self, Write};
+use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::SystemTime;
 
 use shared::archive::Digest;
+use shared::cli::Error;
+use shared::log::warn;
 
 use self::store::{Existing, Records, Store};
 
@@ -97,6 +100,24 @@ impl Caches {
         kept: Option<&Content>,
     ) -> io::Result<()> {
         self.compressed.as_ref().map_or(Ok(()), |store| put_body(store, original, recipe, kept))
+    }
+}
+
+/// The cache of `kawipiko pack`, in the user's cache folder. It warns if that folder cannot be made.
+pub(crate) fn default_file() -> Option<PathBuf> {
+    let named = std::env::var_os("XDG_CACHE_HOME").map(PathBuf::from).filter(|it| it.is_absolute());
+    let Some(base) = named.or_else(|| Some(std::env::home_dir()?.join(".cache"))) else {
+        warn!("neither XDG_CACHE_HOME nor HOME is set; packing without a cache");
+        return None;
+    };
+    let folder = base.join("kawipiko");
+    // It holds parts of the user's sites.
+    match DirBuilder::new().recursive(true).mode(0o700).create(&folder) {
+        Ok(()) => Some(folder.join("pack.cache")),
+        Err(error) => {
+            warn!("{}: {}; packing without a cache", folder.display(), Error::failure(error));
+            None
+        }
     }
 }
 

@@ -38,7 +38,7 @@ impl<'a> Overview<'a> {
             (encoding.token().into(), json!({ "count": amount.files, "size": amount.bytes }))
         });
         json!({
-            "schema": self.archive.schema().name(),
+            "schema": self.archive.schema_name(),
             "size": self.archive.size(),
             "digest": self.archive.digest(),
             "paths": paths.collect::<Map<_, _>>(),
@@ -51,7 +51,7 @@ impl<'a> Overview<'a> {
 impl Display for Overview<'_> {
     fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
         let mut row = |label: &str, value: &dyn Display| writeln!(formatter, "{label:<17}{value}");
-        row("schema", &self.archive.schema().name())?;
+        row("schema", &self.archive.schema_name())?;
         row("size", &HumanBytes(self.archive.size()))?;
         row("digest", &self.archive.digest().unwrap_or("none").escape_debug())?;
         for (kind, &count) in &self.paths {

@@ -4,6 +4,8 @@
 //! when it is used, so a damaged file gives wrong answers or errors but never a wrong memory access.
 
 mod cdb;
+pub mod dcz;
+mod history;
 mod index;
 mod key;
 mod legacy;
@@ -17,6 +19,7 @@ use std::ops::Range;
 use std::path::Path;
 use std::{fmt, io};
 
+pub use history::History;
 use index::PathIndex;
 use mapping::Image;
 pub use mapping::Residence;
@@ -29,7 +32,10 @@ use crate::pattern::Tree;
 /// A SHA-256.
 pub type Digest = [u8; 32];
 
-/// An open archive of either schema.
+/// The revisions of [`Schema::Native`], oldest first. Each only adds to the one before, and all are of one length.
+const REVISIONS: [&str; 2] = ["kawipiko-2026a", "kawipiko-2026b"];
+
+/// An open archive of any schema.
 pub struct Archive {
     image: Image,
     schema: Schema,
@@ -44,6 +50,7 @@ pub struct Archive {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Schema {
+    /// Ours, in any revision. [`Archive::schema_name`] tells which.
     Native,
     /// The Go program's.
     Legacy,
@@ -92,7 +99,7 @@ impl Archive {
         let image = Image::new(file, length.ok_or(Error::NotAnArchive)? as usize, residence)?;
         let records = cdb::check(&image.bytes)?;
         match cdb::find(&image.bytes, key::SCHEMA).ok_or(Error::NotAnArchive)?.value {
-            name if name == Schema::Native.name().as_bytes() => Self::native(image, records),
+            name if revision(name).is_some() => Self::native(image, records),
             name if name == Schema::Legacy.name().as_bytes() => legacy::translate(image, records),
             name => Err(Error::UnknownSchema(name[..name.len().min(64)].escape_ascii().to_string())),
         }
@@ -188,6 +195,18 @@ impl Archive {
         self.schema
     }
 
+    /// The schema as the archive names it, with its revision.
+    pub fn schema_name(&self) -> &'static str {
+        let named = cdb::find(&self.image.bytes, key::SCHEMA).and_then(|record| revision(record.value));
+        named.unwrap_or(self.schema.name())
+    }
+
+    /// What the archive remembers of earlier releases.
+    pub fn history(&self) -> Result<History, Damaged> {
+        let record = cdb::find(&self.image.bytes, key::HISTORY).filter(|_| self.schema == Schema::Native);
+        History::decode(record.map_or(&[], |record| record.value)).ok_or(Damaged)
+    }
+
     /// Whether a miss is redirected to an entry that differs in the final slash alone.
     pub fn slash_redirects(&self) -> bool {
         self.slash_redirects
@@ -210,10 +229,15 @@ impl Archive {
     }
 }
 
+fn revision(name: &[u8]) -> Option<&'static str> {
+    REVISIONS.into_iter().find(|known| known.as_bytes() == name)
+}
+
 impl Schema {
+    /// The name of its first revision.
     pub fn name(self) -> &'static str {
         match self {
-            Self::Native => "kawipiko-2026a",
+            Self::Native => REVISIONS[0],
             Self::Legacy => "kawipiko-2022a",
         }
     }

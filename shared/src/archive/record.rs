@@ -170,10 +170,27 @@ impl<'a> Action<'a> {
 impl Variants<'_> {
     const WIDTH: usize = 1 + 3 * 8;
 
-    /// Skips encodings that this version does not know.
+    /// In place of an [`Encoding`], marks a body in [`dcz`](super::dcz).
+    const DELTA: u8 = 4;
+
+    /// Skips the deltas, and encodings that this version does not know.
     #[inline]
     pub fn iter(&self) -> impl Iterator<Item = Variant> + Clone {
         self.0.as_chunks().0.iter().filter_map(Self::decode)
+    }
+
+    /// The bodies that need a dictionary. Each is smaller than any other variant.
+    #[inline]
+    pub fn deltas(&self) -> impl Iterator<Item = Body> {
+        let records = self.0.as_chunks::<{ Variants::WIDTH }>().0.iter();
+        records.filter_map(|bytes| Body::decode(&mut Reader(bytes.strip_prefix(&[Self::DELTA])?)))
+    }
+
+    /// Adds a body in [`dcz`](super::dcz), which [requires](super::Writer::require_2026b) `kawipiko-2026b`.
+    pub fn push_delta(&mut self, body: Body) {
+        let out = self.0.to_mut();
+        out.push(Self::DELTA);
+        body.encode(out);
     }
 
     /// The variant, if no other is stored.
@@ -186,7 +203,7 @@ impl Variants<'_> {
     fn decode(bytes: &[u8; Variants::WIDTH]) -> Option<Variant> {
         let mut reader = Reader(bytes);
         let encoding = *Encoding::ALL.get(usize::from(reader.u8()?))?;
-        Some(Variant { encoding, body: Body { span: Span::decode(&mut reader)?, digest: reader.u64()? } })
+        Some(Variant { encoding, body: Body::decode(&mut reader)? })
     }
 }
 
@@ -195,8 +212,7 @@ impl FromIterator<Variant> for Variants<'static> {
         let mut out = Vec::with_capacity(2 * Self::WIDTH);
         for Variant { encoding, body } in variants {
             out.push(encoding as u8);
-            body.span.encode(&mut out);
-            out.extend_from_slice(&body.digest.to_le_bytes());
+            body.encode(&mut out);
         }
         Self(Cow::Owned(out))
     }
@@ -213,6 +229,18 @@ impl Encoding {
             Self::Brotli => "br",
             Self::Deflate => "deflate",
         }
+    }
+}
+
+impl Body {
+    fn encode(self, out: &mut Vec<u8>) {
+        self.span.encode(out);
+        out.extend_from_slice(&self.digest.to_le_bytes());
+    }
+
+    #[inline(always)]
+    fn decode(reader: &mut Reader) -> Option<Self> {
+        Some(Self { span: Span::decode(reader)?, digest: reader.u64()? })
     }
 }
 

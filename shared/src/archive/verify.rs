@@ -3,13 +3,30 @@
 use sha2::{Digest as _, Sha256};
 
 use super::key::{self, RunningDigest};
-use super::{Archive, Schema, cdb};
+use super::{Archive, Body, Schema, cdb};
 
 impl Archive {
     /// A sentence for each fault found.
     ///
     /// The Go program stores no digest of a body, so only the structure of its archives can be checked.
     pub fn verify(&self) -> Vec<String> {
+        self.faults(true)
+    }
+
+    /// Like [`verify`](Self::verify), without reading the bodies, which are most of an archive.
+    pub fn verify_all_but_bodies(&self) -> Vec<String> {
+        self.faults(false)
+    }
+
+    /// Whether `body` has the digest that names it. In the Go program's archives there is none to compare.
+    pub fn verify_body(&self, body: Body) -> bool {
+        self.body(body).is_ok_and(|bytes| {
+            self.schema == Schema::Legacy
+                || self.body_digest(body) == Some(&key::hex(&Sha256::digest(bytes).into()))
+        })
+    }
+
+    fn faults(&self, read_bodies: bool) -> Vec<String> {
         let file = &self.image.bytes[..];
         let mut faults = Vec::new();
         let mut digest = RunningDigest::default();
@@ -24,6 +41,7 @@ impl Archive {
                 faults.push(format!("{}: missing from the hash tables", name()));
             }
             if key::digest_in(record.key)
+                .filter(|_| read_bodies || !record.key.starts_with(key::BODY))
                 .is_some_and(|hex| hex != key::hex(&Sha256::digest(record.value).into()))
             {
                 faults.push(format!("{}: the stored bytes do not have this digest", name()));

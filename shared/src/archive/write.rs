@@ -10,7 +10,7 @@ use sha2::{Digest as _, Sha256};
 
 use super::cdb::{HEADER, RECORD_HEADER};
 use super::key::{self, HEX_DIGEST, RunningDigest};
-use super::{Body, Digest, Entry, Schema, Span, Tier, mapping};
+use super::{Body, Digest, Entry, History, REVISIONS, Span, Tier, mapping};
 use crate::headers::Headers;
 
 /// CDB offsets have 32 bits.
@@ -27,7 +27,10 @@ pub struct Writer {
     file: File,
     position: u64,
     records: u64,
-    digest: RunningDigest,
+    /// The index in [`REVISIONS`] of the oldest that has all that has been written.
+    revision: usize,
+    /// One for each revision, since its name is the first thing hashed and the last thing known.
+    digests: [RunningDigest; REVISIONS.len()],
     /// Offsets and lengths. There is one for every file, so they lie packed, and not in a half-empty table.
     bodies: IndexMap<Digest, (u32, u32), foldhash::fast::RandomState>,
     headers: HashMap<Headers, Span>,
@@ -40,12 +43,21 @@ impl Writer {
             file,
             position: HEADER as u64,
             records: 0,
-            digest: RunningDigest::default(),
+            revision: 0,
+            digests: Default::default(),
             bodies: IndexMap::default(),
             headers: HashMap::default(),
         };
-        writer.add(key::SCHEMA, Schema::Native.name().as_bytes())?;
+        writer.append(key::SCHEMA, REVISIONS[0].as_bytes())?;
+        for (digest, name) in writer.digests.iter_mut().zip(REVISIONS) {
+            digest.add(key::SCHEMA, name.as_bytes());
+        }
         Ok(writer)
+    }
+
+    /// Notes that the archive holds something that `kawipiko-2026a` lacks.
+    pub fn require_2026b(&mut self) {
+        self.revision = self.revision.max(1);
     }
 
     /// How many bytes have been written.
@@ -112,6 +124,9 @@ impl Writer {
         if let Some(&span) = self.headers.get(headers) {
             return Ok(span);
         }
+        if headers.is_dated() {
+            self.require_2026b();
+        }
         let block = headers.encode();
         let span = self.add(&[key::HEADERS, &key::hex(&Sha256::digest(&block).into())].concat(), &block)?;
         self.headers.insert(headers.clone(), span);
@@ -141,21 +156,38 @@ impl Writer {
         self.add(key::PATHS, list).map(drop)
     }
 
+    /// Stores what the next pack needs to know, unless that is nothing.
+    pub fn history(&mut self, history: &History) -> io::Result<()> {
+        if *history == History::default() {
+            return Ok(());
+        }
+        self.require_2026b();
+        self.add(key::HISTORY, &history.encode()).map(drop)
+    }
+
     /// Writes the hash tables, cuts off whatever lies beyond them, and returns the digest of the whole archive.
     pub fn finish(mut self) -> io::Result<Digest> {
-        let digest = std::mem::take(&mut self.digest).finish();
-        self.add(key::DIGEST, &key::hex(&digest))?;
+        let digest = std::mem::take(&mut self.digests[self.revision]).finish();
+        self.append(key::DIGEST, &key::hex(&digest))?;
         self.cdb.finish()?;
+        let schema_offset = HEADER + RECORD_HEADER + key::SCHEMA.len();
+        self.file.write_all_at(REVISIONS[self.revision].as_bytes(), schema_offset as u64)?;
         self.file.set_len(self.position + self.records * TABLE_BYTES_PER_RECORD)?;
         Ok(digest)
     }
 
     fn add(&mut self, key: &[u8], value: &[u8]) -> io::Result<Span> {
+        let span = self.append(key, value)?;
+        self.digests[self.revision..].iter_mut().for_each(|digest| digest.add(key, value));
+        Ok(span)
+    }
+
+    /// Writes a record without adding it to the archive's digest.
+    fn append(&mut self, key: &[u8], value: &[u8]) -> io::Result<Span> {
         let before_value = (RECORD_HEADER + key.len()) as u64;
         let span = Span { offset: self.position + before_value, length: value.len() as u64 };
         self.check_room(before_value + span.length)?;
         self.cdb.add(key, value)?;
-        self.digest.add(key, value);
         self.position = span.offset + span.length;
         self.records += 1;
         Ok(span)

@@ -14,8 +14,9 @@ const PROGRAM: Program = Program {
 
 Commands:
   serve [DIR]                 pack a folder and serve it on 127.0.0.1:8080
-  archiver                    pack a folder into an archive
+  pack DIR ARCHIVE            pack a folder into an archive, for production
   server                      serve an archive
+  archiver                    pack, with the defaults of the Go kawipiko
   inspect ARCHIVE             show what an archive holds
   version                     print the version
 
@@ -28,8 +29,9 @@ Each command has its own --help.",
 
 type Main = fn(Arguments, &'static Build) -> Result<()>;
 
-const COMMANDS: [(&str, Program, Main); 4] = [
+const COMMANDS: [(&str, Program, Main); 5] = [
     ("serve", preview::PROGRAM, serve),
+    ("pack", archiver::command::PACK, |arguments, _| archiver::command::run_pack(arguments)),
     ("server", kawipiko::PROGRAM, kawipiko::run),
     ("archiver", archiver::command::PROGRAM, |arguments, _| archiver::command::run(arguments)),
     ("inspect", archiver::inspect::PROGRAM, |arguments, _| archiver::inspect::run(arguments)),

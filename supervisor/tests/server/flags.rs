@@ -12,6 +12,7 @@ fn flags_help_and_manuals_agree() {
         &kawipiko::PROGRAM,
         &kawipiko::preview::PROGRAM,
         &archiver::inspect::PROGRAM,
+        &archiver::command::PACK,
     ]);
     Program::assert_manuals_match(&[&kawipiko::PROGRAM]);
     assert_eq!(finish(server_program().arg("-h")).succeeds().stdout, kawipiko::PROGRAM.help());
@@ -19,7 +20,7 @@ fn flags_help_and_manuals_agree() {
 
 #[test]
 fn every_command_describes_itself() {
-    for command in [&[][..], &["serve"], &["server"], &["archiver"], &["inspect"]] {
+    for command in [&[][..], &["serve"], &["pack"], &["server"], &["archiver"], &["inspect"]] {
         for (flag, text) in
             [("--help", "Usage: kawipiko"), ("--man", "SYNOPSIS"), ("--version", env!("CARGO_PKG_VERSION"))]
         {

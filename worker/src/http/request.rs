@@ -29,6 +29,12 @@ pub enum Field {
     IfRange,
     IfMatch,
     IfNoneMatch,
+    IfModifiedSince,
+    IfUnmodifiedSince,
+    AvailableDictionary,
+    SecFetchSite,
+    SecFetchMode,
+    Origin,
     Referer,
     UserAgent,
 }
@@ -90,11 +96,18 @@ impl Field {
         match name.len() {
             4 => is("host", Self::Host),
             5 => is("range", Self::Range),
+            6 => is("origin", Self::Origin),
             7 => is("referer", Self::Referer),
             8 => is("if-range", Self::IfRange).or_else(|| is("if-match", Self::IfMatch)),
             10 => is("user-agent", Self::UserAgent),
             13 => is("if-none-match", Self::IfNoneMatch),
+            14 => {
+                is("sec-fetch-site", Self::SecFetchSite).or_else(|| is("sec-fetch-mode", Self::SecFetchMode))
+            }
             15 => is("accept-encoding", Self::AcceptEncoding),
+            17 => is("if-modified-since", Self::IfModifiedSince),
+            19 => is("if-unmodified-since", Self::IfUnmodifiedSince),
+            20 => is("available-dictionary", Self::AvailableDictionary),
             _ => None,
         }
     }

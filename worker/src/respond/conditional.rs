@@ -1,19 +1,50 @@
 //! Preconditions (RFC 9110, section 13.1).
 //!
-//! An archive holds no dates, so the conditions on dates are ignored, as the RFC prescribes for that case.
+//! Where an archive holds no date for a file, the conditions on dates are ignored, as the RFC prescribes.
+
+use std::cmp::Ordering;
+
+use httpdate::HttpDate;
+use shared::headers::Block;
 
 use super::response::ETag;
 use crate::http::request::members;
+use crate::{Field, Request};
+
+/// Whether the answer must be 412. A condition on the tag overrides one on the date (section 13.2.2).
+#[inline]
+pub(super) fn fails(request: &Request, etag: ETag, headers: Block) -> bool {
+    match (request.get(Field::IfMatch), request.get(Field::IfUnmodifiedSince)) {
+        (None, Some(since)) => compare(headers, since) == Some(Ordering::Greater),
+        (tags, _) => !allows(tags, etag),
+    }
+}
+
+/// Whether the answer may be 304. A later date will not do: after a rollback, the current content is the older.
+#[inline]
+pub(super) fn is_not_modified(request: &Request, etag: ETag, headers: Block) -> bool {
+    match (request.get(Field::IfNoneMatch), request.get(Field::IfModifiedSince)) {
+        (None, Some(since)) => compare(headers, since) == Some(Ordering::Equal),
+        (tags, _) => is_cached(tags, etag),
+    }
+}
+
+/// How the file's date compares with `date`, if both are valid.
+#[inline(never)]
+pub(super) fn compare(headers: Block, date: &[u8]) -> Option<Ordering> {
+    let parse = |text| str::from_utf8(text).ok()?.parse::<HttpDate>().ok();
+    Some(parse(headers.date()?)?.cmp(&parse(date)?))
+}
 
 /// `If-Match`: whether the request may go ahead.
 #[inline]
-pub(super) fn allows(condition: Option<&[u8]>, etag: ETag) -> bool {
+fn allows(condition: Option<&[u8]>, etag: ETag) -> bool {
     condition.is_none_or(|list| list == b"*" || members(list).any(|tag| is_same(tag, etag)))
 }
 
 /// `If-None-Match`: whether the client has this representation. A weak tag will do.
 #[inline]
-pub(super) fn is_cached(condition: Option<&[u8]>, etag: ETag) -> bool {
+fn is_cached(condition: Option<&[u8]>, etag: ETag) -> bool {
     let is_equivalent = |tag: &[u8]| is_same(tag.strip_prefix(b"W/").unwrap_or(tag), etag);
     condition.is_some_and(|list| list == b"*" || members(list).any(is_equivalent))
 }

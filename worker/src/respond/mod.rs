@@ -4,6 +4,7 @@ mod acme;
 mod builtin;
 mod conditional;
 mod defaults;
+mod dictionary;
 mod negotiate;
 mod range;
 mod response;

@@ -2,7 +2,7 @@
 
 use std::cmp::Reverse;
 
-use shared::archive::{Encoding, Variant};
+use shared::archive::{Encoding, Variant, dcz};
 
 use crate::http::request::members;
 
@@ -20,13 +20,17 @@ pub(super) fn choose(
     best.or_else(|| variants.min_by_key(|variant| variant.encoding))
 }
 
+/// Whether the client names `dcz`, and likes it no less than the `ordinary` choice.
+pub(super) fn allows_delta(accepted: &[u8], ordinary: Encoding) -> bool {
+    let least = weights(accepted)[ordinary as usize].max(1);
+    codings(accepted)
+        .any(|(coding, weight)| coding.eq_ignore_ascii_case(dcz::TOKEN.as_bytes()) && weight >= least)
+}
+
 /// In thousandths. An identity that goes unmentioned has none, and so is the last resort.
 fn weights(accepted: &[u8]) -> [u16; Encoding::ALL.len()] {
     let (mut named, mut others) = ([None; Encoding::ALL.len()], 0);
-    for member in members(accepted) {
-        let mut parts = member.splitn(2, |&byte| byte == b';');
-        let coding = parts.next().unwrap_or_default().trim_ascii_end();
-        let Some(weight) = parts.next().map_or(Some(1000), quality) else { continue };
+    for (coding, weight) in codings(accepted) {
         let coding = if coding.eq_ignore_ascii_case(b"x-gzip") { b"gzip" } else { coding };
         match Encoding::ALL.iter().find(|known| coding.eq_ignore_ascii_case(known.token().as_bytes())) {
             Some(&encoding) => named[encoding as usize] = Some(weight),
@@ -35,6 +39,14 @@ fn weights(accepted: &[u8]) -> [u16; Encoding::ALL.len()] {
         }
     }
     named.map(|weight| weight.unwrap_or(others))
+}
+
+/// Each coding that has a valid weight.
+fn codings(accepted: &[u8]) -> impl Iterator<Item = (&[u8], u16)> {
+    members(accepted).filter_map(|member| {
+        let mut parts = member.splitn(2, |&byte| byte == b';');
+        Some((parts.next()?.trim_ascii_end(), parts.next().map_or(Some(1000), quality)?))
+    })
 }
 
 /// Section 12.4.2, but taking `.5` and further decimals too, as clients send them.

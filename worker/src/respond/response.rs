@@ -4,11 +4,11 @@ use std::borrow::Cow;
 use std::io::Write;
 
 use bytes::Bytes;
-use shared::archive::Encoding;
+use shared::archive::{Encoding, dcz};
 use shared::fields::{Dialect, Name};
 use shared::headers::Block;
 
-use crate::http::fields::encoder::{Encoder, Group};
+use crate::http::fields::encoder::{Coding, Encoder, Group, Vary};
 
 pub(crate) struct Response {
     pub status: u16,
@@ -28,8 +28,8 @@ pub(super) enum Detail {
 }
 
 pub(super) struct Representation {
-    pub encoding: Encoding,
-    pub vary: bool,
+    pub coding: Coding,
+    pub vary: Vary,
     pub etag: ETag,
     /// Where the body starts in the whole, and the length of the whole.
     pub part: Option<(u64, u64)>,
@@ -76,15 +76,21 @@ impl Response {
         encoder: &mut impl Encoder<Dialect = D>,
         out: &mut Vec<u8>,
     ) {
-        let encoding =
-            Some(representation.encoding).filter(|&it| it != Encoding::Identity && self.status != 304);
+        let coding = Some(representation.coding)
+            .filter(|&it| it != Coding::Ordinary(Encoding::Identity) && self.status != 304);
         let (vary, ranges) = (representation.vary, matches!(self.status, 200 | 206));
-        encoder.group(Group::Representation { encoding, vary, ranges }, out, |out| {
-            if let Some(encoding) = encoding {
-                D::computed(out, Name::CONTENT_ENCODING, encoding.token().as_bytes());
+        encoder.group(Group::Representation { coding, vary, ranges }, out, |out| {
+            match coding {
+                None => {}
+                Some(Coding::Ordinary(it)) => D::computed(out, Name::CONTENT_ENCODING, it.token().as_bytes()),
+                Some(Coding::Delta) => D::computed(out, Name::CONTENT_ENCODING, dcz::TOKEN.as_bytes()),
             }
-            if vary {
-                D::computed(out, Name::VARY, b"Accept-Encoding");
+            match vary {
+                Vary::Nothing => {}
+                Vary::Encoding => D::computed(out, Name::VARY, b"Accept-Encoding"),
+                Vary::EncodingAndDictionary => {
+                    D::computed(out, Name::VARY, b"Accept-Encoding, Available-Dictionary")
+                }
             }
             if ranges {
                 D::computed(out, Name::ACCEPT_RANGES, b"bytes");

@@ -1,14 +1,16 @@
 //! Decides how much of which encoding of a file to send, in the order of RFC 9110, section 13.2.2.
 
 use std::borrow::Cow;
+use std::cmp::Ordering;
 
 use bytes::Bytes;
-use shared::archive::{Archive, Damaged, Encoding, Variant, Variants};
+use shared::archive::{Archive, Body, Damaged, Encoding, Variant, Variants};
 use shared::headers::Block;
 
 use super::range::{self, Part};
 use super::response::{Detail, ETag, Representation};
-use super::{Builtin, Response, conditional, negotiate};
+use super::{Builtin, Response, conditional, dictionary, negotiate};
+use crate::http::fields::encoder::{Coding, Vary};
 use crate::{Field, Request};
 
 #[inline(always)]
@@ -20,35 +22,41 @@ pub(super) fn content(
     headers: Cow<'static, [u8]>,
     variants: &Variants,
 ) -> Result<Response, Damaged> {
-    let has_etag = Block(&headers).has_etag();
-    let etag = |variant: Variant| archive.body_digest(variant.body).filter(|_| has_etag);
+    let block = Block(&headers);
+    let etag = |body: Body| archive.body_digest(body).filter(|_| block.has_etag());
 
     let is_encoded = |variant: Variant| variant.encoding != Encoding::Identity;
     let (mut variant, vary) = match variants.sole() {
-        Some(variant) => (variant, is_encoded(variant)),
+        Some(variant) => (variant, if is_encoded(variant) { Vary::Encoding } else { Vary::Nothing }),
         None => {
             let chosen = negotiate::choose(variants.iter(), request.get(Field::AcceptEncoding));
-            (chosen.ok_or(Damaged)?, variants.iter().any(is_encoded))
+            let has_deltas = variants.deltas().next().is_some();
+            (chosen.ok_or(Damaged)?, if has_deltas { Vary::EncodingAndDictionary } else { Vary::Encoding })
         }
     };
-    let mut part = Part::Whole;
+    let (mut part, mut delta) = (Part::Whole, None);
     if status == 200 && request.get(Field::Range).is_some() {
         let identity = variants.iter().find(|&variant| !is_encoded(variant)).unwrap_or(variant);
-        part = requested_part(request, identity.body.span.length, etag(identity));
+        // A date does not say which encoding the client has a part of.
+        let dated = Some(block).filter(|_| vary == Vary::Nothing);
+        part = requested_part(request, identity.body.span.length, etag(identity.body), dated);
         if part != Part::Whole {
             variant = identity;
         }
+    } else if vary == Vary::EncodingAndDictionary {
+        // A client that got the ordinary body before it had the dictionary needs no delta.
+        delta = dictionary::choose(archive, request, block, variants, variant)
+            .filter(|_| !conditional::is_not_modified(request, etag(variant.body), block));
     }
+    let (body, coding) =
+        delta.map_or((variant.body, Coding::Ordinary(variant.encoding)), |it| (it, Coding::Delta));
 
-    let whole = archive.body(variant.body)?;
-    let mut representation =
-        Representation { encoding: variant.encoding, vary, etag: etag(variant), part: None };
+    let whole = archive.body(body)?;
+    let mut representation = Representation { coding, vary, etag: etag(body), part: None };
     let (status, body) = match part {
         _ if status != 200 => (status, whole),
-        _ if !conditional::allows(request.get(Field::IfMatch), representation.etag) => {
-            return Ok(builtin.error(412));
-        }
-        _ if conditional::is_cached(request.get(Field::IfNoneMatch), representation.etag) => (304, &[][..]),
+        _ if conditional::fails(request, representation.etag, block) => return Ok(builtin.error(412)),
+        _ if conditional::is_not_modified(request, representation.etag, block) => (304, &[][..]),
         Part::Whole => (200, whole),
         Part::Range { first, last } => {
             representation.part = Some((first, whole.len() as u64));
@@ -61,7 +69,10 @@ pub(super) fn content(
     Ok(Response { status, headers, detail: Detail::Stored(representation), body: Bytes::from_static(body) })
 }
 
-fn requested_part(request: &Request, length: u64, etag: ETag) -> Part {
-    let applies = request.method == b"GET" && conditional::is_unchanged(request.get(Field::IfRange), etag);
+fn requested_part(request: &Request, length: u64, etag: ETag, dated: Option<Block>) -> Part {
+    let condition = request.get(Field::IfRange);
+    let same_date = || conditional::compare(dated?, condition?).filter(|&order| order == Ordering::Equal);
+    let applies =
+        request.method == b"GET" && (conditional::is_unchanged(condition, etag) || same_date().is_some());
     request.get(Field::Range).filter(|_| applies).map_or(Part::Whole, |value| range::parse(value, length))
 }

@@ -19,12 +19,27 @@ pub enum Group {
     /// Those at this address, where they stay for the life of the process.
     Stored(usize),
     Representation {
-        encoding: Option<Encoding>,
-        vary: bool,
+        coding: Option<Coding>,
+        vary: Vary,
         ranges: bool,
     },
     /// The server's own, less those suppressed.
     Defaults(u8),
+}
+
+/// What a body was made with.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Coding {
+    Ordinary(Encoding),
+    Delta,
+}
+
+/// The fields of a request that chose among a file's bodies.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Vary {
+    Nothing,
+    Encoding,
+    EncodingAndDictionary,
 }
 
 /// A dialect by itself remembers nothing.

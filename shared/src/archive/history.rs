@@ -1,0 +1,68 @@
+//! What a pack leaves for the next one to know. The server never reads it.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use crate::wire::{Reader, put_counted};
+
+/// What the entries of an archive do not tell of earlier releases. All paths are decoded.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct History {
+    /// The files that only earlier releases had, each with how many releases ago it was last in the site.
+    pub kept: BTreeMap<Vec<u8>, u32>,
+    /// The files whose names look fingerprinted, but whose content has been seen to change.
+    pub mutable: BTreeSet<Vec<u8>>,
+    /// The site's dictionary, and the thousandths of their size that pages took with it when it was new.
+    pub dictionary: Option<(Vec<u8>, u32)>,
+}
+
+impl History {
+    pub(super) fn encode(&self) -> Vec<u8> {
+        let kept = self.kept.iter().map(|(path, &age)| (b'K', age, path));
+        let mutable = self.mutable.iter().map(|path| (b'M', 0, path));
+        let dictionary = self.dictionary.iter().map(|(path, ratio)| (b'D', *ratio, path));
+        let mut out = Vec::new();
+        for (kind, number, path) in kept.chain(mutable).chain(dictionary) {
+            out.push(kind);
+            out.extend_from_slice(&number.to_le_bytes());
+            put_counted(&mut out, path);
+        }
+        out
+    }
+
+    pub(super) fn decode(bytes: &[u8]) -> Option<Self> {
+        let (mut reader, mut history) = (Reader(bytes), Self::default());
+        while let Some(kind) = reader.u8() {
+            let (number, path) = (reader.u32()?, reader.counted()?.to_vec());
+            match kind {
+                b'K' => history.kept.extend([(path, number)]),
+                b'M' => history.mutable.extend([path]),
+                b'D' => history.dictionary = Some((path, number)),
+                _ => return None,
+            }
+        }
+        Some(history)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn any_history_is_read_back_and_no_part_of_it_passes_for_the_whole() {
+        let mut random = fastrand::Rng::with_seed(3);
+        for _ in 0..200 {
+            let count = random.usize(..4);
+            let mut item = || ((0..random.usize(..9)).map(|_| random.u8(..)).collect(), random.u32(..));
+            let history = History {
+                kept: (0..count).map(|_| item()).collect(),
+                mutable: (count..3).map(|_| item().0).collect(),
+                dictionary: (count % 2 == 0).then(item),
+            };
+            let bytes = history.encode();
+            assert_eq!(History::decode(&bytes).as_ref(), Some(&history));
+            assert!((0..bytes.len()).all(|end| History::decode(&bytes[..end]).as_ref() != Some(&history)));
+        }
+    }
+}
