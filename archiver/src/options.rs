@@ -25,6 +25,8 @@ pub struct Options {
     pub(crate) index: bool,
     pub(crate) strip: bool,
     pub(crate) slash_redirects: bool,
+    /// Whether `404/index.html` does the job of a missing `404.html`.
+    pub(crate) error_folder: bool,
     pub(crate) listings: bool,
     pub(crate) paths_index: bool,
     pub(crate) cache_control: Option<&'static str>,
@@ -51,6 +53,7 @@ impl Options {
             index: true,
             strip: true,
             slash_redirects: true,
+            error_folder: false,
             listings: false,
             paths_index: true,
             cache_control: Some("public, immutable, max-age=3600"),
@@ -63,12 +66,17 @@ impl Options {
 
     /// The defaults of `kawipiko pack`, without its progress bar and its caches.
     pub fn recommended(sources: impl Into<PathBuf>, archive: impl Into<PathBuf>) -> Self {
-        Self { methods: Method::recommended(), etag: true, ..Self::new(sources, archive) }
+        Self { methods: Method::recommended(), etag: true, ..Self::modern(sources, archive) }
     }
 
     /// For a site that is being edited: browsers check every response with the server, and nothing is synced.
     pub fn preview(sources: impl Into<PathBuf>, archive: impl Into<PathBuf>) -> Self {
-        Self { cache_control: Some("no-cache"), etag: true, durable: false, ..Self::new(sources, archive) }
+        Self { cache_control: Some("no-cache"), etag: true, durable: false, ..Self::modern(sources, archive) }
+    }
+
+    /// The conventions of `kawipiko pack` and `kawipiko serve`, where they are not those of the Go program.
+    fn modern(sources: impl Into<PathBuf>, archive: impl Into<PathBuf>) -> Self {
+        Self { filter: Filter::keeping_hashes(), error_folder: true, ..Self::new(sources, archive) }
     }
 
     /// The files that a pack writes or withholds, which are never part of the site.

@@ -34,6 +34,7 @@ const WALK_INTERVAL_FACTOR: u32 = 50;
 /// It returns only if the first pack or `on_change` fails. A later pack that fails is logged, and leaves the
 /// last good archive. This starts threads, so a process that forks must not call it.
 pub fn watch(options: &Options, mut on_change: impl FnMut(&Summary) -> Result<()>) -> Result<()> {
+    let options = &pinned(options);
     let (wake, wakeups) = mpsc::sync_channel(1);
     let mut notifier = Notifier { wake, watcher: None, is_stale: Arc::new(true.into()) };
     let mut digest = None;
@@ -87,6 +88,12 @@ impl Notifier {
         watcher.watch(&watched, RecursiveMode::Recursive)?;
         Ok(watcher)
     }
+}
+
+/// Makes the sources' path absolute. If a build replaces the working folder, `.` stays the deleted one.
+fn pinned(options: &Options) -> Options {
+    let sources = std::path::absolute(&options.sources).unwrap_or_else(|_| options.sources.clone());
+    Options { sources, ..options.clone() }
 }
 
 /// Whether a change at `path` could change the archive.

@@ -6,7 +6,7 @@ mod pipeline;
 mod prepare;
 
 use std::io::{self, ErrorKind};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Instant;
 
@@ -37,6 +37,9 @@ const MAX_READ_AHEAD: u64 = 256 << 20;
 
 /// Roughly what a file in flight holds besides its content.
 const JOB_OVERHEAD: u64 = 1 << 10;
+
+/// How many ignored paths the summary names.
+const NAMED_IGNORED: usize = 3;
 
 /// Packs a site. On any failure, the old archive stays as it was.
 ///
@@ -69,7 +72,7 @@ fn pack_on_pool(options: &Options) -> Result<Summary> {
     let are_old = options.sources_cache.as_deref().into_iter().chain(compress_cache).all(Path::exists);
     let (caches, walked) = if are_old { rayon::join(open_caches, walk) } else { (open_caches(), walk()) };
     let (inventory, omissions) = walked?;
-    let mut summary = report_omissions(&omissions, &inventory);
+    let mut summary = report_omissions(&omissions, &inventory, &options.sources);
     let site = Site::new(&inventory, options);
     let rules = Rules::read(&site)?;
     summary.rules = rules.count as u64;
@@ -113,6 +116,7 @@ impl<'a> Pack<'a> {
         let encoded =
             self.rules.exact.iter().filter(|it| is_encoded(&self.preparer.headers(&it.label(), None)));
         let verbatim: HashSet<_> = encoded.filter_map(Route::file).collect();
+        let ruled: HashSet<_> = self.rules.exact.iter().map(Route::label).collect();
         let sources =
             || self.site.inventory.sources().filter(|it| is_public(&it.file.name) || targets.contains(it));
         for source in sources() {
@@ -124,7 +128,9 @@ impl<'a> Pack<'a> {
             (Progress::new(self.options.progress, summary.sources), AtomicU64::new(0));
         let prepare = |source| {
             self.output.write_back(written.load(Relaxed));
-            Ok((source, self.preparer.file(source, self.site.paths(source), verbatim.contains(&source))?))
+            let mut paths = self.site.paths(source);
+            paths.retain(|path| !ruled.contains(path));
+            Ok((source, self.preparer.file(source, paths, verbatim.contains(&source))?))
         };
         let jobs = sources().map(|source| (source, source.file.stamp.size.min(MAX_IN_MEMORY) + JOB_OVERHEAD));
         pipeline::run(jobs, self.budget(), prepare, |&(source, ref prepared)| {
@@ -175,7 +181,7 @@ impl<'a> Pack<'a> {
     }
 }
 
-fn report_omissions(omissions: &Omissions, inventory: &Inventory) -> Summary {
+fn report_omissions(omissions: &Omissions, inventory: &Inventory, top: &Path) -> Summary {
     omissions.ignored.iter().for_each(|location| debug!("{}: ignored", location.display()));
     omissions
         .skipped
@@ -190,8 +196,10 @@ fn report_omissions(omissions: &Omissions, inventory: &Inventory) -> Summary {
     if let (Some(top), None) = (inventory.folder(b"/"), inventory.sources().next()) {
         warn!("{}: holds no file to pack, so every request will get 404", top.location.display());
     }
+    let within_site = |location: &PathBuf| location.strip_prefix(top).unwrap_or(location).to_owned();
     Summary {
         ignored: omissions.ignored.len() as u64,
+        first_ignored: omissions.ignored.iter().take(NAMED_IGNORED).map(within_site).collect(),
         skipped: omissions.skipped.len() as u64,
         ..Summary::default()
     }

@@ -15,7 +15,7 @@ use crate::Options;
 use crate::body::compress::{Method, is_worthwhile};
 use crate::body::content::{Content, Place, Spool};
 use crate::cache::{Caches, Known};
-use crate::site::media_type::{MediaType, SNIFFED_BYTES};
+use crate::site::media_type::MediaType;
 use crate::sources::stamp::Stamp;
 use crate::sources::walk::Source;
 
@@ -50,8 +50,9 @@ pub(crate) enum Bodies {
 }
 
 /// Content to prepare.
-struct Input<'a> {
-    name: &'a [u8],
+struct Input {
+    /// The decoded URL path that spells the file's own name.
+    path: Vec<u8>,
     content: Content,
     /// Where a large content is still being read from.
     file: Option<(File, Stamp)>,
@@ -66,7 +67,7 @@ impl Preparer<'_> {
 
     pub fn listing(&self, json: Vec<u8>, paths: Vec<Vec<u8>>) -> Result<Prepared> {
         let content = Content::from_bytes(json, None);
-        let input = Input { name: b"listing.json", content, file: None, is_cached: false };
+        let input = Input { path: b"/listing.json".into(), content, file: None, is_cached: false };
         self.prepare(input, paths, false).context("cannot compress a folder listing")
     }
 
@@ -75,6 +76,7 @@ impl Preparer<'_> {
         let mut headers = Headers::default();
         if let Some(media_type) = media_type {
             headers.set("Content-Type", &media_type.header());
+            media_type.encoding.inspect(|encoding| headers.set("Content-Encoding", encoding.token()));
         }
         if let Some(policy) = self.options.cache_control {
             headers.set("Cache-Control", policy);
@@ -93,10 +95,10 @@ impl Preparer<'_> {
         self.compressed.lock().unwrap_or_else(PoisonError::into_inner).insert(digest, variants);
     }
 
-    fn read<'s>(&self, source: Source<'s>) -> io::Result<Input<'s>> {
-        let (name, stamp) = (&source.file.name[..], source.file.stamp);
+    fn read(&self, source: Source) -> io::Result<Input> {
+        let (path, stamp) = (source.path(), source.file.stamp);
         let digest = match self.caches.source(&stamp) {
-            Known::Content(content) => return Ok(Input { name, content, file: None, is_cached: true }),
+            Known::Content(content) => return Ok(Input { path, content, file: None, is_cached: true }),
             Known::Digest(digest) => Some(digest),
             Known::Nothing => None,
         };
@@ -109,11 +111,11 @@ impl Preparer<'_> {
             self.caches.remember_source(&file, &stamp, &content)?;
         }
         let file = matches!(content.place, Place::File(_)).then_some((file, stamp));
-        Ok(Input { name, content, file, is_cached: digest.is_some() })
+        Ok(Input { path, content, file, is_cached: digest.is_some() })
     }
 
     fn prepare(&self, input: Input, paths: Vec<Vec<u8>>, verbatim: bool) -> io::Result<Prepared> {
-        let media_type = MediaType::of(input.name, &input.content.part(0, SNIFFED_BYTES)?);
+        let media_type = MediaType::of(&input.path, &input.content)?;
         let with_headers = |path: Vec<u8>| {
             let headers = self.header_rules.first(&path).map(|_| self.headers(&path, Some(media_type)));
             (path, headers)

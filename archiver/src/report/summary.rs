@@ -25,6 +25,8 @@ pub struct Summary {
     /// Files for which a cache saved hashing or compressing.
     pub(crate) cached: u64,
     pub(crate) ignored: u64,
+    /// The first few of them, within the site.
+    pub(crate) first_ignored: Vec<PathBuf>,
     pub(crate) skipped: u64,
 }
 
@@ -47,7 +49,13 @@ impl Display for Summary {
         for (count, state) in states.into_iter().filter(|&(count, _)| count > 0) {
             write!(formatter, ", {} {state}", HumanCount(count))?;
         }
-        write!(formatter, ", {} ignored", HumanCount(self.ignored))
+        write!(formatter, ", {} ignored", HumanCount(self.ignored))?;
+        if !self.first_ignored.is_empty() {
+            let names: Vec<_> = self.first_ignored.iter().map(|path| path.to_string_lossy()).collect();
+            let more = if self.ignored > names.len() as u64 { ", ..." } else { "" };
+            write!(formatter, " ({}{more})", names.join(", "))?;
+        }
+        Ok(())
     }
 }
 

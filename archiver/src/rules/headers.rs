@@ -1,4 +1,4 @@
-//! Parses `_headers`: blocks of a pattern line, then indented `Name: value` or `! Name` lines.
+//! Parses `_headers`: blocks of a pattern line, then `Name: value` or `! Name` lines.
 
 use shared::cli::Result;
 use shared::headers::Edit;
@@ -33,8 +33,8 @@ const REFUSED: [(&str, &str); 14] = [
 pub(super) struct Block<'a> {
     origin: Origin<'a>,
     pattern: Pattern,
-    /// Encoded.
-    edits: Vec<u8>,
+    /// Names, each with a value to set or with none to remove it.
+    edits: Vec<(String, Option<String>)>,
 }
 
 pub(super) fn read<'a>(file: Source<'a>, errors: &mut LineErrors) -> Result<Vec<Block<'a>>> {
@@ -56,10 +56,7 @@ pub(super) fn read<'a>(file: Source<'a>, errors: &mut LineErrors) -> Result<Vec<
         if matches!(edit, Edit::Set(_, value) if block.pattern.is_used_in(value)) {
             return Err("placeholders are not filled in within a header; write a block for each value".into());
         }
-        if replaces_cache_control(&block.edits, &edit) {
-            warn!("{origin}: this replaces the Cache-Control above it; to keep both, join them with a comma");
-        }
-        block.edits.extend(Edit::encode([edit]));
+        block.push(edit);
         Ok(())
     })?;
     Ok(blocks)
@@ -72,17 +69,29 @@ pub(super) fn compile(blocks: Vec<Block>) -> Vec<u8> {
         if edits.is_empty() {
             warn!("{origin}: no header follows this pattern; patterns cannot share a block");
         } else {
-            tree.add(&pattern.tokens, edits);
+            let edits = edits.iter().map(|(name, value)| match value {
+                Some(value) => Edit::Set(name, value),
+                None => Edit::Remove(name),
+            });
+            tree.add(&pattern.tokens, Edit::encode(edits));
         }
     }
     tree.finish()
 }
 
-/// Netlify joins the lines of one block, so authors spread one value over several.
-fn replaces_cache_control(earlier: &[u8], edit: &Edit) -> bool {
-    let sets_it =
-        |edit: &Edit| matches!(edit, Edit::Set(name, _) if name.eq_ignore_ascii_case("Cache-Control"));
-    sets_it(edit) && Edit::decode(earlier).any(|edit| sets_it(&edit))
+impl Block<'_> {
+    /// A later block's `Cache-Control` replaces an earlier one's, but the lines of one block are one value.
+    fn push(&mut self, edit: Edit) {
+        let is_policy = |name: &str| name.eq_ignore_ascii_case("Cache-Control");
+        let policy = self.edits.iter_mut().rfind(|(name, _)| is_policy(name));
+        match (edit, policy) {
+            (Edit::Set(name, value), Some((_, Some(earlier)))) if is_policy(name) => {
+                earlier.extend([", ", value])
+            }
+            (Edit::Set(name, value), _) => self.edits.push((name.into(), Some(value.into()))),
+            (Edit::Remove(name), _) => self.edits.push((name.into(), None)),
+        }
+    }
 }
 
 fn is_pattern(line: &str) -> bool {
@@ -104,13 +113,10 @@ fn parse_pattern(line: &str) -> Result<Pattern, String> {
 fn parse_edit(line: &str) -> Result<Edit<'_>, String> {
     let text = without_comment(line.trim_start());
     check_printable(text)?;
-    if !line.starts_with(char::is_whitespace) {
-        return Err("expected a pattern, which starts with /, or a header, which is indented".into());
-    }
     let edit = match (text.strip_prefix('!'), text.split_once(':')) {
         (Some(name), _) => Edit::Remove(name.trim()),
         (None, Some((name, value))) => Edit::Set(name.trim(), value.trim()),
-        (None, None) => return Err("expected 'Name: value' or '! Name', all on one line".into()),
+        (None, None) => return Err("expected 'Name: value', '! Name' or a pattern that starts with /".into()),
     };
     let (Edit::Set(name, _) | Edit::Remove(name)) = edit;
     // A token, as RFC 9110, section 5.6.2 defines it.
@@ -168,7 +174,6 @@ mod tests {
     #[test]
     fn each_mistake_is_named() {
         for (line, cause) in [
-            ("A: b", "indented"),
             ("  just words", "expected 'Name: value'"),
             ("  A B: c", "not the name"),
             ("  content-length: 1", "frames the response"),

@@ -23,7 +23,7 @@ use crate::sources::walk::Source;
 
 /// Every route of a site that can apply, and its `_headers`.
 pub(crate) struct Rules<'a> {
-    /// Unforced rules for one path on any host. No file has any of these paths.
+    /// Unforced rules for one path on any host. A file must not be given any of these paths.
     pub exact: Vec<Route<'a>>,
     /// All the others, each list in the order in which to try it.
     pub tiers: [(Tier, Vec<Route<'a>>); 3],
@@ -172,8 +172,8 @@ impl<'a> Route<'a> {
 }
 
 impl<'a> From<Fallback<'a>> for Route<'a> {
-    fn from(Fallback { source, status }: Fallback<'a>) -> Self {
-        let pattern = Pattern::below(&source.folder.path);
+    fn from(Fallback { folder, source, status }: Fallback<'a>) -> Self {
+        let pattern = Pattern::below(&folder.path);
         Self {
             pattern,
             tier: Some(Tier::Pattern),
@@ -214,7 +214,7 @@ fn drop_beaten<'a>(routes: &mut Vec<Route<'a>>, site: &Site<'a>) {
             route.loses_to(origins[winner]);
             return false;
         }
-        let Some(file) = route.pattern.exact().and_then(|path| site.resolve(path)) else { return true };
+        let Some(file) = route.pattern.exact().and_then(|path| site.shadowing(path)) else { return true };
         route.never_applies(format_args!(
             "{} wins; put ! after the status to force it",
             file.location().display()

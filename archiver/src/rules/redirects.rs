@@ -119,7 +119,7 @@ fn parse_source(text: &str, folder: &[u8]) -> Result<(Pattern, bool), String> {
         (folder.to_vec(), rest, false)
     } else if let Some(url) = ["://", "http://", "https://"].iter().find_map(|it| text.strip_prefix(it)) {
         let (authority, rest) = url.split_once('/').unwrap_or((url, ""));
-        (parse_host(authority)?, rest, true)
+        if authority == "*" { (folder.to_vec(), rest, false) } else { (parse_host(authority)?, rest, true) }
     } else {
         return Err(format!("a source starts with /, ./ or ://, unlike '{text}'"));
     };

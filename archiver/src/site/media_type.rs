@@ -1,34 +1,54 @@
-//! Names a file's content type: by its extension, or failing that by its first bytes.
+//! Names a file's content type: by its path or extension, or failing that by its first bytes.
 
 use std::borrow::Cow;
+use std::io;
 
-use super::split_extension;
+use shared::archive::Encoding;
 
-/// How much of a file [`MediaType::of`] looks at.
-pub(crate) const SNIFFED_BYTES: usize = 512;
+use super::{charset, split_extension};
+use crate::body::content::Content;
 
-/// A media type without parameters.
+/// How much of a file is searched for a signature.
+const SNIFFED_BYTES: usize = 512;
+
+const APPLE: &str = "apple-app-site-association";
+
+const GZIP_MAGIC: &[u8] = b"\x1f\x8b";
+
+/// What the headers of a response say of its content.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub(crate) struct MediaType(&'static str);
+pub(crate) struct MediaType {
+    /// The type without parameters.
+    pub essence: &'static str,
+    /// Whether it is text, and in UTF-8.
+    is_utf8: bool,
+    /// The `Content-Encoding` that the file itself has.
+    pub encoding: Option<Encoding>,
+}
 
 impl MediaType {
-    pub fn of(name: &[u8], head: &[u8]) -> Self {
-        let extension = String::from_utf8_lossy(split_extension(name).1).to_ascii_lowercase();
-        let known = corrected(&extension).or_else(|| mime_guess::from_ext(&extension).first_raw());
-        Self(known.unwrap_or_else(|| sniff(head)))
+    /// `path` is the decoded URL path that spells the file's own name.
+    pub fn of(path: &[u8], content: &Content) -> io::Result<Self> {
+        let head = content.part(0, SNIFFED_BYTES)?;
+        let essence = by_name(path).unwrap_or_else(|| sniff(&head));
+        if essence == "image/svg+xml" && head.starts_with(GZIP_MAGIC) {
+            return Ok(Self { essence, is_utf8: false, encoding: Some(Encoding::Gzip) });
+        }
+        let is_text = essence.starts_with("text/")
+            || essence.ends_with("+xml")
+            || matches!(essence, "application/json" | "application/xml");
+        Ok(Self { essence, is_utf8: is_text && charset::is_utf8(content)?, encoding: None })
     }
 
     /// The value of `Content-Type`.
     pub fn header(self) -> Cow<'static, str> {
-        let is_text = self.0.starts_with("text/")
-            || self.0.ends_with("+xml")
-            || matches!(self.0, "application/json" | "application/xml");
-        if is_text { Cow::Owned([self.0, "; charset=utf-8"].concat()) } else { Cow::Borrowed(self.0) }
+        if self.is_utf8 { [self.essence, "; charset=utf-8"].concat().into() } else { self.essence.into() }
     }
 
-    /// Whether the format compresses its own content, so that trying again wastes time.
+    /// Whether the content is compressed already, so that trying again wastes time.
     pub fn is_compressed(self) -> bool {
-        match self.0.split_once('/').unwrap_or_default() {
+        match self.essence.split_once('/').unwrap_or_default() {
+            _ if self.encoding.is_some() => true,
             ("image", kind) => {
                 matches!(kind, "png" | "apng" | "jpeg" | "gif" | "webp" | "avif" | "heic" | "heif" | "jxl")
             }
@@ -58,6 +78,45 @@ impl MediaType {
     }
 }
 
+fn by_name(path: &[u8]) -> Option<&'static str> {
+    let name = path.rsplit(|&byte| byte == b'/').next().unwrap_or_default();
+    let extension = String::from_utf8_lossy(split_extension(name).1).to_ascii_lowercase();
+    corrected(&extension)
+        .or_else(|| mime_guess::from_ext(&extension).first_raw())
+        .or_else(|| well_known(str::from_utf8(path).ok()?))
+}
+
+/// The types that specifications give to well-known URIs (RFC 8615) without an extension.
+fn well_known(path: &str) -> Option<&'static str> {
+    // Apple also looks in the top folder.
+    let name = path.strip_prefix("/.well-known/").or(path.strip_prefix('/').filter(|&it| it == APPLE))?;
+    // What follows a slash is an issuer, a user or the like.
+    Some(match name.split('/').next()? {
+        APPLE
+        | "gs1resolver"
+        | "lnurlp"
+        | "matrix"
+        | "nodeinfo"
+        | "oauth-authorization-server"
+        | "oauth-protected-resource"
+        | "openid-configuration"
+        | "openid-credential-issuer"
+        | "passkey-endpoints"
+        | "web-app-origin-association"
+        | "web-identity"
+        | "webauthn" => "application/json",
+        "api-catalog" => "application/linkset+json",
+        "core" => "application/link-format",
+        "host-meta" => "application/xrd+xml",
+        "http-message-signatures-directory" => "application/http-message-signatures-directory+json",
+        "openid-federation" => "application/entity-statement+jwt",
+        "openpgpkey" if name.contains("/hu/") => "application/octet-stream",
+        "traffic-advice" => "application/trafficadvice+json",
+        "webfinger" => "application/jrd+json",
+        _ => return None,
+    })
+}
+
 /// Extensions for which `mime_guess` has no type, or not the one that browsers expect today.
 fn corrected(extension: &str) -> Option<&'static str> {
     Some(match extension {
@@ -75,7 +134,8 @@ fn corrected(extension: &str) -> Option<&'static str> {
         "ts" => "video/mp2t",
         "br" => "application/x-brotli",
         "rar" => "application/vnd.rar",
-        "svgz" | "tgz" => "application/gzip",
+        "svgz" => "image/svg+xml",
+        "tgz" => "application/gzip",
         "zst" => "application/zstd",
         _ => return None,
     })
@@ -84,7 +144,6 @@ fn corrected(extension: &str) -> Option<&'static str> {
 /// Tells text from binary as the WHATWG MIME Sniffing Standard does, then looks for a signature.
 fn sniff(head: &[u8]) -> &'static str {
     let is_binary = |byte: &u8| matches!(byte, 0..=0x08 | 0x0b | 0x0e..=0x1a | 0x1c..=0x1f);
-    // A browser lets a byte-order mark override the charset that we state.
     let is_utf16 = head.starts_with(b"\xff\xfe") || head.starts_with(b"\xfe\xff");
     if !is_utf16 && head.iter().any(is_binary) {
         return infer::get(head).map_or("application/octet-stream", |kind| kind.mime_type());
@@ -103,8 +162,12 @@ fn sniff(head: &[u8]) -> &'static str {
 mod tests {
     use super::*;
 
-    fn header(name: &str, head: &[u8]) -> Cow<'static, str> {
-        MediaType::of(name.as_bytes(), head).header()
+    fn media_type(name: &str, bytes: &[u8]) -> MediaType {
+        MediaType::of(name.as_bytes(), &Content::from_bytes(bytes.into(), None)).unwrap()
+    }
+
+    fn header(name: &str, bytes: &[u8]) -> Cow<'static, str> {
+        media_type(name, bytes).header()
     }
 
     #[test]
@@ -127,7 +190,7 @@ mod tests {
 
     #[test]
     fn compressed_formats_are_known() {
-        let is_compressed = |name: &&str| MediaType::of(name.as_bytes(), b"").is_compressed();
+        let is_compressed = |name: &&str| media_type(name, b"").is_compressed();
         let compressed =
             ["a.png", "a.jpg", "a.woff2", "a.mp4", "a.mp3", "a.gz", "a.br", "a.xz", "a.zip", "a.epub"];
         assert_eq!(compressed.iter().find(|name| !is_compressed(name)), None);

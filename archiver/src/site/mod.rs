@@ -1,5 +1,6 @@
 //! The naming conventions: which file answers which path, and which files are not served by name.
 
+mod charset;
 pub(crate) mod listing;
 pub(crate) mod media_type;
 
@@ -28,21 +29,23 @@ pub(crate) struct Site<'a> {
     pub inventory: &'a Inventory,
     index: bool,
     strip: bool,
+    error_folder: bool,
     /// Paths that exist only as the NFC spelling of another.
     composed: HashMap<Vec<u8>, Source<'a>>,
 }
 
-/// The file that answers the misses below its folder.
+/// The file that answers the misses below a folder.
 #[derive(Clone, Copy)]
 pub(crate) struct Fallback<'a> {
+    pub folder: &'a Folder,
     pub source: Source<'a>,
     pub status: u16,
 }
 
 impl<'a> Site<'a> {
     pub fn new(inventory: &'a Inventory, options: &Options) -> Self {
-        let mut site =
-            Self { inventory, index: options.index, strip: options.strip, composed: HashMap::default() };
+        let Options { index, strip, error_folder, .. } = *options;
+        let mut site = Self { inventory, index, strip, error_folder, composed: HashMap::default() };
         let accented =
             || inventory.sources().filter(|it| !(it.folder.path.is_ascii() && it.file.name.is_ascii()));
         // Real names first, since they win a clash with a stripped name.
@@ -74,6 +77,15 @@ impl<'a> Site<'a> {
         spelled.or_else(|| self.composed.get(path).copied())
     }
 
+    /// The file that comes before an exact rule for `path`. A name that only lacks `.txt` does not.
+    pub fn shadowing(&self, path: &[u8]) -> Option<Source<'a>> {
+        let asked = path.rsplit(|&byte| byte == b'/').next().unwrap_or_default();
+        self.resolve(path).filter(|source| match split_extension(&source.file.name) {
+            (stem, b"txt") => asked != stem && compose(stem).is_none_or(|composed| asked != composed),
+            _ => true,
+        })
+    }
+
     /// The file that a rule means by `path`. A rule may leave out a final slash, or name a hidden fallback.
     pub fn resolve_target(&self, path: &[u8]) -> Option<Source<'a>> {
         let hidden = || self.locate(path).and_then(|(folder, name)| folder.source(name));
@@ -87,12 +99,20 @@ impl<'a> Site<'a> {
         let mut candidates: Vec<_> =
             folder.sources().filter_map(|source| Some((fallback_rank(&source.file.name)?, source))).collect();
         candidates.sort_by_key(|&(rank, _)| rank);
-        let (&((stem, _), source), losers) = candidates.split_first()?;
+        let Some((&((stem, _), source), losers)) = candidates.split_first() else {
+            let source = self.error_index().filter(|_| self.error_folder && folder.path == b"/")?;
+            return Some(Fallback { folder, source, status: 404 });
+        };
         for (_, loser) in losers {
             let (loser, winner) = (loser.location(), String::from_utf8_lossy(&source.file.name));
             warn!("{}: not used as a fallback, since {winner} in the same folder wins", loser.display());
         }
-        Some(Fallback { source, status: FALLBACK_STEMS[stem].1 })
+        Some(Fallback { folder, source, status: FALLBACK_STEMS[stem].1 })
+    }
+
+    /// The 404 page of a generator that gives every page a folder.
+    pub fn error_index(&self) -> Option<Source<'a>> {
+        self.inventory.folder(b"/404/")?.source(b"index.html")
     }
 
     /// The paths of `source` as the file system spells them.

@@ -9,6 +9,8 @@ use globset::{GlobBuilder, GlobMatcher};
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Filter {
     adjustments: Vec<Adjustment>,
+    /// Whether `C#.html` is packed. The Go program ignores every name that holds `#`, and not only `#name#`.
+    keeps_hashes: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -25,6 +27,11 @@ struct Adjustment {
 }
 
 impl Filter {
+    /// The rules of `kawipiko pack` and `kawipiko serve`.
+    pub fn keeping_hashes() -> Self {
+        Self { keeps_hashes: true, ..Self::default() }
+    }
+
     /// Adds a glob, read as in `.gitignore`: a slash before its end ties it to the top folder,
     /// and a slash at its end limits it to folders.
     pub fn adjust(&mut self, verdict: Verdict, glob: &str) -> Result<(), String> {
@@ -43,24 +50,25 @@ impl Filter {
     /// Whether to leave out `name`, found in the folder whose URL path is `folder`.
     pub fn ignores(&self, folder: &[u8], name: &[u8], is_folder: bool) -> bool {
         if self.adjustments.is_empty() {
-            return is_junk(name);
+            return self.is_junk(name);
         }
         let path = [folder.strip_prefix(b"/").unwrap_or(folder), name].concat();
         let mut candidates = self.adjustments.iter().rev().filter(|it| is_folder || !it.folders_only);
         match candidates.find(|it| it.glob.is_match(OsStr::from_bytes(&path))) {
             Some(adjustment) => adjustment.verdict == Verdict::Exclude,
-            None => is_junk(name),
+            None => self.is_junk(name),
         }
     }
-}
 
-/// What editors, version control and file managers leave behind.
-fn is_junk(name: &[u8]) -> bool {
-    const ENDINGS: [&[u8]; 5] = [b"~", b".log", b".tmp", b".temp", b".lock"];
-    (name.starts_with(b".") && name != b".well-known")
-        || name.contains(&b'#')
-        || ENDINGS.iter().any(|ending| name.ends_with(ending))
-        || name == b"Thumbs.db"
+    /// What editors, version control and file managers leave behind.
+    fn is_junk(&self, name: &[u8]) -> bool {
+        const ENDINGS: [&[u8]; 5] = [b"~", b".log", b".tmp", b".temp", b".lock"];
+        (name.starts_with(b".") && name != b".well-known")
+            || matches!(name, [b'#', .., b'#'])
+            || (name.contains(&b'#') && !self.keeps_hashes)
+            || ENDINGS.iter().any(|ending| name.ends_with(ending))
+            || name == b"Thumbs.db"
+    }
 }
 
 #[cfg(test)]

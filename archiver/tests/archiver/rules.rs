@@ -50,12 +50,12 @@ fn a_rule_that_can_never_apply_gets_a_warning() {
 }
 
 #[test]
-fn a_cache_control_that_its_own_block_replaces_gets_a_warning() {
+fn the_cache_control_lines_of_one_block_are_joined_and_replace_those_of_another() {
     let headers =
-        "/*\n Cache-Control: no-cache\n/a\n cache-control: no-store\n A: b\n Cache-Control: private";
-    let log = Project::with([("_headers", headers)]).pack("").log;
-    assert_logged(&log, &["_headers:6: this replaces the Cache-Control above it"]);
-    assert_eq!(log.matches("warning").count(), 1);
+        "/*\n Cache-Control: no-cache\n/a\n Cache-Control: max-age=600\n A: b\n cache-control: immutable";
+    let packed = Project::with([("_headers", headers), ("a", "")]).pack("");
+    assert_eq!(packed.header("/a", "Cache-Control").unwrap(), "max-age=600, immutable");
+    assert_eq!(packed.log.matches("warning").count(), 0);
 }
 
 #[test]

@@ -16,6 +16,7 @@ mod metrics;
 mod preview;
 mod quic;
 mod reload;
+mod reported;
 mod requests;
 #[cfg(target_os = "linux")]
 mod sandbox;

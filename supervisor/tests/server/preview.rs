@@ -108,3 +108,28 @@ fn the_servers_own_key_and_log_are_not_part_of_the_site() {
     server.await_text("/", "second");
     assert_eq!(["/chain.pem", "/key.pem", "/visits"].map(|path| server.get(path).status), [200, 404, 404]);
 }
+
+#[test]
+fn watch_follows_a_build_that_replaces_the_working_folder() {
+    let server = serve(Site::with([("index.html", "first")]), &["--watch", "."]);
+    for text in ["second", "third"] {
+        fs::remove_dir_all(server.site().sources()).unwrap();
+        server.site().write("index.html", text);
+        server.await_text("/", text);
+    }
+}
+
+#[test]
+fn a_404_page_may_have_a_folder_and_a_name_may_hold_a_hash() {
+    let files = [("404/index.html", "lost"), ("C#.html", "sharp"), ("#a.html#", ""), ("d/.a", "")];
+    let server = serve(Site::with(files), &[]);
+    let answers = ["/C%23", "/d/none", "/%23a.html%23"].map(|path| server.get(path));
+    assert_eq!(
+        answers.each_ref().map(|it| (it.status, it.text())),
+        [(200, "sharp"), (404, "lost"), (404, "lost")]
+    );
+    assert!(server.log().contains("2 ignored (#a.html#, d/.a)"), "{}", server.log());
+
+    let as_the_go_program = Site::with(files).serve([]);
+    assert_eq!(as_the_go_program.get("/C%23").text(), "404 Not Found\n");
+}

@@ -11,6 +11,7 @@ mod response;
 mod route;
 mod select;
 pub(crate) mod service;
+mod stand_in;
 
 pub(crate) use builtin::Builtin;
 pub(crate) use defaults::Defaults;

@@ -7,7 +7,7 @@ use shared::headers::{Block, Headers};
 use shared::pattern::{Match, Piece};
 use shared::url;
 
-use super::{Builtin, Response, Target, select};
+use super::{Builtin, Response, Target, select, stand_in};
 use crate::Request;
 
 /// One request at one archive.
@@ -125,9 +125,15 @@ impl Site<'_> {
         file: Option<Block>,
         mut variants: Variants,
     ) -> Result<Response, Damaged> {
-        let Some(mut headers) = self.edited(block, file) else {
+        let is_stand_in =
+            status == 200 && stand_in::is_page_for_asset(self.target.path, file.unwrap_or(block));
+        let Some(mut headers) = self.edited(block, file).or_else(|| is_stand_in.then(|| block.decode()))
+        else {
             return self.content(status, block.0.into(), &variants);
         };
+        if is_stand_in {
+            headers.set("Cache-Control", "no-store");
+        }
         if headers.get("Content-Encoding").is_some() {
             // The site says that the file itself is encoded, and a body cannot have two such headers.
             // But a file that is stored only compressed was not encoded to begin with.
