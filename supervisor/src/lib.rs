@@ -10,8 +10,10 @@ mod options;
 mod os;
 pub mod preview;
 mod reload;
+mod resources;
 mod service;
 mod telemetry;
+mod upgrade;
 mod workers;
 
 use shared::about::Build;
@@ -21,12 +23,13 @@ use shared::log;
 use main_loop::Supervisor;
 use options::{Content, Options};
 use preview::Watcher;
+use upgrade::Upgrade;
 use workers::confinement::Confinement;
 
 pub const PROGRAM: Program = Program {
     name: "kawipiko-server",
     summary: "Serves a site that kawipiko-archiver has packed, over HTTP/1.1, HTTP/2 and HTTP/3.\n\
-              HUP reloads; TERM and QUIT drain, then stop; INT stops at once; USR1 reopens logs.",
+              HUP reloads; USR1 reopens logs; USR2 upgrades; TERM and QUIT drain, then stop; INT stops at once.",
     usage: &["--archive FILE --bind ADDR [FLAGS]", "--dummy --bind ADDR [FLAGS]"],
     operands: 0,
     groups: options::GROUPS,
@@ -41,17 +44,20 @@ pub fn run(arguments: Arguments, build: &'static Build) -> Result<()> {
             "--bind, --bind-tls or --bind-quic is required, as in --bind 127.0.0.1:8080",
         ));
     }
-    supervise(options, None)
+    supervise(options, None, Upgrade::new())
 }
 
-fn supervise(options: Options, watcher: Option<Watcher>) -> Result<()> {
+fn supervise(options: Options, watcher: Option<Watcher>, upgrade: Upgrade) -> Result<()> {
     if let Err(error) = os::process::raise_descriptor_limit() {
         log::warn!("cannot raise the limit on descriptors: {error}");
     }
     os::restrict_name_lookups();
     let confinement = Confinement::prepare(&options)?;
     if options.service.check {
-        return load::check::run(&options);
+        return load::check::run(&options).and_then(|()| upgrade::trial::consent());
     }
-    Supervisor::start(options, confinement, watcher)?.run()
+    match upgrade::inheritance()? {
+        Some(inheritance) => Supervisor::take_over(options, confinement, upgrade, inheritance)?.run(),
+        None => Supervisor::start(options, confinement, upgrade, watcher)?.run(),
+    }
 }

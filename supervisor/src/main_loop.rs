@@ -5,9 +5,10 @@ use std::time::{Duration, Instant};
 
 use nix::errno::Errno;
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
-use nix::sys::signal::Signal::{SIGCHLD, SIGHUP, SIGINT, SIGQUIT, SIGTERM, SIGUSR1};
+use nix::sys::signal::Signal::{SIGCHLD, SIGHUP, SIGINT, SIGQUIT, SIGTERM, SIGUSR1, SIGUSR2};
 use shared::cli::{Context, Result};
 use shared::log;
+use worker::SharedMemory;
 use worker::metrics::Metrics;
 
 use crate::listen::Sockets;
@@ -18,10 +19,13 @@ use crate::options::Options;
 use crate::preview::Watcher;
 use crate::reload::FailedLoad;
 use crate::reload::generation::Generation;
+use crate::resources::Resources;
 use crate::service::daemon::Launcher;
 use crate::service::pidfile::Pidfile;
 use crate::service::signals::Signals;
 use crate::telemetry::report::Reporter;
+use crate::upgrade::Upgrade;
+use crate::upgrade::handover::{Handover, Imports};
 use crate::workers::confinement::Confinement;
 
 /// Bounds the processes and memory that reloads can pile up behind slow clients. A further reload waits.
@@ -40,9 +44,10 @@ const STARTS_PER_TICK: usize = 4;
 pub struct Supervisor {
     pub options: Options,
     pub confinement: Confinement,
-    signals: Signals,
+    pub signals: Signals,
     pub sockets: Sockets,
     pub keys: Option<TlsKeys>,
+    pub memory: SharedMemory,
     /// Its counters lie in one bank for each living generation, with a set for each thread.
     pub metrics: Metrics,
     reporter: Reporter,
@@ -53,13 +58,14 @@ pub struct Supervisor {
     pub state: State,
     /// However many requests for a reload have come, one more load satisfies them all.
     pub wants_reload: bool,
-    /// The archive files as the last start or reload found them, whether or not it succeeded.
+    /// The watched files as the last start or reload found them, whether or not it succeeded.
     pub stamps: Vec<Option<Stamp>>,
     pub failed_load: Option<FailedLoad>,
+    pub upgrade: Upgrade,
     next_tick: Instant,
     /// That of `kawipiko serve --watch`, while it lasts.
     watcher: Option<Watcher>,
-    _pidfile: Option<Pidfile>,
+    pub pidfile: Option<Pidfile>,
 }
 
 pub enum State {
@@ -71,36 +77,76 @@ pub enum State {
 
 impl Supervisor {
     /// Acquires everything that lasts for life, and loads the first generation.
-    pub fn start(options: Options, confinement: Confinement, watcher: Option<Watcher>) -> Result<Self> {
+    pub fn start(
+        options: Options,
+        confinement: Confinement,
+        upgrade: Upgrade,
+        watcher: Option<Watcher>,
+    ) -> Result<Self> {
         let launcher = options.service.daemon.then(Launcher::detach).transpose().context("cannot detach")?;
         // Before the pidfile invites anyone to send one.
         let signals = Signals::catch().context("cannot catch signals")?;
-        let pidfile = options.service.pidfile.as_deref().map(Pidfile::create).transpose()?;
-        let threads = options.workers.total_threads();
-        let metrics = Metrics::share(MAX_GENERATIONS * threads).context("cannot map the counters")?;
-        let mut supervisor = Self {
+        let resources = Resources::acquire(&options)?;
+        let mut supervisor = Self::new(options, confinement, upgrade, signals, resources);
+        (supervisor.state, supervisor.watcher) = (State::Starting(launcher), watcher);
+        supervisor.add_generation(0)?;
+        supervisor.sockets.announce();
+        Ok(supervisor)
+    }
+
+    /// Goes on from where the program before an upgrade left off. Its workers serve until a reload succeeds.
+    pub fn take_over(
+        mut options: Options,
+        confinement: Confinement,
+        upgrade: Upgrade,
+        (mut handover, mut imports): (Handover, Imports),
+    ) -> Result<Self> {
+        let signals = Signals::catch().context("cannot catch signals")?;
+        (options.workers.processes, options.workers.threads) = (handover.processes, handover.threads);
+        let (generations, started) =
+            (std::mem::take(&mut handover.generations), handover.generations_started);
+        let resources = Resources::inherit(&options, handover, &mut imports)?;
+        let mut supervisor = Self::new(options, confinement, upgrade, signals, resources);
+        for generation in generations {
+            let counters =
+                supervisor.counters_of(generation.bank).filter(|_| supervisor.metrics.is_inherited());
+            let generation = Generation::inherit(generation, counters, &mut imports)?;
+            supervisor.generations.push(generation);
+        }
+        supervisor.generations_started = started;
+        supervisor.request_reload();
+        supervisor.reap(Instant::now());
+        Ok(supervisor)
+    }
+
+    fn new(
+        options: Options,
+        confinement: Confinement,
+        upgrade: Upgrade,
+        signals: Signals,
+        Resources { pidfile, memory, metrics, logs, sockets, keys }: Resources,
+    ) -> Self {
+        Self {
             confinement,
             signals,
-            logs: Logs::open(&options.reporting, metrics.events)?,
-            sockets: Sockets::bind(&options.listen, threads)?,
-            keys: options.tls.as_ref().map(TlsKeys::new).transpose()?,
+            logs,
+            sockets,
+            keys,
+            memory,
             metrics,
             reporter: Reporter::new(metrics, options.reporting.report),
             generations: Vec::new(),
             generations_started: 0,
-            state: State::Starting(launcher),
+            state: State::Running,
             wants_reload: false,
-            stamps: Vec::new(),
+            stamps: options.watched_files().map(Stamp::of).collect(),
             failed_load: None,
+            upgrade,
             next_tick: Instant::now(),
-            watcher,
-            _pidfile: pidfile,
+            watcher: None,
+            pidfile,
             options,
-        };
-        supervisor.stamps = supervisor.current_stamps();
-        supervisor.add_generation(0)?;
-        supervisor.sockets.announce();
-        Ok(supervisor)
+        }
     }
 
     /// Returns when the server has been stopped and every worker has gone. It never returns in a worker.
@@ -113,6 +159,7 @@ impl Supervisor {
                 self.tick(now);
             }
             self.retire(now);
+            self.advance_upgrade(now);
             self.reload_if_wanted();
 
             self = self.spawn_loggers(now).spawn_workers(Instant::now());
@@ -136,6 +183,7 @@ impl Supervisor {
                     self.request_reload();
                 }
                 SIGUSR1 => self.logs.reopen(),
+                SIGUSR2 => self.upgrade.request(),
                 SIGTERM | SIGQUIT => self.stop(Ok(()), now),
                 SIGINT => {
                     self.stop(Ok(()), now);

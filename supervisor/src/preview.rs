@@ -18,6 +18,7 @@ use shared::cli::{Arguments, Context, Error, Flag, Group, Program, Result};
 use crate::options::{self, Archives, Content, Options};
 use crate::os;
 use crate::service::{daemon, signals};
+use crate::upgrade::Upgrade;
 
 const DEFAULT_PORT: u16 = 8080;
 
@@ -79,7 +80,8 @@ pub fn run(
 
     let watcher = arguments.switch("watch").then(|| line.try_clone().map(Watcher));
     let watcher = watcher.transpose().context("cannot start packing")?;
-    let outcome = await_archive(&mut line).and_then(|()| crate::supervise(options, watcher));
+    let upgrade = Upgrade::impossible("a preview cannot be upgraded");
+    let outcome = await_archive(&mut line).and_then(|()| crate::supervise(options, watcher, upgrade));
     // The packer takes this for the order to clean up, and closes its end by exiting.
     let _ = line.shutdown(Shutdown::Write).and_then(|()| io::copy(&mut line, &mut io::sink()));
     outcome

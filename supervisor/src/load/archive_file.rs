@@ -5,11 +5,13 @@ use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
+use serde::{Deserialize, Serialize};
 use shared::archive::{Archive, Error, Residence};
 use shared::cli::{self, Context};
 
 use crate::options::Archives;
 use crate::os::truncation;
+use crate::upgrade::handover::{self, Exports, Imports};
 
 pub const USE_RENAME: &str = "replace by rename: copy the new archive beside the old, then mv it into place";
 
@@ -27,7 +29,7 @@ pub struct ArchiveFile {
 }
 
 /// What changes when a file is written to or replaced.
-#[derive(Clone, Copy, PartialEq)]
+#[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
 pub struct Stamp {
     identity: (u64, u64),
     length: u64,
@@ -46,6 +48,17 @@ impl ArchiveFile {
         let digest = archive.digest().map(str::to_owned);
         let doubted_until = Instant::now() + LONGEST_WRITE;
         Ok((archive, Self { path: path.to_owned(), file, stamp, digest, doubted_until }))
+    }
+
+    pub fn hand_over(&self, exports: &mut Exports) -> handover::ArchiveFile {
+        let (path, file) = (self.path.display().to_string(), exports.add(&self.file));
+        handover::ArchiveFile { path, file, stamp: self.stamp, digest: self.digest.clone() }
+    }
+
+    pub fn inherit(handed: handover::ArchiveFile, imports: &mut Imports) -> cli::Result<Self> {
+        let handover::ArchiveFile { path, file, stamp, digest } = handed;
+        let doubted_until = Instant::now() + LONGEST_WRITE;
+        Ok(Self { path: path.into(), file: imports.take(file)?, stamp, digest, doubted_until })
     }
 
     pub fn length(&self) -> u64 {
@@ -81,8 +94,9 @@ impl ArchiveFile {
 }
 
 impl Stamp {
+    /// Gives nothing for a pipe or a device, whose times change when it is read.
     pub fn of(path: &Path) -> Option<Self> {
-        fs::metadata(path).ok().map(Self::from)
+        fs::metadata(path).ok().filter(Metadata::is_file).map(Self::from)
     }
 }
 

@@ -7,6 +7,7 @@ use nix::errno::Errno;
 use nix::unistd::{AccessFlags, access};
 use shared::cli::{Context, Result};
 use shared::log;
+use worker::SharedMemory;
 
 use crate::listen::Sockets;
 use crate::load::keys::TlsKeys;
@@ -15,7 +16,7 @@ use crate::options::Options;
 
 pub fn run(options: &Options) -> Result<()> {
     Sockets::check(&options.listen)?;
-    let keys = options.tls.as_ref().map(TlsKeys::new).transpose()?;
+    let keys = options.tls.as_ref().map(|tls| TlsKeys::new(tls, &mut SharedMemory::default())).transpose()?;
     for (flag, path) in options.written_files() {
         check_writable(path).context(format_args!("--{flag} {}", path.display()))?;
     }

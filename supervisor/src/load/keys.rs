@@ -1,41 +1,54 @@
-//! The secrets that outlive a reload: the keys of session tickets, and self-signed certificates.
+//! The secrets that outlive a reload or an upgrade: the keys of session tickets, and self-signed certificates.
 
 use std::time::Instant;
 
 use shared::cli::{Context, Error, Result};
 use shared::log;
+use worker::SharedMemory;
 use worker::tls::{Certificate, Tickets, Tls};
 
 use crate::options;
+use crate::upgrade::handover;
 
 pub struct TlsKeys {
     options: options::Tls,
-    self_signed: Vec<Certificate>,
+    /// Bundles in PEM form.
+    self_signed: Vec<String>,
     tickets: Tickets,
     next_rotation: Instant,
 }
 
 impl TlsKeys {
-    pub fn new(options: &options::Tls) -> Result<Self> {
+    pub fn new(options: &options::Tls, memory: &mut SharedMemory) -> Result<Self> {
         let self_signed = options.self_signed.iter().map(|&algorithm| {
             log::info!(
                 "using a self-signed certificate, which browsers warn of; --tls-bundle names a real one"
             );
-            Certificate::self_signed(algorithm).context("cannot make a self-signed certificate")
+            algorithm.self_signed_pem(&[]).context("cannot make a self-signed certificate")
         });
+        let self_signed = self_signed.collect::<Result<_>>()?;
+        Self::inherit(options, memory, handover::Keys { self_signed, until_rotation: Tickets::ROTATION })
+    }
+
+    pub fn inherit(options: &options::Tls, memory: &mut SharedMemory, keys: handover::Keys) -> Result<Self> {
         Ok(Self {
             options: options.clone(),
-            self_signed: self_signed.collect::<Result<_>>()?,
-            tickets: Tickets::new().context("cannot make the keys for session tickets")?,
-            next_rotation: Instant::now() + Tickets::ROTATION,
+            self_signed: keys.self_signed,
+            tickets: Tickets::share(memory).context("cannot make the keys for session tickets")?,
+            next_rotation: Instant::now() + keys.until_rotation,
         })
+    }
+
+    pub fn hand_over(&self, now: Instant) -> handover::Keys {
+        let until_rotation = self.next_rotation.saturating_duration_since(now);
+        handover::Keys { self_signed: self.self_signed.clone(), until_rotation }
     }
 
     /// Reads the certificate files anew, for one generation.
     pub fn load(&self) -> Result<Tls> {
         let read = self.options.files.iter().map(|files| Certificate::load(&files.public, &files.private));
-        let mut certificates = read.collect::<Result<Vec<_>, _>>().map_err(Error::failure)?;
-        certificates.extend_from_slice(&self.self_signed);
+        let own = self.self_signed.iter().map(|pem| Certificate::from_pem(pem, "self-signed".as_ref()));
+        let certificates = read.chain(own).collect::<Result<Vec<_>, _>>().map_err(Error::failure)?;
         Ok(Tls::new(&certificates, self.options.protocols, self.tickets))
     }
 
@@ -61,7 +74,7 @@ mod tests {
     fn a_ticket_outlives_reloads_and_expires_with_the_second_rotation() {
         let options =
             options::Tls { files: vec![], self_signed: vec![Algorithm::P256], protocols: Protocols::Both };
-        let mut keys = TlsKeys::new(&options).unwrap();
+        let mut keys = TlsKeys::new(&options, &mut SharedMemory::default()).unwrap();
         let start = Instant::now();
         let ticket = keys.load().unwrap().tcp.ticketer.encrypt(b"session").unwrap();
         for half_periods in 0..6 {

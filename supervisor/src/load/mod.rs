@@ -50,7 +50,7 @@ pub fn load(
     let mut files = Vec::new();
     let content = match &options.content {
         Content::Archives(archives) => worker::Content::Sites(load_sites(archives, &mut files)?),
-        Content::Dummy(dummy) => worker::Content::Dummy(*dummy),
+        Content::Dummy { body, .. } => worker::Content::Dummy(*body),
     };
     let service = Service::new(content, settings(options, sockets, instruments)?);
     // Last, so that a load that fails does not use up the channels that the serving workers know of.

@@ -31,11 +31,7 @@ impl Destination {
     /// A dash is standard output.
     pub fn open(path: &Path) -> io::Result<Self> {
         if path == Path::new("-") {
-            return Ok(Self::File {
-                file: io::stdout().as_fd().try_clone_to_owned()?.into(),
-                path: None,
-                is_torn: false,
-            });
+            return Ok(Self::from_file(io::stdout().as_fd().try_clone_to_owned()?.into(), path));
         }
         // Opening a FIFO would otherwise wait for a reader.
         let opened =
@@ -45,7 +41,13 @@ impl Destination {
             _ => error,
         })?;
         fcntl(&file, FcntlArg::F_SETFL(OFlag::O_APPEND))?;
-        Ok(Self::File { path: file.metadata()?.is_file().then(|| path.to_owned()), file, is_torn: false })
+        Ok(Self::from_file(file, path))
+    }
+
+    /// For a file that was opened as `path`.
+    pub fn from_file(file: File, path: &Path) -> Self {
+        let is_named = path != Path::new("-") && file.metadata().is_ok_and(|found| found.is_file());
+        Self::File { file, path: is_named.then(|| path.to_owned()), is_torn: false }
     }
 
     pub fn syslog() -> io::Result<Self> {

@@ -18,8 +18,8 @@ pub const HAND_OVER: u8 = b'H';
 pub struct Logger {
     /// The flag that asked for this log.
     pub flag: &'static str,
-    queue: Arc<Queue>,
-    inbox: UnixDatagram,
+    pub(super) queue: Arc<Queue>,
+    pub(super) receiver: UnixDatagram,
     pub(super) destination: Destination,
     batch: Vec<u8>,
     is_failing: bool,
@@ -28,11 +28,18 @@ pub struct Logger {
 impl Logger {
     pub(super) fn new(
         flag: &'static str,
-        queue: Arc<Queue>,
-        inbox: UnixDatagram,
+        queue: Queue,
+        receiver: UnixDatagram,
         destination: Destination,
     ) -> Self {
-        Self { flag, queue, inbox, destination, batch: vec![0; Queue::MAX_BATCH], is_failing: false }
+        Self {
+            flag,
+            queue: Arc::new(queue),
+            receiver,
+            destination,
+            batch: vec![0; Queue::MAX_BATCH],
+            is_failing: false,
+        }
     }
 
     /// Copies until the supervisor says otherwise on `control`.
@@ -47,7 +54,7 @@ impl Logger {
 
     /// Says whether anything was queued.
     pub(super) fn copy_batch(&mut self) -> bool {
-        let Ok(length) = self.inbox.recv(&mut self.batch) else { return false };
+        let Ok(length) = self.receiver.recv(&mut self.batch) else { return false };
         let mut lines = &self.batch[..length];
         let outcome = self.destination.write(&mut lines).context(format_args!("--{}", self.flag));
         let was_failing = std::mem::replace(&mut self.is_failing, outcome.is_err());
@@ -63,7 +70,7 @@ impl Logger {
     /// Waits for lines or an order, and says whether there is an order.
     fn wait_for_either(&self, control: &UnixStream) -> bool {
         let mut sources =
-            [control.as_fd(), self.inbox.as_fd()].map(|source| PollFd::new(source, PollFlags::POLLIN));
+            [control.as_fd(), self.receiver.as_fd()].map(|source| PollFd::new(source, PollFlags::POLLIN));
         poll(&mut sources, PollTimeout::NONE).is_ok() && sources[0].any() == Some(true)
     }
 }

@@ -5,6 +5,7 @@
 //! no privilege and can be replaced without losing a line. That is also how a log is rotated.
 
 mod destination;
+mod inherit;
 mod logger;
 mod messages;
 
@@ -12,7 +13,6 @@ use std::io::Write;
 use std::net::Shutdown;
 use std::os::unix::net::UnixStream;
 use std::path::Path;
-use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::time::{Duration, Instant};
 use std::{process, thread};
@@ -55,31 +55,44 @@ struct Log {
 impl Logs {
     /// Opens the destinations. Messages also go to standard error, until [`Messages::install`] says otherwise.
     pub fn open(reporting: &Reporting, events: &'static Events) -> Result<Self> {
+        let logs = Self::assemble(reporting, events, |flag, path, dropped| {
+            let destination = match path {
+                Some(path) => Destination::open(path).context(format_args!("--{flag} {}", path.display()))?,
+                None => Destination::syslog().context("--syslog")?,
+            };
+            let (queue, receiver) = Queue::new(dropped).context("cannot make a queue for a log")?;
+            Ok(Log::new(Logger::new(flag, queue, receiver, destination)))
+        })?;
+        logs.messages.install(true);
+        Ok(logs)
+    }
+
+    /// Has `make` provide each log that the flags ask for, given its flag, its file and its count of lost lines.
+    fn assemble(
+        reporting: &Reporting,
+        events: &'static Events,
+        mut make: impl FnMut(&'static str, Option<&Path>, &'static AtomicU64) -> Result<Log>,
+    ) -> Result<Self> {
         let mut logs = Vec::new();
-        let mut add = |flag, destination, dropped: &'static AtomicU64| {
-            let (queue, inbox) = Queue::new(dropped).context("cannot make a queue for a log")?;
-            let queue = Arc::new(queue);
-            let logger = Logger::new(flag, queue.clone(), inbox, destination);
-            logs.push(Log { logger, process: None, due: Instant::now() });
+        let mut add = |flag, path: Option<&Path>, dropped| -> Result<_> {
+            let log = make(flag, path, dropped)?;
+            let queue = log.logger.queue.clone();
+            logs.push(log);
             Ok(queue)
         };
-        let open =
-            |flag, path: &Path| Destination::open(path).context(format_args!("--{flag} {}", path.display()));
 
         let mut messages = Messages { file: None, syslog: None, dropped: &events.dropped_messages };
         if let Some(path) = &reporting.log_file {
-            messages.file = Some(add("log-file", open("log-file", path)?, messages.dropped)?);
+            messages.file = Some(add("log-file", Some(path), messages.dropped)?);
         }
         if reporting.syslog {
-            messages.syslog =
-                Some(add("syslog", Destination::syslog().context("--syslog")?, messages.dropped)?);
+            messages.syslog = Some(add("syslog", None, messages.dropped)?);
         }
         let mut access = None;
         if let Some((path, format)) = &reporting.access_log {
-            let queue = add("access-log", open("access-log", path)?, &events.dropped_accesses)?;
+            let queue = add("access-log", Some(path), &events.dropped_accesses)?;
             access = Some(AccessLog { queue, format: *format });
         }
-        messages.install(true);
         Ok(Self { messages, access, logs, owner: process::id() })
     }
 
@@ -118,15 +131,12 @@ impl Logs {
 
     /// Opens each file by its name again. One that cannot be opened stays as it was.
     pub fn reopen(&mut self) {
-        for Log { logger, process, .. } in &mut self.logs {
-            let Some(path) = logger.destination.rotating_path() else { continue };
+        for log in &mut self.logs {
+            let Some(path) = log.logger.destination.rotating_path() else { continue };
             // First, so that once the new file exists no further line goes to the old one.
-            if let Some((_, control)) = process {
-                let _ = control.write_all(&[logger::HAND_OVER]);
-                let _ = control.shutdown(Shutdown::Write);
-            }
-            match Destination::open(path).context(format_args!("--{} {}", logger.flag, path.display())) {
-                Ok(destination) => logger.destination = destination,
+            log.replace_logger();
+            match Destination::open(path).context(format_args!("--{} {}", log.logger.flag, path.display())) {
+                Ok(destination) => log.logger.destination = destination,
                 Err(error) => log::error!("{error}; still writing to the old file"),
             }
         }
@@ -148,6 +158,18 @@ impl Drop for Logs {
 }
 
 impl Log {
+    fn new(logger: Logger) -> Self {
+        Self { logger, process: None, due: Instant::now() }
+    }
+
+    /// Tells the logger to exit and leave the queue to the next, which is forked once it has.
+    fn replace_logger(&self) {
+        if let Some(mut control) = self.process.as_ref().map(|(_, control)| control) {
+            let _ = control.write_all(&[logger::HAND_OVER]);
+            let _ = control.shutdown(Shutdown::Write);
+        }
+    }
+
     /// If the logger has ended, says whether it did so by order.
     fn reap(&mut self) -> Option<bool> {
         let status = waitpid(self.process.as_ref()?.0, Some(WaitPidFlag::WNOHANG));

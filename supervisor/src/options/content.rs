@@ -16,7 +16,7 @@ pub const FLAGS: Group = Group {
         Flag::switch("archive-mmap", "map the archive (the default)"),
         Flag::switch("archive-inmem", "copy the archive to memory, once for all workers"),
         Flag::switch("archive-preload", "read the archive into the page cache first"),
-        Flag::switch("archive-watch", "reload when an archive is replaced"),
+        Flag::switch("archive-watch", "reload when an archive or a certificate is replaced"),
         Flag::switch("index-paths", "build a table of paths in memory"),
         Flag::switch("index-data-meta", "no effect: a path leads straight to its headers"),
         Flag::switch("index-data-content", "no effect: a path leads straight to its body"),
@@ -28,7 +28,7 @@ pub const FLAGS: Group = Group {
 
 pub enum Content {
     Archives(Archives),
-    Dummy(Dummy),
+    Dummy { body: Dummy, watch: bool },
 }
 
 /// At least one archive, and how to hold them all.
@@ -54,7 +54,7 @@ impl Content {
         match (dummy, archives.paths().count()) {
             (None, 0) => Err(Error::missing("archive")),
             (None, _) => Ok(Self::Archives(archives)),
-            (Some(dummy), 0) => Ok(Self::Dummy(dummy)),
+            (Some(body), 0) => Ok(Self::Dummy { body, watch: archives.watch }),
             (Some(_), _) => {
                 Err(Error::usage("--dummy and --dummy-empty serve no archive; give one or the other"))
             }
@@ -64,8 +64,13 @@ impl Content {
     pub fn archives(&self) -> Option<&Archives> {
         match self {
             Self::Archives(archives) => Some(archives),
-            Self::Dummy(_) => None,
+            Self::Dummy { .. } => None,
         }
+    }
+
+    pub fn is_watched(&self) -> bool {
+        let (Self::Archives(Archives { watch, .. }) | Self::Dummy { watch, .. }) = self;
+        *watch
     }
 }
 

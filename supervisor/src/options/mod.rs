@@ -65,6 +65,13 @@ impl Options {
         })
     }
 
+    /// The files whose replacement `--archive-watch` takes for a reason to reload.
+    pub fn watched_files(&self) -> impl Iterator<Item = &Path> {
+        let keys =
+            self.tls.iter().flat_map(|tls| &tls.files).flat_map(|files| [&*files.public, &files.private]);
+        self.content.archives().into_iter().flat_map(Archives::paths).chain(keys)
+    }
+
     /// The files that the server writes, each with its flag.
     pub fn written_files(&self) -> impl Iterator<Item = (&'static str, &Path)> {
         let Reporting { log_file, access_log, cpu_profile, memory_profile, .. } = &self.reporting;

@@ -2,6 +2,7 @@
 
 #![allow(unsafe_code)]
 
+pub mod exec;
 pub mod process;
 #[cfg(target_os = "linux")]
 pub mod sampler;

@@ -3,12 +3,14 @@
 use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
+use shared::cli::Result;
 use shared::log;
 use worker::Counters;
 use worker::control::Order;
 
 use crate::load::Loaded;
 use crate::load::archive_file::ArchiveFile;
+use crate::upgrade::handover::{self, Exports, Imports};
 use crate::workers::slot::Slot;
 
 /// How long a worker that was told to stop at once may take to write its logs and profiles.
@@ -31,6 +33,8 @@ pub enum Phase {
     Starting(Loaded),
     /// Workers that die are replaced.
     Serving(Loaded),
+    /// It was serving before an upgrade. This program cannot fork its workers, so a new generation must come.
+    Inherited,
     /// Workers finish with the connections that they have, until the deadline.
     Draining(Instant),
     /// Workers must exit, and are killed at the deadline.
@@ -51,12 +55,60 @@ impl Generation {
         Self { number, bank, slots, phase: Phase::Starting(loaded), files }
     }
 
+    pub fn hand_over(&self, exports: &mut Exports, now: Instant) -> handover::Generation {
+        let left = |deadline: Instant| deadline.saturating_duration_since(now);
+        handover::Generation {
+            number: self.number,
+            bank: self.bank,
+            phase: match self.phase {
+                Phase::Starting(_) | Phase::Serving(_) | Phase::Inherited => handover::Phase::Serving,
+                Phase::Draining(deadline) => handover::Phase::Draining(left(deadline)),
+                Phase::Halting(deadline) => handover::Phase::Halting(left(deadline)),
+                Phase::Killed => handover::Phase::Halting(Duration::ZERO),
+            },
+            workers: self.slots.iter().map(|slot| slot.hand_over(exports)).collect(),
+            files: self.files.iter().map(|file| file.hand_over(exports)).collect(),
+        }
+    }
+
+    /// A worker for which `counters` has no slice goes unwatched.
+    pub fn inherit(
+        handed: handover::Generation,
+        mut counters: impl Iterator<Item = &'static [Counters]>,
+        imports: &mut Imports,
+    ) -> Result<Self> {
+        let (handover::Generation { number, bank, phase, workers, files }, now) = (handed, Instant::now());
+        let mut slots = Vec::new();
+        for worker in workers {
+            let mut slot = Slot::new(counters.next().unwrap_or_default(), now);
+            worker.map(|worker| slot.inherit(worker, imports)).transpose()?;
+            slots.push(slot);
+        }
+        let phase = match phase {
+            handover::Phase::Serving => Phase::Inherited,
+            handover::Phase::Draining(left) => Phase::Draining(now + left),
+            handover::Phase::Halting(left) => Phase::Halting(now + left),
+        };
+        let files =
+            files.into_iter().map(|file| ArchiveFile::inherit(file, imports)).collect::<Result<_>>()?;
+        Ok(Self { number, bank, slots, phase, files })
+    }
+
     pub fn is_starting(&self) -> bool {
         matches!(self.phase, Phase::Starting(_))
     }
 
     pub fn is_serving(&self) -> bool {
-        matches!(self.phase, Phase::Serving(_))
+        matches!(self.phase, Phase::Serving(_) | Phase::Inherited)
+    }
+
+    pub fn is_inherited(&self) -> bool {
+        matches!(self.phase, Phase::Inherited)
+    }
+
+    /// Whether it lacks a worker for good, so that some connections wait in a queue that nobody reads.
+    pub fn has_gaps(&self) -> bool {
+        self.is_inherited() && self.slots.iter().any(|slot| slot.respawn_at().is_some())
     }
 
     /// Whether it is meant to have a worker in every slot.
@@ -73,7 +125,7 @@ impl Generation {
         match self.phase {
             Phase::Starting(_) | Phase::Serving(_) => self.slots.iter().filter_map(Slot::respawn_at).min(),
             Phase::Draining(deadline) | Phase::Halting(deadline) => Some(deadline),
-            Phase::Killed => None,
+            Phase::Inherited | Phase::Killed => None,
         }
     }
 
@@ -99,7 +151,7 @@ impl Generation {
     /// Tells the workers to finish what they have by `deadline`, or by an earlier one that they were given.
     pub fn drain(&mut self, order: Order, deadline: Instant) {
         self.phase = match self.phase {
-            Phase::Starting(_) | Phase::Serving(_) => Phase::Draining(deadline),
+            Phase::Starting(_) | Phase::Serving(_) | Phase::Inherited => Phase::Draining(deadline),
             Phase::Draining(earlier) => Phase::Draining(earlier.min(deadline)),
             Phase::Halting(_) | Phase::Killed => return,
         };

@@ -4,10 +4,12 @@
 
 pub mod generation;
 
+use std::slice::Chunks;
 use std::time::{Duration, Instant};
 
 use shared::cli::{Error, Result};
 use shared::log;
+use worker::Counters;
 use worker::control::Order;
 
 use crate::listen::Sockets;
@@ -52,7 +54,9 @@ impl Supervisor {
 
     /// A write stamps its file when it begins, so an archive can become whole without looking changed.
     fn is_retried(&self, failed: &FailedLoad, now: Instant) -> bool {
-        let is_awaited = self.is_idle() || self.is_watching() && failed.last < failed.first + LONGEST_WRITE;
+        let is_needed = self.is_idle() || self.generations.iter().any(Generation::is_inherited);
+        let is_awaited =
+            is_needed || self.options.content.is_watched() && failed.last < failed.first + LONGEST_WRITE;
         is_awaited && now >= failed.last + RETRY_INTERVAL
     }
 
@@ -60,10 +64,8 @@ impl Supervisor {
     pub fn add_generation(&mut self, bank: usize) -> Result<()> {
         let instruments = Instruments { access_log: self.logs.access.clone(), metrics: Some(self.metrics) };
         let load = load(&self.options, &mut self.sockets, self.keys.as_ref(), instruments)?;
-        let workers = &self.options.workers;
-        let counters = self.metrics.counters[bank * workers.total_threads()..][..workers.total_threads()]
-            .chunks(workers.threads);
         self.generations_started += 1;
+        let counters = self.counters_of(bank);
         self.generations.push(Generation::new(
             self.generations_started,
             bank,
@@ -72,6 +74,13 @@ impl Supervisor {
             Instant::now(),
         ));
         Ok(())
+    }
+
+    /// For each worker, the counters of its threads.
+    pub fn counters_of(&self, bank: usize) -> Chunks<'static, Counters> {
+        let workers = &self.options.workers;
+        let counters = self.metrics.counters.chunks(workers.total_threads()).nth(bank);
+        counters.unwrap_or_default().chunks(workers.threads)
     }
 
     pub fn abandon_reload(&mut self, cause: &Error, now: Instant) {
@@ -94,10 +103,16 @@ impl Supervisor {
         if !newest.promote() {
             return;
         }
+        let is_upgrade = older.iter().any(Generation::is_inherited);
         for old in older.iter_mut().filter(|generation| generation.is_serving()) {
             old.drain(Order::Drain, now + self.options.workers.reload_timeout);
         }
         systemd::notify(systemd::State::Ready);
+        if is_upgrade {
+            self.metrics.count_upgrade(true);
+            let version = self.options.build.version.lines().next().unwrap_or_default();
+            return log::info!("upgraded: generation {} is serving, with {version}", newest.number);
+        }
         let State::Starting(launcher) = std::mem::replace(&mut self.state, State::Running) else {
             self.metrics.events.reloads.add(1);
             return log::info!("reloaded: generation {} is serving", newest.number);
@@ -134,7 +149,7 @@ impl Supervisor {
         self.state = State::Stopping(outcome);
     }
 
-    /// Ends the generations whose archive was overwritten, and reloads if a new archive is awaited and has come.
+    /// Ends the generations whose archive was overwritten, and reloads if a new file is awaited and has come.
     pub fn check_archives(&mut self, now: Instant) {
         for generation in &mut self.generations {
             let Some(path) = generation.overwritten_archive(now) else { continue };
@@ -145,13 +160,11 @@ impl Supervisor {
         }
         if self.is_idle() && matches!(self.state, State::Starting(_)) {
             self.stop(Err(Error::failure("an archive changed while the server was starting")), now);
-        } else if (self.is_watching() || self.is_idle()) && self.stamps != self.current_stamps() {
+        } else if (self.options.content.is_watched() || self.is_idle())
+            && self.stamps != self.current_stamps()
+        {
             self.request_reload();
         }
-    }
-
-    fn is_watching(&self) -> bool {
-        self.options.content.archives().is_some_and(|archives| archives.watch)
     }
 
     /// Whether nothing is served, or about to be.
@@ -159,8 +172,8 @@ impl Supervisor {
         !self.generations.iter().any(Generation::is_wanted)
     }
 
-    pub fn current_stamps(&self) -> Vec<Option<Stamp>> {
-        self.options.content.archives().iter().flat_map(|archives| archives.paths()).map(Stamp::of).collect()
+    fn current_stamps(&self) -> Vec<Option<Stamp>> {
+        self.options.watched_files().map(Stamp::of).collect()
     }
 
     fn free_bank(&self) -> Option<usize> {

@@ -16,13 +16,18 @@ const MAX_LENGTH: u64 = 64;
 pub struct Pidfile {
     path: PathBuf,
     owner: u32,
-    _lock: File,
+    pub lock: File,
 }
 
 impl Pidfile {
     pub fn create(path: &Path) -> Result<Self> {
         let file = lock_and_write(path).context(format_args!("--pidfile {}", path.display()))?;
-        Ok(Self { path: path.to_owned(), owner: process::id(), _lock: file })
+        Ok(Self::holding(path, file))
+    }
+
+    /// For a file that is already locked and written.
+    pub fn holding(path: &Path, lock: File) -> Self {
+        Self { path: path.to_owned(), owner: process::id(), lock }
     }
 }
 

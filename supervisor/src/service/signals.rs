@@ -4,14 +4,14 @@ use std::io;
 use std::os::fd::{AsFd, BorrowedFd};
 use std::os::unix::net::UnixStream;
 
-use nix::sys::signal::SigSet;
-use nix::sys::signal::Signal::{self, SIGCHLD, SIGHUP, SIGINT, SIGQUIT, SIGTERM, SIGUSR1};
+use nix::sys::signal::Signal::{self, SIGCHLD, SIGHUP, SIGINT, SIGQUIT, SIGTERM, SIGUSR1, SIGUSR2};
+use nix::sys::signal::{SigSet, raise};
 use signal_hook::iterator::backend::SignalDelivery;
 use signal_hook::iterator::exfiltrator::SignalOnly;
 
 /// Children ignore these: a terminal, `pkill` or an init system sends them to every process, and the
 /// supervisor alone decides what they mean.
-pub const HANDLED: [Signal; 6] = [SIGHUP, SIGINT, SIGQUIT, SIGTERM, SIGUSR1, SIGCHLD];
+pub const HANDLED: [Signal; 7] = [SIGHUP, SIGINT, SIGQUIT, SIGTERM, SIGUSR1, SIGUSR2, SIGCHLD];
 
 /// The signals that have arrived. Its descriptor is readable while there are any.
 pub struct Signals(SignalDelivery<UnixStream, SignalOnly>);
@@ -29,6 +29,20 @@ impl Signals {
     /// Each signal that arrived since the last call, once, however often it was sent.
     pub fn take(&mut self) -> SigSet {
         self.0.pending().filter_map(|number| Signal::try_from(number).ok()).collect()
+    }
+
+    /// Keeps signals pending in the kernel while `exec` runs, so that the next program gets them once it has
+    /// handlers. That includes those that have arrived and not been taken.
+    pub fn defer_during<T>(&mut self, exec: impl FnOnce() -> T) -> T {
+        // These calls fail only for a signal that does not exist.
+        let handled = SigSet::from_iter(HANDLED);
+        let _ = handled.thread_block();
+        for signal in &self.take() {
+            let _ = raise(signal);
+        }
+        let outcome = exec();
+        let _ = handled.thread_unblock();
+        outcome
     }
 }
 

@@ -19,7 +19,9 @@ pub struct Reporter {
 
 impl Reporter {
     pub fn new(metrics: Metrics, wants_totals: bool) -> Self {
-        Self { metrics, wants_totals, last: Instant::now(), requests: 0, dropped: 0 }
+        // After an upgrade the numbers do not start from zero.
+        let requests = (0..4).map(|class| metrics.total(|it| &it.responses[class])).sum();
+        Self { metrics, wants_totals, last: Instant::now(), requests, dropped: dropped_lines(&metrics) }
     }
 
     pub fn tick(&mut self, now: Instant) {
@@ -33,8 +35,7 @@ impl Reporter {
         if self.wants_totals {
             self.log_totals(elapsed);
         }
-        let events = self.metrics.events;
-        let dropped = events.dropped_accesses.load(Relaxed) + events.dropped_messages.load(Relaxed);
+        let dropped = dropped_lines(&self.metrics);
         if std::mem::replace(&mut self.dropped, dropped) != dropped {
             log::warn!("{dropped} log lines have been dropped so far, because a log was too slow or full");
         }
@@ -58,4 +59,8 @@ impl Reporter {
             ),
         );
     }
+}
+
+fn dropped_lines(metrics: &Metrics) -> u64 {
+    metrics.events.dropped_accesses.load(Relaxed) + metrics.events.dropped_messages.load(Relaxed)
 }

@@ -26,7 +26,8 @@ impl Supervisor {
         let parent = getpid();
         for at in self.slot_indices() {
             let generation = &mut self.generations[at.generation];
-            if !generation.is_wanted() || generation.slots[at.slot].respawn_at().is_none_or(|due| due > now) {
+            let is_due = generation.slots[at.slot].respawn_at().is_some_and(|due| due <= now);
+            if !is_due || !generation.is_wanted() || generation.is_inherited() {
                 continue;
             }
             match generation.slots[at.slot].fork(now) {
@@ -70,10 +71,13 @@ impl Supervisor {
 
     /// Decides what the loss of a worker means for its generation.
     fn handle_loss(&mut self, at: SlotIndex, cause: Error, now: Instant) {
-        let has_fallback = self.generations.iter().any(|generation| generation.is_serving());
+        let has_fallback = self.generations.iter().any(|it| it.is_serving() && !it.has_gaps());
         let generation = &mut self.generations[at.generation];
         if matches!(self.state, State::Starting(_)) {
             self.stop(Err(cause), now);
+        } else if generation.is_inherited() {
+            log::error!("{cause}; a generation of the new program will replace it");
+            self.request_reload();
         } else if generation.is_starting() && has_fallback {
             self.abandon_reload(&cause, now);
         } else {

@@ -8,11 +8,13 @@ use std::time::{Duration, Instant};
 use nix::sys::signal::{Signal, kill};
 use nix::sys::wait::{WaitPidFlag, WaitStatus, waitpid};
 use nix::unistd::{ForkResult, Pid};
+use shared::cli::Result;
 use worker::Counters;
 use worker::control::{Order, READY};
 
 use crate::os;
 use crate::service::signals;
+use crate::upgrade::handover::{Child, Exports, Imports};
 
 /// A worker that dies sooner than this after its start will probably do so again.
 const SETTLED_AFTER: Duration = Duration::from_secs(1);
@@ -67,9 +69,25 @@ impl Slot {
             (ours, _, ForkResult::Parent { child }) => (ours, child),
         };
         shared::log::debug!("worker {id} started");
-        let heartbeats = vec![(0, 0); self.counters.len()];
-        self.process = Some(Process { id, control, started: now, report: None, heartbeats, is_hung: false });
+        self.fill(id, control, None, now);
         Ok(None)
+    }
+
+    /// Its worker, and that worker's report.
+    pub fn hand_over(&self, exports: &mut Exports) -> Option<(Child, Option<u8>)> {
+        let Process { id, control, report, .. } = self.process.as_ref()?;
+        Some((Child { id: id.as_raw(), control: exports.add(control) }, *report))
+    }
+
+    /// Takes in a worker from before an upgrade.
+    pub fn inherit(&mut self, (worker, report): (Child, Option<u8>), imports: &mut Imports) -> Result<()> {
+        self.fill(Pid::from_raw(worker.id), imports.take(worker.control)?, report, Instant::now());
+        Ok(())
+    }
+
+    fn fill(&mut self, id: Pid, control: UnixStream, report: Option<u8>, now: Instant) {
+        let heartbeats = vec![(0, 0); self.counters.len()];
+        self.process = Some(Process { id, control, started: now, report, heartbeats, is_hung: false });
     }
 
     /// The socket on which a starting worker will report.

@@ -24,3 +24,4 @@ mod service;
 mod sites;
 mod stop;
 mod tls;
+mod upgrade;

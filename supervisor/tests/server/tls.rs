@@ -174,6 +174,23 @@ fn a_reload_takes_a_renewed_certificate_and_keeps_the_old_over_a_bad_one() {
 }
 
 #[test]
+fn archive_watch_takes_a_certificate_and_its_key_that_are_replaced_one_by_one() {
+    let keys = Keys::new();
+    let (old, new) = (keys.issue("old.test", P256), keys.issue("new.test", P256));
+    let server = keys.serve("--archive-watch --tls-public old.test.crt --tls-private old.test.key");
+    let replace = |kind| {
+        let [from, to] = ["new", "old"].map(|name| keys.0.path().join(format!("{name}.test.{kind}")));
+        fs::rename(from, to).unwrap();
+    };
+    replace("key");
+    server.expect_log("does not match");
+    assert_eq!(presented(&server, "old.test"), old);
+    replace("crt");
+    server.expect_log("reloaded");
+    eventually("the new certificate is presented", || presented(&server, "new.test") == new);
+}
+
+#[test]
 fn a_self_signed_certificate_is_of_the_kind_asked_for_and_outlives_a_reload() {
     let keys = Keys::new();
     for (flags, kind) in

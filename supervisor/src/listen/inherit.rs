@@ -1,0 +1,55 @@
+//! Passes the listening sockets through an upgrade.
+
+use shared::cli::{Context, Error, Result};
+use socket2::Socket;
+use worker::{Kind, quic};
+
+use super::{Endpoint, Sockets};
+use crate::upgrade::handover::{self, Exports, Imports};
+
+impl Sockets {
+    pub fn hand_over(&self, exports: &mut Exports) -> handover::Sockets {
+        let tcp = self.tcp.iter().map(|(kind, endpoint)| {
+            let kind = match kind {
+                Kind::Plain => handover::Kind::Plain,
+                Kind::Tls => handover::Kind::Tls,
+                Kind::Metrics => handover::Kind::Metrics,
+            };
+            (kind, exports.add_all(&endpoint.sockets))
+        });
+        let tcp = tcp.collect();
+        let quic = self.quic.as_ref().map(quic::Sockets::to_parts).map(|parts| handover::Quic {
+            addresses: self.quic_addresses.clone(),
+            listeners: parts.listeners.iter().map(|group| exports.add_all(group)).collect(),
+            secret: parts.secret,
+            senders: parts.senders.iter().map(|(number, group)| (*number, exports.add_all(group))).collect(),
+            receivers: exports.add_all(&parts.receivers),
+        });
+        handover::Sockets { tcp, quic }
+    }
+
+    pub fn inherit(handed: handover::Sockets, imports: &mut Imports) -> Result<Self> {
+        let mut inherited = Self::default();
+        for (kind, descriptors) in handed.tcp {
+            let kind = match kind {
+                handover::Kind::Plain => Kind::Plain,
+                handover::Kind::Tls => Kind::Tls,
+                handover::Kind::Metrics => Kind::Metrics,
+            };
+            let sockets: Vec<Socket> = imports.take_all(descriptors)?;
+            let address = sockets.first().and_then(|socket| socket.local_addr().ok()?.as_socket());
+            let address = address.ok_or_else(|| Error::failure("an inherited listener has no address"))?;
+            inherited.tcp.push((kind, Endpoint { address, sockets }));
+        }
+        if let Some(handover::Quic { addresses, listeners, secret, senders, receivers }) = handed.quic {
+            let listeners =
+                listeners.into_iter().map(|group| imports.take_all(group)).collect::<Result<_>>()?;
+            let senders = senders.into_iter().map(|(number, group)| Ok((number, imports.take_all(group)?)));
+            let senders = senders.collect::<Result<_>>()?;
+            let parts = quic::Parts { listeners, secret, senders, receivers: imports.take_all(receivers)? };
+            inherited.quic = Some(quic::Sockets::from_parts(parts).context("cannot take over QUIC")?);
+            inherited.quic_addresses = addresses;
+        }
+        Ok(inherited)
+    }
+}
