@@ -110,24 +110,16 @@ pub fn memory_file(length: u64) -> io::Result<File> {
     Ok(file)
 }
 
-#[cfg(target_os = "linux")]
+#[cfg(any(target_os = "linux", target_os = "freebsd"))]
 fn unnamed_file() -> io::Result<File> {
     use nix::sys::memfd::{MFdFlags, memfd_create};
     Ok(memfd_create("kawipiko", MFdFlags::MFD_CLOEXEC)?.into())
 }
 
-/// OpenBSD keeps such a file in /tmp.
-#[cfg(not(target_os = "linux"))]
+/// `shm_open` is no better: OpenBSD's makes a file in /tmp too, and what macOS's makes cannot be read or written.
+#[cfg(not(any(target_os = "linux", target_os = "freebsd")))]
 fn unnamed_file() -> io::Result<File> {
-    use nix::fcntl::OFlag;
-    use nix::sys::mman::{shm_open, shm_unlink};
-    use nix::sys::stat::Mode;
-
-    let name = format!("/kawipiko-{:x}", u64::from_ne_bytes(crate::transport::tls::random()?));
-    let flags = OFlag::O_RDWR | OFlag::O_CREAT | OFlag::O_EXCL;
-    let file = shm_open(name.as_str(), flags, Mode::S_IRUSR | Mode::S_IWUSR)?;
-    shm_unlink(name.as_str())?;
-    Ok(file.into())
+    tempfile::tempfile()
 }
 
 #[cfg(test)]
