@@ -10,6 +10,7 @@ use shared::log::{self, Level};
 use crate::body::compress;
 use crate::pack::output;
 use crate::report::progress::Style;
+use crate::site::listing;
 use crate::sources::ignore::Verdict;
 use crate::{Options, cache};
 
@@ -29,7 +30,7 @@ pub const PACK: Program = Program {
     summary: "Packs the folder DIR into ARCHIVE, with the settings that a site should have.
 
 These are on by default, and =false turns each off: --compress brotli,gzip,
---include-etag and both caches.",
+--include-etag, --include-precompressed and both caches.",
     usage: &["DIR ARCHIVE [FLAG]..."],
     operands: 2,
     groups: PROGRAM.groups,
@@ -60,6 +61,7 @@ const COMPRESSION: Group = Group {
             "one level, or a list such as brotli=9,gzip=6 (default: the best)",
         ),
         Flag::switch("exclude-identity", "drop the uncompressed body where a compressed one is stored"),
+        Flag::switch("include-precompressed", "use a.js.gz and a.js.br as encodings of a.js"),
         Flag::value("compress-cache", "FILE", "remember compressed bodies between runs"),
         Flag::value("sources-cache", "FILE", "remember digests and small files; may be the same file"),
     ],
@@ -73,7 +75,8 @@ const CONVENTIONS: Group = Group {
         Flag::switch("exclude-slash-redirects", "do not redirect to add or remove a final slash"),
         Flag::switch("exclude-cache", "do not send Cache-Control"),
         Flag::switch("include-etag", "send an ETag with each body"),
-        Flag::switch("include-folder-listing", "answer a folder that has no index with a JSON listing"),
+        Flag::value("folder-listing", "FORMAT", "list a folder that has no index, in json or html"),
+        Flag::switch("include-folder-listing", "the same as --folder-listing json"),
         Flag::switch("exclude-paths-index", "do not store the list of paths"),
     ],
 };
@@ -139,12 +142,15 @@ fn adjust(defaults: Options, arguments: &Arguments) -> Result<Options> {
             .value("compress-level", |it| compress::with_levels(&methods, it))?
             .unwrap_or(methods),
         identity: !arguments.switch("exclude-identity"),
+        precompressed: arguments.explicit_switch("include-precompressed").unwrap_or(defaults.precompressed),
         sources_cache: arguments.path("sources-cache"),
         compress_cache: arguments.path("compress-cache"),
         index: !arguments.switch("exclude-index"),
         strip: !arguments.switch("exclude-strip"),
         slash_redirects: !arguments.switch("exclude-slash-redirects"),
-        listings: arguments.switch("include-folder-listing"),
+        listings: arguments
+            .value("folder-listing", listing::Format::parse)?
+            .unwrap_or(arguments.switch("include-folder-listing").then_some(listing::Format::Json)),
         paths_index: !arguments.switch("exclude-paths-index"),
         cache_control: defaults.cache_control.filter(|_| !arguments.switch("exclude-cache")),
         etag: arguments.explicit_switch("include-etag").unwrap_or(defaults.etag),

@@ -5,6 +5,7 @@ use std::path::PathBuf;
 
 use crate::body::compress::Method;
 use crate::report::progress::Style;
+use crate::site::listing;
 use crate::sources::ignore::Filter;
 
 /// The settings of one pack. [`command::options`](crate::command::options) makes them from flags.
@@ -19,6 +20,8 @@ pub struct Options {
     pub(crate) methods: Vec<Method>,
     /// Whether a body that has been compressed is stored as it was, too.
     pub(crate) identity: bool,
+    /// Whether `a.js.gz` and `a.js.br` are encodings of `a.js`.
+    pub(crate) precompressed: bool,
     pub(crate) sources_cache: Option<PathBuf>,
     pub(crate) compress_cache: Option<PathBuf>,
 
@@ -27,7 +30,7 @@ pub struct Options {
     pub(crate) slash_redirects: bool,
     /// Whether `404/index.html` does the job of a missing `404.html`.
     pub(crate) error_folder: bool,
-    pub(crate) listings: bool,
+    pub(crate) listings: Option<listing::Format>,
     pub(crate) paths_index: bool,
     pub(crate) cache_control: Option<&'static str>,
     pub(crate) etag: bool,
@@ -48,13 +51,14 @@ impl Options {
             filter: Filter::default(),
             methods: Vec::new(),
             identity: true,
+            precompressed: false,
             sources_cache: None,
             compress_cache: None,
             index: true,
             strip: true,
             slash_redirects: true,
             error_folder: false,
-            listings: false,
+            listings: None,
             paths_index: true,
             cache_control: Some("public, immutable, max-age=3600"),
             etag: false,
@@ -66,7 +70,12 @@ impl Options {
 
     /// The defaults of `kawipiko pack`, without its progress bar and its caches.
     pub fn recommended(sources: impl Into<PathBuf>, archive: impl Into<PathBuf>) -> Self {
-        Self { methods: Method::recommended(), etag: true, ..Self::modern(sources, archive) }
+        Self {
+            methods: Method::recommended(),
+            precompressed: true,
+            etag: true,
+            ..Self::modern(sources, archive)
+        }
     }
 
     /// For a site that is being edited: browsers check every response with the server, and nothing is synced.

@@ -2,3 +2,4 @@
 
 pub(crate) mod compress;
 pub(crate) mod content;
+pub(crate) mod precompressed;

@@ -23,8 +23,8 @@ use crate::body::content::MAX_IN_MEMORY;
 use crate::cache::Caches;
 use crate::report::progress::Progress;
 use crate::rules::{Route, Rules};
-use crate::site::listing::listing;
-use crate::site::{Site, compose, is_public};
+use crate::site::listing::Format;
+use crate::site::{Site, compose};
 use crate::sources::stamp::{CHANGED, FileId};
 use crate::sources::walk::{self, Inventory, Omissions, Source};
 use crate::{Options, Summary};
@@ -90,8 +90,8 @@ fn pack_on_pool(options: &Options) -> Result<Summary> {
     let mut assembler = Assembler::new(writer, &preparer, &rules);
     let pack = Pack { options, site: &site, rules: &rules, preparer: &preparer, output: &output };
     pack.files(&mut assembler, &mut summary)?;
-    if options.listings {
-        pack.listings(&mut assembler)?;
+    if let Some(format) = options.listings {
+        pack.listings(format, &mut assembler)?;
     }
     assembler.rules(&rules).map_err(|it| cannot_write(options, it))?;
     summary.paths = assembler.paths;
@@ -117,8 +117,12 @@ impl<'a> Pack<'a> {
             self.rules.exact.iter().filter(|it| is_encoded(&self.preparer.headers(&it.label(), None)));
         let verbatim: HashSet<_> = encoded.filter_map(Route::file).collect();
         let ruled: HashSet<_> = self.rules.exact.iter().map(Route::label).collect();
-        let sources =
-            || self.site.inventory.sources().filter(|it| is_public(&it.file.name) || targets.contains(it));
+        let sources = || {
+            self.site
+                .inventory
+                .sources()
+                .filter(|it| self.site.is_public(&it.file.name) || targets.contains(it))
+        };
         for source in sources() {
             self.check_size(source)?;
             summary.sources.add(source.file.stamp.size);
@@ -150,7 +154,7 @@ impl<'a> Pack<'a> {
         })
     }
 
-    fn listings(&self, assembler: &mut Assembler<'a>) -> Result<()> {
+    fn listings(&self, format: Format, assembler: &mut Assembler<'a>) -> Result<()> {
         let mut taken: HashSet<_> = self.rules.exact.iter().map(Route::label).collect();
         let jobs = self.site.inventory.folders.iter().filter_map(|folder| {
             let twin = compose(&folder.path).filter(|path| self.site.inventory.folder(path).is_none());
@@ -160,7 +164,9 @@ impl<'a> Pack<'a> {
             let bytes = 100 * (folder.files.len() + folder.subfolders.len()) as u64 + JOB_OVERHEAD;
             (!paths.is_empty()).then_some(((folder, paths), bytes))
         });
-        let prepare = |(folder, paths)| self.preparer.listing(listing(folder), paths);
+        let prepare = |(folder, paths)| {
+            self.preparer.listing(format.file_name(), format.list(self.site, folder), paths)
+        };
         pipeline::run(jobs, self.budget(), prepare, |prepared| {
             assembler.listing(prepared).map_err(|error| cannot_write(self.options, error))
         })

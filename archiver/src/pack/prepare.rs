@@ -9,11 +9,13 @@ use foldhash::HashMap;
 use shared::archive::{Digest, Encoding, Variants};
 use shared::cli::{Context, Result};
 use shared::headers::Headers;
+use shared::log::warn;
 use shared::pattern::Tree;
 
 use crate::Options;
 use crate::body::compress::{Method, is_worthwhile};
 use crate::body::content::{Content, Place, Spool};
+use crate::body::precompressed;
 use crate::cache::{Caches, Known};
 use crate::site::media_type::MediaType;
 use crate::sources::stamp::Stamp;
@@ -57,17 +59,31 @@ struct Input {
     /// Where a large content is still being read from.
     file: Option<(File, Stamp)>,
     is_cached: bool,
+    /// The encoding that the content is in, where its name says so.
+    encoding: Option<Encoding>,
+    /// The same content, as a build tool has compressed it.
+    precompressed: Vec<(Encoding, Content)>,
+}
+
+impl Input {
+    fn new(path: Vec<u8>, content: Content, is_cached: bool) -> Self {
+        Self { path, content, file: None, is_cached, encoding: None, precompressed: Vec::new() }
+    }
 }
 
 impl Preparer<'_> {
     /// A `verbatim` file is never compressed.
     pub fn file(&self, source: Source, paths: Vec<Vec<u8>>, verbatim: bool) -> Result<Prepared> {
-        self.read(source).and_then(|input| self.prepare(input, paths, verbatim)).or_else(|it| source.fail(it))
+        let mut input = self.read(source).or_else(|it| source.fail(it))?;
+        if self.options.precompressed {
+            self.add_precompressed(source, &mut input)?;
+        }
+        self.prepare(input, paths, verbatim).or_else(|it| source.fail(it))
     }
 
-    pub fn listing(&self, json: Vec<u8>, paths: Vec<Vec<u8>>) -> Result<Prepared> {
-        let content = Content::from_bytes(json, None);
-        let input = Input { path: b"/listing.json".into(), content, file: None, is_cached: false };
+    /// The extension of `name` gives the type.
+    pub fn listing(&self, name: &str, text: String, paths: Vec<Vec<u8>>) -> Result<Prepared> {
+        let input = Input::new(name.into(), Content::from_bytes(text.into(), None), false);
         self.prepare(input, paths, false).context("cannot compress a folder listing")
     }
 
@@ -98,7 +114,7 @@ impl Preparer<'_> {
     fn read(&self, source: Source) -> io::Result<Input> {
         let (path, stamp) = (source.path(), source.file.stamp);
         let digest = match self.caches.source(&stamp) {
-            Known::Content(content) => return Ok(Input { path, content, file: None, is_cached: true }),
+            Known::Content(content) => return Ok(Input::new(path, content, true)),
             Known::Digest(digest) => Some(digest),
             Known::Nothing => None,
         };
@@ -111,11 +127,50 @@ impl Preparer<'_> {
             self.caches.remember_source(&file, &stamp, &content)?;
         }
         let file = matches!(content.place, Place::File(_)).then_some((file, stamp));
-        Ok(Input { path, content, file, is_cached: digest.is_some() })
+        Ok(Input { file, ..Input::new(path, content, digest.is_some()) })
     }
 
-    fn prepare(&self, input: Input, paths: Vec<Vec<u8>>, verbatim: bool) -> io::Result<Prepared> {
-        let media_type = MediaType::of(&input.path, &input.content)?;
+    /// Takes up the compressed files that lie beside `source`, or notes that it is a lone one itself.
+    fn add_precompressed(&self, source: Source, input: &mut Input) -> Result<()> {
+        let name = &source.file.name[..];
+        if let Some((inner, encoding)) = precompressed::loaded_as(name)
+            && source.folder.source(inner).is_none()
+        {
+            if precompressed::is_in(&input.content, encoding).or_else(|it| source.fail(it))? {
+                input.path.truncate(source.folder.path.len() + inner.len());
+                input.encoding = Some(encoding);
+            } else {
+                warn!(
+                    "{}: is not in {}, so it is sent as it is",
+                    source.location().display(),
+                    encoding.token()
+                );
+            }
+        }
+        for (suffix, encoding) in precompressed::SUFFIXES.into_iter().filter(|_| !name.ends_with(b".tar")) {
+            let Some(sibling) = source.folder.source(&[name, suffix].concat()) else { continue };
+            let content = self.read(sibling).or_else(|it| sibling.fail(it))?.content;
+            if !precompressed::decodes_to(&content, encoding, &input.content)
+                .or_else(|it| sibling.fail(it))?
+            {
+                let (sibling, source) = (sibling.location(), source.location());
+                warn!(
+                    "{}: not used, as it does not decode to {}; build it again",
+                    sibling.display(),
+                    source.display()
+                );
+            } else if content.length < input.content.length {
+                input.precompressed.push((encoding, content));
+            }
+        }
+        Ok(())
+    }
+
+    fn prepare(&self, mut input: Input, paths: Vec<Vec<u8>>, verbatim: bool) -> io::Result<Prepared> {
+        let media_type = match input.encoding {
+            Some(encoding) => MediaType::encoded(&input.path, encoding),
+            None => MediaType::of(&input.path, &input.content)?,
+        };
         let with_headers = |path: Vec<u8>| {
             let headers = self.header_rules.first(&path).map(|_| self.headers(&path, Some(media_type)));
             (path, headers)
@@ -123,19 +178,25 @@ impl Preparer<'_> {
         let paths: Vec<_> = paths.into_iter().map(with_headers).collect();
         let is_encoded = paths.iter().filter_map(|(_, headers)| headers.as_ref()).any(is_encoded);
         let verbatim = verbatim || is_encoded || media_type.is_compressed() || input.content.length == 0;
+        input.precompressed.retain(|_| !verbatim);
         let (bodies, is_cached) = self.bodies(input, if verbatim { &[] } else { &self.methods })?;
         Ok(Prepared { media_type, paths, bodies, is_cached })
     }
 
     /// Also tells whether a cache has helped.
-    fn bodies(&self, input: Input, methods: &[(Method, String)]) -> io::Result<(Bodies, bool)> {
+    fn bodies(&self, mut input: Input, methods: &[(Method, String)]) -> io::Result<(Bodies, bool)> {
         let (digest, mut is_cached) = (input.content.digest, input.is_cached);
-        let key = (!methods.is_empty() && input.content.length >= MIN_REMEMBERED).then_some(digest);
+        let mut encodings = std::mem::take(&mut input.precompressed);
+        // A copy of the content need not have the same compressed files beside it.
+        let is_shared = encodings.is_empty() && !methods.is_empty();
+        let key = (is_shared && input.content.length >= MIN_REMEMBERED).then_some(digest);
         if let Some(variants) = key.and_then(|digest| self.recall(&digest)) {
             return Ok((Bodies::Stored(variants), is_cached));
         }
-        let mut encodings = Vec::with_capacity(methods.len() + 1);
         for (method, recipe) in methods {
+            if encodings.iter().any(|(encoding, _)| *encoding == method.encoding()) {
+                continue;
+            }
             let cached = self.caches.compressed(&digest, recipe);
             is_cached |= cached.is_some();
             let kept = cached.map_or_else(|| self.compress(&input, *method, recipe), Ok)?;

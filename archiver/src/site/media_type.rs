@@ -11,6 +11,8 @@ use crate::body::content::Content;
 /// How much of a file is searched for a signature.
 const SNIFFED_BYTES: usize = 512;
 
+const BINARY: &str = "application/octet-stream";
+
 const APPLE: &str = "apple-app-site-association";
 
 const GZIP_MAGIC: &[u8] = b"\x1f\x8b";
@@ -38,6 +40,11 @@ impl MediaType {
             || essence.ends_with("+xml")
             || matches!(essence, "application/json" | "application/xml");
         Ok(Self { essence, is_utf8: is_text && charset::is_utf8(content)?, encoding: None })
+    }
+
+    /// The type of a file that decodes to what `path` names.
+    pub fn encoded(path: &[u8], encoding: Encoding) -> Self {
+        Self { essence: by_name(path).unwrap_or(BINARY), is_utf8: false, encoding: Some(encoding) }
     }
 
     /// The value of `Content-Type`.
@@ -110,7 +117,7 @@ fn well_known(path: &str) -> Option<&'static str> {
         "host-meta" => "application/xrd+xml",
         "http-message-signatures-directory" => "application/http-message-signatures-directory+json",
         "openid-federation" => "application/entity-statement+jwt",
-        "openpgpkey" if name.contains("/hu/") => "application/octet-stream",
+        "openpgpkey" if name.contains("/hu/") => BINARY,
         "traffic-advice" => "application/trafficadvice+json",
         "webfinger" => "application/jrd+json",
         _ => return None,
@@ -146,7 +153,7 @@ fn sniff(head: &[u8]) -> &'static str {
     let is_binary = |byte: &u8| matches!(byte, 0..=0x08 | 0x0b | 0x0e..=0x1a | 0x1c..=0x1f);
     let is_utf16 = head.starts_with(b"\xff\xfe") || head.starts_with(b"\xfe\xff");
     if !is_utf16 && head.iter().any(is_binary) {
-        return infer::get(head).map_or("application/octet-stream", |kind| kind.mime_type());
+        return infer::get(head).map_or(BINARY, |kind| kind.mime_type());
     }
     let text = head.strip_prefix(b"\xef\xbb\xbf").unwrap_or(head).trim_ascii_start();
     match text {

@@ -49,7 +49,7 @@ impl<'a> Site<'a> {
         let accented =
             || inventory.sources().filter(|it| !(it.folder.path.is_ascii() && it.file.name.is_ascii()));
         // Real names first, since they win a clash with a stripped name.
-        let real = accented().filter(|source| is_public(&source.file.name)).map(|it| (it.path(), it));
+        let real = accented().filter(|source| site.is_public(&source.file.name)).map(|it| (it.path(), it));
         let all = accented().flat_map(|it| site.spelled_paths(it).into_iter().map(move |path| (path, it)));
         let mut composed = HashMap::default();
         for (path, source) in real.chain(all) {
@@ -69,6 +69,11 @@ impl<'a> Site<'a> {
             paths.extend(composed.into_iter().filter(|path| self.composed.get(path) == Some(&source)));
         }
         paths
+    }
+
+    /// Whether a file of this name is served under it.
+    pub fn is_public(&self, name: &[u8]) -> bool {
+        !(name.starts_with(b"_") && (is_rules_file(name) || fallback_rank(name).is_some()))
     }
 
     /// The file that answers `path`.
@@ -118,7 +123,7 @@ impl<'a> Site<'a> {
     /// The paths of `source` as the file system spells them.
     fn spelled_paths(&self, source: Source<'a>) -> Vec<Vec<u8>> {
         let (folder, name) = (source.folder, &source.file.name[..]);
-        if !is_public(name) {
+        if !self.is_public(name) {
             return Vec::new();
         }
         let mut paths = vec![source.path()];
@@ -139,7 +144,7 @@ impl<'a> Site<'a> {
     }
 
     fn resolve_in(&self, folder: &'a Folder, name: &[u8]) -> Option<Source<'a>> {
-        let public = |name: &[u8]| folder.source(name).filter(|_| is_public(name));
+        let public = |name: &[u8]| folder.source(name).filter(|_| self.is_public(name));
         match name {
             b"" => indices(folder).next().filter(|_| self.index),
             // No request can spell these, though `..html` strips to one.
@@ -157,11 +162,6 @@ pub(crate) fn indices(folder: &Folder) -> impl Iterator<Item = Source<'_>> {
     let names =
         ["_index", "index"].into_iter().flat_map(|stem| PAGE_EXTENSIONS.map(|extension| (stem, extension)));
     names.filter_map(|(stem, extension)| folder.source(format!("{stem}.{extension}").as_bytes()))
-}
-
-/// Whether a file of this name is served under it.
-pub(crate) fn is_public(name: &[u8]) -> bool {
-    !(name.starts_with(b"_") && (is_rules_file(name) || fallback_rank(name).is_some()))
 }
 
 /// `/a` for `/a/`, and `/a/` for `/a`.

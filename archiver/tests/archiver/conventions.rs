@@ -149,3 +149,23 @@ fn a_site_with_nothing_to_pack_gets_a_warning() {
     let log = Project::of(&[".gitkeep"]).pack("").log;
     assert_logged(&log, &["warning: site: holds no file to pack"]);
 }
+
+#[test]
+fn an_html_listing_shows_every_name_as_text() {
+    let project =
+        Project::of(&["<b>/\"><img src=x> & 100%?", "<b>/javascript:alert(1)", "<b>/d/a", "<b>/_404.html"]);
+    let packed = project.pack("--folder-listing html");
+    assert_eq!(packed.header("/<b>/", "Content-Type").unwrap(), "text/html; charset=utf-8");
+    let page = packed.text("/<b>/");
+    let rows: Vec<_> = page.lines().filter_map(|line| line.strip_prefix("<tr><td><a href=")).collect();
+    let expected = [
+        r#""./../">../</a><td>"#,
+        r#""./%22%3E%3Cimg%20src=x%3E%20&amp;%20100%25%3F">&quot;&gt;&lt;img src=x&gt; &amp; 100%?</a><td align="right">25 B"#,
+        r#""./d/">d/</a><td>"#,
+        r#""./javascript:alert(1)">javascript:alert(1)</a><td align="right">23 B"#,
+    ];
+    assert_eq!(rows, expected);
+    assert!(page.contains("<h1>Index of /&lt;b&gt;/</h1>") && !packed.text("/").contains(".."));
+    assert!(project.pack("--folder-listing json").bytes == project.pack("--include-folder-listing").bytes);
+    assert_logged(&project.fail("--folder-listing xml", 2), &["expected json or html"]);
+}

@@ -5,5 +5,6 @@ mod compression;
 mod conventions;
 mod failures;
 mod harness;
+mod precompressed;
 mod rules;
 mod watch;
