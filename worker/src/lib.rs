@@ -22,11 +22,14 @@ pub use http::request::Kind;
 /// For driving a protocol in memory, as the tests and fuzzers do. These and the protocols may change at any time.
 #[doc(hidden)]
 pub use http::{
+    body::Body,
     h1, h2, h3,
-    handler::Handler,
+    handler::{Handler, Reply},
     output::Output,
+    priority::Priority,
     request::{Field, Peer, Request, Version},
 };
+pub use os::is_portable;
 pub use os::mapping::{SharedMemory, memory_file};
 pub use process::{Listener, Thread, Worker, control};
 pub use respond::service::{Content, Dummy, Page, Service, Settings, Sites};

@@ -314,7 +314,7 @@ mod tests {
     #[test]
     fn recipes_name_the_pinned_libraries() {
         for (library, version) in ALGORITHMS.map(Algorithm::library) {
-            let mut lines = include_str!("../../Cargo.toml").lines();
+            let mut lines = include_str!("../../../Cargo.toml").lines();
             let line = lines.find(|line| line.starts_with(&format!("{library} = "))).unwrap();
             assert!(line.contains(&format!("\"={version}\"")), "{line}");
         }

@@ -196,7 +196,7 @@ fn each_flood_closes_its_connection_in_bounded_memory_while_others_are_served() 
 
 /// Both share one test because both must wait out the real timeout.
 #[test]
-fn shut_windows_and_abandoned_handshakes_hold_little_and_are_closed_after_30_seconds() {
+fn shut_windows_and_abandoned_handshakes_hold_little_and_only_the_first_outlive_30_seconds() {
     let (victim, start) = (Victim::new(), Instant::now());
     let requests = rounds(128, |stream| frame(HEADERS, WHOLE_REQUEST, stream, GET_LARGE));
     let shut = [(); 50].map(|()| {
@@ -221,8 +221,12 @@ fn shut_windows_and_abandoned_handshakes_hold_little_and_are_closed_after_30_sec
         block_on(socket.read_to_end(&mut Vec::new())).unwrap();
         assert!(start.elapsed() > Duration::from_secs(29));
     }
-    for stream in shut {
-        assert_eq!(last_word(stream, b""), Some(CANCEL));
+    for mut stream in shut {
+        block_on(stream.write_all(&frame(WINDOW_UPDATE, 0, 1, &[0, 0, 0, 77]))).unwrap();
+        let (resumed, mut received) = (&frame(DATA, 0, 1, &[0; 77])[..9], Vec::new());
+        while !received.windows(9).any(|header| header == resumed) {
+            assert_ne!(block_on(stream.read_buf(&mut received)).unwrap(), 0, "a paused stream was closed");
+        }
     }
     victim.bystander.finish();
 }

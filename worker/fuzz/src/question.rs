@@ -41,8 +41,9 @@ impl Question {
             }
         }
         let mut head = Vec::new();
-        let body = handler.handle(&mut Http1, &request, &PEER, &mut head);
-        (head, body.to_vec())
+        let mut output = worker::Output::default();
+        output.push_all(handler.handle(&mut Http1, &request, &PEER, &mut head).body);
+        (head, output.chunks().collect::<Vec<_>>().concat())
     }
 }
 

@@ -8,7 +8,9 @@ use shared::fields::{Dialect, Name};
 use crate::http::fields::encoder::{Encoder, Group};
 use crate::respond::{Context, Response, Scratch, respond};
 use crate::telemetry::logs::{AccessBuffer, Exchange};
-use crate::{Content, Counters, Dummy, Kind, Peer, Request, Service, Settings, Version};
+use crate::{
+    Body, Content, Counters, Dummy, Field, Kind, Peer, Priority, Request, Service, Settings, Version,
+};
 
 pub struct Handler {
     service: &'static Service,
@@ -18,6 +20,13 @@ pub struct Handler {
     scratch: Scratch,
     stopping: bool,
     access_log: Option<AccessBuffer>,
+}
+
+/// What a protocol has yet to send once the head of a response is written.
+pub struct Reply {
+    pub body: Body,
+    /// Worked out only for HTTP/2 and HTTP/3.
+    pub priority: Priority,
 }
 
 impl Handler {
@@ -34,14 +43,14 @@ impl Handler {
         }
     }
 
-    /// Appends the status and fields of the answer to `head`, and returns its body.
+    /// Appends the status and fields of the answer to `head`.
     pub fn handle<E: Encoder>(
         &mut self,
         encoder: &mut E,
         request: &Request,
         peer: &Peer,
         head: &mut Vec<u8>,
-    ) -> Bytes {
+    ) -> Reply {
         let response = match &self.service.content {
             Content::Dummy(dummy) if peer.kind != Kind::Metrics => {
                 let body = Bytes::from_static(match dummy {
@@ -54,7 +63,12 @@ impl Handler {
                     Name::CONTENT_LENGTH,
                     itoa::Buffer::new().format(body.len()).as_bytes(),
                 );
-                return self.finish(request, peer, 200, body);
+                return self.finish(
+                    request,
+                    peer,
+                    200,
+                    Reply { body: body.into(), priority: Priority::DEFAULT },
+                );
             }
             _ => {
                 let context = Context { listener: peer.kind, stopping: self.stopping };
@@ -73,7 +87,7 @@ impl Handler {
         request: &Request,
         peer: &Peer,
         head: &mut Vec<u8>,
-    ) -> Bytes {
+    ) -> Reply {
         self.send(encoder, request, peer, self.service.builtin.error(status), head)
     }
 
@@ -126,7 +140,7 @@ impl Handler {
         peer: &Peer,
         response: Response,
         head: &mut Vec<u8>,
-    ) -> Bytes {
+    ) -> Reply {
         let (date, suppressed) = (&self.date, response.suppressed());
         E::Dialect::status(head, response.status);
         encoder
@@ -135,12 +149,19 @@ impl Handler {
         encoder.group(Group::Defaults(suppressed), head, |out| {
             self.service.defaults.write::<E::Dialect>(peer.kind, suppressed, out)
         });
-        self.finish(request, peer, response.status, response.body)
+        let priority = match request.version {
+            Version::Http10 | Version::Http11 => Priority::DEFAULT,
+            Version::Http2 | Version::Http3 => (request.get(Field::Priority).and_then(Priority::parse))
+                .unwrap_or_else(|| Priority::of_content_type(response.content_type())),
+        };
+        self.finish(request, peer, response.status, Reply { body: response.body, priority })
     }
 
     #[inline(always)]
-    fn finish(&mut self, request: &Request, peer: &Peer, status: u16, body: Bytes) -> Bytes {
-        let body = if request.method == b"HEAD" { Bytes::new() } else { body };
+    fn finish(&mut self, request: &Request, peer: &Peer, status: u16, mut reply: Reply) -> Reply {
+        if request.method == b"HEAD" {
+            reply.body = Body::default();
+        }
         if peer.kind != Kind::Metrics {
             let protocol = match request.version {
                 Version::Http10 | Version::Http11 => 0,
@@ -149,16 +170,13 @@ impl Handler {
             };
             self.counters.requests[protocol].add(1);
             self.counters.responses[usize::from(status / 100).clamp(2, 5) - 2].add(1);
-            self.counters.body_bytes.add(body.len() as u64);
+            let body_length = reply.body.len();
+            self.counters.body_bytes.add(body_length as u64);
             if let Some(log) = &mut self.access_log {
-                log.record(
-                    &Exchange { request, peer, status, body_length: body.len() },
-                    self.date.second,
-                    self.now,
-                );
+                log.record(&Exchange { request, peer, status, body_length }, self.date.second, self.now);
             }
         }
-        body
+        reply
     }
 }
 

@@ -24,6 +24,20 @@ pub const MAX_STREAMS: usize = 128;
 /// A client that takes less than this within the write timeout is only pretending to read.
 pub const REAL_PROGRESS: usize = 4 << 10;
 
+/// HTTP/2 and HTTP/3 hand their transport a step of data at a time, and choose the next once it has left. A step
+/// is what the link carries in [`STEP_TIME`], within these bounds. It is the most that an urgent response waits for.
+pub const MIN_STEP: usize = 8 << 10;
+pub const MAX_STEP: usize = 512 << 10;
+
+/// Long enough that a busy thread comes back before the link falls idle.
+pub const STEP_TIME: Duration = Duration::from_millis(8);
+
+/// The step for a link that carries `bytes` in `time`.
+pub fn step(bytes: u64, time: Duration) -> usize {
+    let step = (u128::from(bytes) * STEP_TIME.as_micros()).checked_div(time.as_micros());
+    step.map_or(MAX_STEP, |step| step.clamp(MIN_STEP as u128, MAX_STEP as u128) as usize)
+}
+
 /// How long a client may keep a connection without using it.
 #[derive(Clone, Copy, Debug)]
 pub struct Timeouts {
@@ -31,7 +45,7 @@ pub struct Timeouts {
     pub head: Duration,
     /// For taking a real amount of a response.
     pub write: Duration,
-    /// Between requests.
+    /// Between requests, and for a response that the client has paused by flow control.
     pub idle: Duration,
 }
 

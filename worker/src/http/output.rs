@@ -4,16 +4,15 @@ use std::collections::VecDeque;
 
 use bytes::{Buf, Bytes};
 
+use super::body::Body;
+use super::limits::MAX_STEP;
+
 /// Up to this size, copying a body beside its head is cheaper than another entry in a vectored write.
 const MAX_COPIED: usize = 4 << 10;
 
 /// What one connection can make us hold while its peer does not read, give or take one response.
 const MAX_BUFFERED: usize = 64 << 10;
 
-/// Keeps a newly opened stream from waiting long behind what is queued already.
-const MAX_QUEUED: usize = 512 << 10;
-
-#[derive(Default)]
 pub struct Output {
     buffer: Vec<u8>,
     /// How much of the buffer has been sent.
@@ -21,6 +20,14 @@ pub struct Output {
     /// Each with the offset in the buffer before which it goes.
     bodies: VecDeque<(usize, Bytes)>,
     body_bytes: usize,
+    /// How much the socket should be given in this turn.
+    step: usize,
+}
+
+impl Default for Output {
+    fn default() -> Self {
+        Self { buffer: Vec::new(), sent: 0, bodies: VecDeque::new(), body_bytes: 0, step: MAX_STEP }
+    }
 }
 
 impl Output {
@@ -41,6 +48,13 @@ impl Output {
     }
 
     #[inline]
+    pub fn push_all(&mut self, mut body: Body) {
+        while !body.is_empty() {
+            self.push(body.take(usize::MAX));
+        }
+    }
+
+    #[inline]
     pub fn len(&self) -> usize {
         self.buffer.len() - self.sent + self.body_bytes
     }
@@ -53,7 +67,18 @@ impl Output {
     /// Whether a protocol should wait before it adds more.
     #[inline]
     pub fn is_full(&self) -> bool {
-        self.buffer.len() >= MAX_BUFFERED || self.len() >= MAX_QUEUED
+        self.buffer.len() >= MAX_BUFFERED || self.len() >= MAX_STEP
+    }
+
+    /// How much more should be added of what can also wait for a later turn.
+    #[inline]
+    pub fn room(&self) -> usize {
+        if self.buffer.len() >= MAX_BUFFERED { 0 } else { self.step.saturating_sub(self.len()) }
+    }
+
+    #[inline]
+    pub fn set_step(&mut self, step: usize) {
+        self.step = step;
     }
 
     /// Everything unsent, if it is one slice.
@@ -70,6 +95,15 @@ impl Output {
             .chain([(self.buffer.len(), &[][..])])
             .flat_map(move |(at, body)| [&self.buffer[std::mem::replace(&mut start, at)..at], body])
             .filter(|chunk| !chunk.is_empty())
+    }
+
+    /// The same, up to `length` bytes.
+    pub(crate) fn first(&self, mut length: usize) -> impl Iterator<Item = &[u8]> {
+        self.chunks().map_while(move |chunk| {
+            let chunk = &chunk[..chunk.len().min(length)];
+            length -= chunk.len();
+            (!chunk.is_empty()).then_some(chunk)
+        })
     }
 
     /// Forgets the first `count` unsent bytes.
@@ -104,7 +138,7 @@ impl Output {
             buffer: self.buffer[self.sent..].to_vec(),
             sent: 0,
             bodies: self.bodies.drain(..).map(|(at, body)| (at - self.sent, body)).collect(),
-            body_bytes: self.body_bytes,
+            ..*self
         };
         self.clear();
         unsent

@@ -35,6 +35,7 @@ pub enum Field {
     SecFetchSite,
     SecFetchMode,
     Origin,
+    Priority,
     Referer,
     UserAgent,
 }
@@ -98,7 +99,9 @@ impl Field {
             5 => is("range", Self::Range),
             6 => is("origin", Self::Origin),
             7 => is("referer", Self::Referer),
-            8 => is("if-range", Self::IfRange).or_else(|| is("if-match", Self::IfMatch)),
+            8 => is("if-range", Self::IfRange)
+                .or_else(|| is("if-match", Self::IfMatch))
+                .or_else(|| is("priority", Self::Priority)),
             10 => is("user-agent", Self::UserAgent),
             13 => is("if-none-match", Self::IfNoneMatch),
             14 => {

@@ -1,6 +1,17 @@
 //! The system calls that need `unsafe` or differ between systems.
 
 pub(crate) mod mapping;
+mod send_queue;
 mod socket;
 
+use std::sync::LazyLock;
+
+pub(crate) use send_queue::SendQueue;
 pub(crate) use socket::*;
+
+/// Whether to do without everything that OpenBSD lacks. `KAWIPIKO_PORTABLE=1` takes the same paths elsewhere.
+pub fn is_portable() -> bool {
+    static IS_ASKED: LazyLock<bool> =
+        LazyLock::new(|| std::env::var_os("KAWIPIKO_PORTABLE").is_some_and(|value| value == "1"));
+    cfg!(target_os = "openbsd") || *IS_ASKED
+}

@@ -79,7 +79,7 @@ impl Builtin {
 #[cold]
 pub(super) fn metrics(metrics: &Metrics) -> Response {
     let headers = uncached("text/plain; version=0.0.4; charset=utf-8").encode().into();
-    Response { status: 200, headers, detail: Detail::None, body: metrics.expose().into() }
+    Response { status: 200, headers, detail: Detail::None, body: Bytes::from(metrics.expose()).into() }
 }
 
 pub(super) fn is_heartbeat(path: &[u8]) -> bool {
@@ -87,7 +87,7 @@ pub(super) fn is_heartbeat(path: &[u8]) -> bool {
 }
 
 fn page(status: u16, headers: &'static [u8], body: Bytes) -> Response {
-    Response { status, headers: Cow::Borrowed(headers), detail: Detail::None, body }
+    Response { status, headers: Cow::Borrowed(headers), detail: Detail::None, body: body.into() }
 }
 
 fn uncached(content_type: &str) -> Headers {

@@ -3,19 +3,20 @@
 use std::borrow::Cow;
 use std::io::Write;
 
-use bytes::Bytes;
 use shared::archive::{Encoding, dcz};
-use shared::fields::{Dialect, Name};
+use shared::fields::{Dialect, Http1, Name};
 use shared::headers::Block;
 
+use crate::Body;
 use crate::http::fields::encoder::{Coding, Encoder, Group, Vary};
+use crate::http::request::is_named;
 
 pub(crate) struct Response {
     pub status: u16,
     /// A header [`Block`], which is owned only where rules had to be applied to a miss.
     pub(super) headers: Cow<'static, [u8]>,
     pub(super) detail: Detail,
-    pub body: Bytes,
+    pub body: Body,
 }
 
 /// What the fields that are not stored are computed from.
@@ -40,13 +41,28 @@ pub(super) type ETag = Option<&'static [u8; 64]>;
 
 impl Response {
     pub(super) fn redirect(status: u16, headers: Cow<'static, [u8]>, location: Vec<u8>) -> Self {
-        Self { status, headers, detail: Detail::Location(location), body: Bytes::new() }
+        Self { status, headers, detail: Detail::Location(location), body: Body::default() }
     }
 
     /// The server's default headers that this response sets or removes.
     #[inline(always)]
     pub fn suppressed(&self) -> u8 {
         Block(&self.headers).suppressed()
+    }
+
+    /// What starts with the value of `Content-Type`, which is among the first lines of a block.
+    #[inline]
+    pub fn content_type(&self) -> &[u8] {
+        let mut lines = Block(&self.headers).fields::<Http1>(true);
+        loop {
+            match lines.split_at_checked("content-type".len()) {
+                Some((name, [b':', b' ', value @ ..])) if is_named(name, "content-type") => return value,
+                _ => match memchr::memchr(b'\n', lines) {
+                    Some(end) => lines = &lines[end + 1..],
+                    None => return b"",
+                },
+            }
+        }
     }
 
     #[inline(always)]

@@ -66,7 +66,12 @@ pub(super) fn content(
             return Ok(Response { detail: Detail::Unsatisfiable(whole.len() as u64), ..builtin.error(416) });
         }
     };
-    Ok(Response { status, headers, detail: Detail::Stored(representation), body: Bytes::from_static(body) })
+    Ok(Response {
+        status,
+        headers,
+        detail: Detail::Stored(representation),
+        body: Bytes::from_static(body).into(),
+    })
 }
 
 fn requested_part(request: &Request, length: u64, etag: ETag, dated: Option<Block>) -> Part {

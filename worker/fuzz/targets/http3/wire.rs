@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use bytes::{Buf, Bytes};
-use worker::h3::{Code, Portion, Refusal, Transport};
+use worker::h3::{Code, Refusal, Transport};
 
 pub const DATA: u64 = 0;
 pub const HEADERS: u64 = 1;
@@ -32,7 +32,7 @@ pub struct Stream {
 }
 
 impl Transport for &mut Wire {
-    fn write(&mut self, id: u64, chunks: &mut [Bytes], _: Portion) -> Result<(), Refusal> {
+    fn write(&mut self, id: u64, chunks: &mut [Bytes]) -> Result<(), Refusal> {
         let stream = self.streams.entry(id).or_default();
         assert!(!stream.has_ended, "a write after the end");
         if self.credit == 0 {
@@ -68,6 +68,8 @@ impl Transport for &mut Wire {
     fn round_trip(&self) -> Duration {
         Duration::from_millis(50)
     }
+
+    fn ping(&mut self) {}
 }
 
 /// `kind` must be below 64.

@@ -76,9 +76,9 @@ impl Connection {
                     break;
                 }
                 Err(Incomplete::Refused(status)) => {
-                    let body = handler.refuse(&mut Http1, status, &request, peer, output.buffer());
+                    let reply = handler.refuse(&mut Http1, status, &request, peer, output.buffer());
                     output.buffer().extend_from_slice(CLOSE);
-                    output.push(body);
+                    output.push_all(reply.body);
                     self.enter(State::Interrupted, handler.now());
                     break;
                 }
@@ -153,7 +153,7 @@ impl Connection {
         handler: &mut Handler,
         output: &mut Output,
     ) {
-        let body = match &message.rooted_target {
+        let reply = match &message.rooted_target {
             None => handler.handle(&mut Http1, &request, peer, output.buffer()),
             Some(target) => {
                 let mut request = request;
@@ -172,7 +172,7 @@ impl Connection {
             Persistence::Requested => (&b"Connection: keep-alive\r\n\r\n"[..], State::Idle),
         };
         output.buffer().extend_from_slice(ending);
-        output.push(body);
+        output.push_all(reply.body);
         self.enter(state, now);
     }
 

@@ -38,12 +38,17 @@ pub enum Frame<'a> {
         stream: StreamId,
         increment: u32,
     },
+    /// RFC 9218, section 7.1.
+    PriorityUpdate {
+        stream: StreamId,
+        value: &'a [u8],
+    },
     /// Wrong in a way that concerns only its stream.
     Faulty {
         stream: StreamId,
         code: Code,
     },
-    /// PRIORITY, GOAWAY, the acknowledgement of our settings, or an extension.
+    /// The PRIORITY of RFC 7540, GOAWAY, the acknowledgement of our settings, or an extension.
     Ignored,
 }
 
@@ -80,6 +85,7 @@ pub mod kind {
     pub const GOAWAY: u8 = 7;
     pub const WINDOW_UPDATE: u8 = 8;
     pub const CONTINUATION: u8 = 9;
+    pub const PRIORITY_UPDATE: u8 = 0x10;
 }
 
 pub mod flag {
@@ -97,6 +103,7 @@ pub mod setting {
     pub const INITIAL_WINDOW_SIZE: u16 = 4;
     pub const MAX_FRAME_SIZE: u16 = 5;
     pub const MAX_HEADER_LIST_SIZE: u16 = 6;
+    pub const NO_RFC7540_PRIORITIES: u16 = 9;
 }
 
 impl<'a> Frame<'a> {
@@ -152,9 +159,13 @@ impl<'a> Frame<'a> {
                 (_, 0) => Self::Faulty { stream, code: Code::Protocol },
                 (_, increment) => Self::WindowUpdate { stream, increment },
             },
+            (PRIORITY_UPDATE, 0) => {
+                let (&stream, value) = payload.split_first_chunk().ok_or(Code::FrameSize)?;
+                Self::PriorityUpdate { stream: low_31_bits(stream), value }
+            }
             (PUSH_PROMISE, _) => return Err(Code::Protocol),
             (DATA | HEADERS | PRIORITY | RST_STREAM | CONTINUATION, 0) => return Err(Code::Protocol),
-            (SETTINGS | PING | GOAWAY, 1..) => return Err(Code::Protocol),
+            (SETTINGS | PING | GOAWAY | PRIORITY_UPDATE, 1..) => return Err(Code::Protocol),
             _ => Self::Ignored,
         })
     }

@@ -1,7 +1,7 @@
 //! HTTP/2 without I/O (RFC 9113): a connection's start, its timeouts and its end.
 //!
 //! Input passes through `frame`, `receive` and `hpack` to `streams`, which answers each request and
-//! hands the body to `send`. Priorities are ignored and nothing is pushed.
+//! hands the body to `send`. Priorities are those of RFC 9218, and nothing is pushed.
 
 mod flood;
 mod frame;
@@ -73,6 +73,7 @@ impl Connection {
         let settings = [
             (setting::MAX_CONCURRENT_STREAMS, MAX_STREAMS as u32),
             (setting::MAX_HEADER_LIST_SIZE, MAX_HEAD as u32),
+            (setting::NO_RFC7540_PRIORITIES, 1),
         ];
         frame::put_settings(out.buffer(), &settings);
         Self {
@@ -103,7 +104,7 @@ impl Connection {
         input.len() - rest.len()
     }
 
-    /// Queues more of the waiting bodies, until `out` is full. It follows each `receive` and each flush.
+    /// Queues more of the waiting bodies, until `out` has no room. It follows each `receive` and each flush.
     pub fn transmit(&mut self, handler: &mut Handler, out: &mut Output) {
         self.streams.transmit(handler.now(), out);
     }
@@ -177,11 +178,9 @@ impl Connection {
     fn end_of_patience(&self, settings: &Settings) -> Option<Instant> {
         let timeouts = settings.timeouts.filter(|_| !matches!(self.phase, Phase::Closed))?;
         let Streams { sender, flood, .. } = &self.streams;
-        let silence = if self.streams.len() == 0 {
-            Some(timeouts.idle)
-        } else {
-            (sender.len() > 0 && !sender.is_ready()).then_some(timeouts.write)
-        };
+        // A player that has buffered enough leaves its window shut for minutes.
+        let is_paused = !sender.queue.is_empty() && !sender.is_ready();
+        let silence = (self.streams.len() == 0 || is_paused).then_some(timeouts.idle);
         let incomplete = self.incomplete_since.map(|since| since + timeouts.head);
         [incomplete, silence.map(|limit| flood.progressed() + limit)].into_iter().flatten().min()
     }

@@ -72,6 +72,10 @@ impl PendingRequests {
         self.0.iter_mut().find(|pending| pending.stream == stream)
     }
 
+    pub fn has(&self, stream: StreamId) -> bool {
+        self.0.iter().any(|pending| pending.stream == stream)
+    }
+
     pub fn windows(&self) -> impl Iterator<Item = Window> {
         self.0.iter().map(|pending| pending.window)
     }

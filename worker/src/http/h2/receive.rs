@@ -80,6 +80,9 @@ impl Connection {
             Frame::WindowUpdate { stream, increment } => {
                 self.streams.on_window_update(stream, increment, turn)
             }
+            Frame::PriorityUpdate { stream, value } => {
+                self.streams.on_priority_update(stream, value, turn.now)
+            }
             Frame::Faulty { stream, code } => self.streams.reset(stream, code, turn),
             Frame::Settings(settings) => self.on_settings(settings, turn),
             Frame::Ping(payload) => {
@@ -148,7 +151,7 @@ impl Connection {
         for &[high, low, value @ ..] in settings {
             match (u16::from_be_bytes([high, low]), u32::from_be_bytes(value)) {
                 (setting::HEADER_TABLE_SIZE, size) => streams.encoder.limit(size as usize),
-                (setting::ENABLE_PUSH, 2..) => return Err(Code::Protocol),
+                (setting::ENABLE_PUSH | setting::NO_RFC7540_PRIORITIES, 2..) => return Err(Code::Protocol),
                 (setting::INITIAL_WINDOW_SIZE, size) => {
                     streams.sender.set_initial_window(size, streams.pending.windows())?;
                 }

@@ -1,29 +1,28 @@
-//! Sends response bodies: flow control, and a frame from each stream in turn (RFC 9113, sections 5.2 and 6.9).
+//! Sends response bodies: flow control, and DATA frames in the scheduler's order (RFC 9113, sections 5.2 and 6.9).
 //!
 //! A body that waits is a range of the archive, so a peer that reads nothing costs a few words a stream.
-
-use std::collections::VecDeque;
 
 use bytes::Bytes;
 
 use super::frame::{self, Code, MAX_PAYLOAD, StreamId, flag, kind};
+use crate::http::body::Body;
 use crate::http::output::Output;
+use crate::http::priority::{Priority, Scheduler};
 
 const DEFAULT_WINDOW: i64 = 65_535;
 const MAX_WINDOW: i64 = (1 << 31) - 1;
 
 pub struct Sender {
-    /// In the order of their turns.
-    bodies: VecDeque<Body>,
+    pub queue: Scheduler<Outgoing>,
     connection_window: i64,
     initial_window: i64,
     /// Streams whose response has ended before their request, for the caller to collect.
     pub ended_early: Vec<StreamId>,
 }
 
-pub struct Body {
-    pub stream: StreamId,
-    pub rest: Bytes,
+/// A response whose head has been sent.
+pub struct Outgoing {
+    pub body: Body,
     pub window: Window,
     /// The request has not ended.
     pub early: bool,
@@ -36,63 +35,61 @@ pub struct Window(i64);
 impl Sender {
     pub fn new() -> Self {
         Self {
-            bodies: VecDeque::new(),
+            queue: Scheduler::default(),
             connection_window: DEFAULT_WINDOW,
             initial_window: DEFAULT_WINDOW,
             ended_early: Vec::new(),
         }
     }
 
-    /// Sends a body at once if one frame holds it and may leave. Otherwise it waits for its turns.
-    /// Returns the number of bytes sent.
+    /// Sends a body at once if no other is waiting, and one frame holds it and may leave. Otherwise it waits for
+    /// its turns. Returns the number of bytes sent.
     #[inline]
-    pub fn send(&mut self, body: Body, out: &mut Output) -> usize {
-        let length = body.rest.len();
+    pub fn send(
+        &mut self,
+        stream: StreamId,
+        priority: Priority,
+        mut response: Outgoing,
+        out: &mut Output,
+    ) -> usize {
+        let length = response.body.len();
         if length == 0 {
-            self.finish(&body);
+            self.finish(stream, &response);
             return 0;
         }
-        if length > self.allowance(body.window) || body.early || out.is_full() {
-            self.bodies.push_back(body);
+        let limit = self.allowance(response.window).min(out.room()).min(response.body.front().len());
+        if length > limit || response.early || !self.queue.is_empty() {
+            self.queue.push(stream.into(), priority, response);
             return 0;
         }
-        self.put_data(body.stream, body.rest, true, out)
+        self.put_data(stream, response.body.take(length), true, out)
     }
 
-    /// Gives turns until `out` is full or every window is closed. Returns the number of bytes sent.
+    /// Gives turns until `out` has no room or every window is closed. Returns the number of bytes sent.
     pub fn transmit(&mut self, out: &mut Output) -> usize {
-        let mut sent = 0;
-        while !out.is_full()
-            && let Some(mut body) = self.take_ready()
+        let (mut sent, initial) = (0, self.initial_window);
+        while out.room() > 0
+            && self.connection_window > 0
+            && let Some(mut queued) = self.queue.take(|response| initial + response.window.0 > 0)
         {
-            let length = self.allowance(body.window).min(body.rest.len());
-            let chunk = body.rest.split_to(length);
-            body.window.0 -= length as i64;
-            sent += self.put_data(body.stream, chunk, body.rest.is_empty(), out);
-            if body.rest.is_empty() { self.finish(&body) } else { self.bodies.push_back(body) }
+            let (stream, response) = (queued.stream as StreamId, &mut queued.response);
+            let chunk = response.body.take(self.allowance(response.window).min(out.room()));
+            response.window.0 -= chunk.len() as i64;
+            self.queue.note_sent(chunk.len());
+            sent += self.put_data(stream, chunk, response.body.is_empty(), out);
+            if response.body.is_empty() { self.finish(stream, response) } else { self.queue.put_back(queued) }
         }
-        if self.bodies.is_empty() {
-            self.bodies.shrink_to_fit();
-        }
+        self.queue.shrink_if_empty();
         sent
     }
 
     #[inline]
     pub fn is_ready(&self) -> bool {
-        self.bodies.iter().any(|body| self.allowance(body.window) > 0)
+        self.queue.iter().any(|response| self.allowance(response.window) > 0)
     }
 
-    #[inline]
-    pub fn len(&self) -> usize {
-        self.bodies.len()
-    }
-
-    pub fn get(&mut self, stream: StreamId) -> Option<&mut Body> {
-        self.bodies.iter_mut().find(|body| body.stream == stream)
-    }
-
-    pub fn remove(&mut self, stream: StreamId) {
-        self.bodies.retain(|body| body.stream != stream);
+    pub fn get(&mut self, stream: StreamId) -> Option<&mut Outgoing> {
+        self.queue.get(stream.into())
     }
 
     pub fn widen_connection(&mut self, increment: u32) -> Result<(), Code> {
@@ -108,7 +105,7 @@ impl Sender {
         increment: u32,
     ) -> Result<(), Code> {
         let initial = self.initial_window;
-        let Some(window) = pending.or_else(|| self.get(stream).map(|body| &mut body.window)) else {
+        let Some(window) = pending.or_else(|| self.get(stream).map(|response| &mut response.window)) else {
             return Ok(());
         };
         window.0 += i64::from(increment);
@@ -122,7 +119,7 @@ impl Sender {
         pending: impl Iterator<Item = Window>,
     ) -> Result<(), Code> {
         self.initial_window = size.into();
-        let windows = self.bodies.iter().map(|body| body.window).chain(pending);
+        let windows = self.queue.iter().map(|response| response.window).chain(pending);
         within_limit(self.initial_window + windows.fold(Window(0), Window::max).0)
     }
 
@@ -132,18 +129,10 @@ impl Sender {
         (self.initial_window + window.0).min(self.connection_window).clamp(0, MAX_PAYLOAD as i64) as usize
     }
 
-    /// Takes the first body that may send. Those before it lose their turn.
     #[inline]
-    fn take_ready(&mut self) -> Option<Body> {
-        let position = self.bodies.iter().position(|body| self.allowance(body.window) > 0)?;
-        self.bodies.rotate_left(position);
-        self.bodies.pop_front()
-    }
-
-    #[inline]
-    fn finish(&mut self, body: &Body) {
-        if body.early {
-            self.ended_early.push(body.stream);
+    fn finish(&mut self, stream: StreamId, response: &Outgoing) {
+        if response.early {
+            self.ended_early.push(stream);
         }
     }
 

@@ -11,10 +11,10 @@ use super::flood::FloodGuard;
 use super::frame::{self, BlockStart, Code, HEADER_SIZE, MAX_STREAM, StreamId};
 use super::hpack::{EncoderTable, Fields};
 use super::pending::{Pending, PendingRequests, SavedHead, State, Verdict};
-use super::send::{Body, Sender, Window};
+use super::send::{Outgoing, Sender, Window};
 use crate::http::fields::section::{Head, Name, Section};
 use crate::http::limits::{MAX_BODY, MAX_STREAMS};
-use crate::{Output, Request, Version};
+use crate::{Output, Priority, Reply, Request, Version};
 
 pub struct Streams {
     pub pending: PendingRequests,
@@ -44,7 +44,7 @@ impl Streams {
 
     #[inline]
     pub fn len(&self) -> usize {
-        self.pending.len() + self.sender.len()
+        self.pending.len() + self.sender.queue.len()
     }
 
     pub fn last_opened(&self) -> StreamId {
@@ -123,6 +123,18 @@ impl Streams {
         self.expect_opened(stream)?;
         let pending = self.pending.get(stream).map(|pending| &mut pending.window);
         self.sender.widen(stream, pending, increment).or_else(|code| self.reset(stream, code, turn))
+    }
+
+    /// RFC 9218, section 7.1. A value that cannot be read changes nothing.
+    pub fn on_priority_update(&mut self, stream: StreamId, value: &[u8], now: Instant) -> Result<(), Code> {
+        self.flood.charge(1 + value.len() as u32 / 256, now)?;
+        if stream.is_multiple_of(2) {
+            return Err(Code::Protocol);
+        }
+        let Some(priority) = Priority::parse(value) else { return Ok(()) };
+        let is_awaited = |stream| stream > self.last_opened.into() || self.pending.has(stream as StreamId);
+        let kept = self.sender.queue.update(stream.into(), priority, is_awaited);
+        if kept + self.sender.queue.len() > MAX_STREAMS { Err(Code::Protocol) } else { Ok(()) }
     }
 
     /// Answers a stream error (section 5.4.2). An idle stream cannot be reset, so there it ends the connection.
@@ -247,7 +259,7 @@ impl Streams {
     /// Handles content or trailers that nothing waits for. They are in order only after an early answer.
     fn discard(&mut self, stream: StreamId, end_stream: bool, turn: &mut Turn) -> Result<(), Code> {
         match (self.pending.get(stream).map(|pending| &mut pending.state), self.sender.get(stream)) {
-            (Some(State::Ready(Verdict { early, .. })), _) | (_, Some(Body { early, .. })) if *early => {
+            (Some(State::Ready(Verdict { early, .. })), _) | (_, Some(Outgoing { early, .. })) if *early => {
                 *early = !end_stream;
             }
             (Some(State::Answered), _) if end_stream => _ = self.remove(stream),
@@ -271,12 +283,12 @@ impl Streams {
         let start = head.len();
         head.extend_from_slice(&[0; HEADER_SIZE]);
         self.encoder.begin_block(head);
-        let rest = match refusal {
+        let Reply { body, priority } = match refusal {
             None => turn.handler.handle(&mut self.encoder, request, turn.peer, head),
             Some(status) => turn.handler.refuse(&mut self.encoder, status, request, turn.peer, head),
         };
-        frame::finish_headers(head, start, stream, rest.is_empty());
-        let sent = self.sender.send(Body { stream, rest, window, early }, turn.out);
+        frame::finish_headers(head, start, stream, body.is_empty());
+        let sent = self.sender.send(stream, priority, Outgoing { body, window, early }, turn.out);
         self.flood.note_response(turn.now);
         self.after_sending(sent, turn.now);
     }
@@ -307,7 +319,7 @@ impl Streams {
     fn remove(&mut self, stream: StreamId) -> bool {
         let before = self.len();
         self.pending.take(|pending| pending.stream == stream);
-        self.sender.remove(stream);
+        self.sender.queue.remove(stream.into());
         self.len() < before
     }
 }

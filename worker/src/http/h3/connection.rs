@@ -9,16 +9,19 @@ use bytes::Bytes;
 use super::control::{self, OneWayStreams, Verdict};
 use super::incoming::Incoming;
 use super::outgoing::{Outgoing, Response};
-use super::{CONTROL_STREAM, Code, Context, End, Fault, Portion, Transport, dispatch, frame};
-use crate::Settings;
+use super::{CONTROL_STREAM, Code, Context, End, Fault, Transport, dispatch, frame};
 use crate::http::budget::{Budget, COST_OF_RESET};
-use crate::http::limits::REAL_PROGRESS;
+use crate::http::limits::{MAX_STREAMS, REAL_PROGRESS};
+use crate::{Priority, Reply, Settings};
 
 /// Stops a peer from filling memory with many heads that it never finishes.
 const MAX_UNFINISHED: usize = 1 << 20;
 
 /// The time that a client gets to act on a GOAWAY, beside a few round trips.
 const GRACE: Duration = Duration::from_millis(750);
+
+/// Between pings while the client has paused its responses. Most clients give up after 30 seconds of silence.
+const KEEP_ALIVE: Duration = Duration::from_secs(10);
 
 /// The highest number that a request stream can have. As a GOAWAY it refuses nothing.
 const LAST_REQUEST_STREAM: u64 = (1 << 62) - 4;
@@ -39,6 +42,8 @@ pub struct Connection {
     open_requests: usize,
     /// Whether the client has yet to take or acknowledge a response, or a reset.
     is_sending: bool,
+    /// While it has paused them all by flow control, when to ping it next.
+    paused: Option<Instant>,
     /// When a response last began, ended or made real progress.
     active: Instant,
     /// Since `active`.
@@ -72,6 +77,7 @@ impl Connection {
             budget: Budget::new(now),
             open_requests: 0,
             is_sending: false,
+            paused: None,
             active: now,
             bytes_sent: 0,
         }
@@ -93,7 +99,9 @@ impl Connection {
             context.transport.stop(stream, Code::StreamCreationError);
             waste = COST_OF_RESET;
         }
-        self.spend(waste, context.now)
+        self.spend(waste, context.now)?;
+        let updates = mem::take(&mut self.one_way.priority_updates);
+        updates.into_iter().try_for_each(|(stream, priority)| self.update_priority(stream, priority))
     }
 
     /// The client has asked us to stop sending on a stream.
@@ -109,6 +117,14 @@ impl Connection {
     /// A write that was blocked may now succeed.
     pub fn unblock(&mut self) {
         self.outgoing.unblock();
+    }
+
+    /// The transport has sent all that it was given, and takes `step` more. Says whether there was any.
+    pub fn refill(&mut self, step: usize, now: Instant, transport: &mut impl Transport) -> bool {
+        self.outgoing.room = step;
+        let has_written = self.outgoing.flush(transport);
+        self.count_requests(transport.open_requests(), now);
+        has_written
     }
 
     /// The transport has put this many bytes on the wire.
@@ -139,7 +155,12 @@ impl Connection {
             self.drain(context);
         }
         self.outgoing.release(now, &mut context.transport);
+        self.outgoing.flush(&mut context.transport);
         self.count_requests(context.transport.open_requests(), now);
+        if is_due(self.paused) {
+            context.transport.ping();
+            self.paused = Some(now + KEEP_ALIVE);
+        }
         if is_due(self.quiet_deadline(context.handler.settings())) {
             match self.phase {
                 _ if self.is_sending => return Err(Code::RequestCancelled),
@@ -159,17 +180,22 @@ impl Connection {
             }
         }
         self.flush_control(&mut context.transport);
-        self.outgoing.flush(&mut context.transport);
         Ok(())
     }
 
     /// When `advance` must next be called, if nothing arrives before.
     pub fn deadline(&self, settings: &Settings) -> Option<Instant> {
         let warned = if let Phase::Warned { until } = self.phase { Some(until) } else { None };
-        [self.request_deadline(settings), self.quiet_deadline(settings), self.outgoing.next_release(), warned]
-            .into_iter()
-            .flatten()
-            .min()
+        [
+            self.request_deadline(settings),
+            self.quiet_deadline(settings),
+            self.outgoing.next_release(),
+            warned,
+            self.paused,
+        ]
+        .into_iter()
+        .flatten()
+        .min()
     }
 
     /// Since when it has had no request in progress.
@@ -194,8 +220,8 @@ impl Connection {
             self.next_stream = stream.saturating_add(4);
             Incoming::new(context.now, mem::take(&mut context.scratch.request))
         };
-        let body = match dispatch::attempt(&mut incoming, input, end, waste, context) {
-            Ok(Some(body)) => body,
+        let Reply { body, priority } = match dispatch::attempt(&mut incoming, input, end, waste, context) {
+            Ok(Some(reply)) => reply,
             Ok(None) => return self.hold(stream, incoming, context),
             Err(Fault::TooLarge) => dispatch::refuse_unread(context),
             Err(Fault::Stream(code)) => return self.abort(stream, code, context),
@@ -205,13 +231,28 @@ impl Connection {
             context.transport.stop(stream, Code::NoError);
         }
         context.scratch.request = incoming.head;
-        let response = Response::new(stream, &context.scratch.response, body);
+        let response = Response::new(&context.scratch.response, body);
         match context.handler.settings().delay {
-            Some(delay) => self.outgoing.delay(response, context.now + delay),
-            None => self.outgoing.send(response, &mut context.transport),
+            Some(delay) => self.outgoing.delay(stream, priority, response, context.now + delay),
+            None => self.outgoing.send(stream, priority, response, &mut context.transport),
         }
         self.budget.note_response();
         self.note_activity(context.now);
+        Ok(())
+    }
+
+    /// RFC 9218, section 7.2. The limit on streams bounds the updates that are kept.
+    fn update_priority(&mut self, stream: u64, priority: Option<Priority>) -> Result<(), Code> {
+        if !stream.is_multiple_of(4) || stream >= self.next_stream.saturating_add(4 * MAX_STREAMS as u64) {
+            return Err(Code::IdError);
+        }
+        let delayed: Vec<_> = self.outgoing.delayed().collect();
+        let is_awaited = |stream| {
+            stream >= self.next_stream || self.unfinished.contains_key(&stream) || delayed.contains(&stream)
+        };
+        if let Some(priority) = priority {
+            self.outgoing.queue.update(stream, priority, is_awaited);
+        }
         Ok(())
     }
 
@@ -247,7 +288,7 @@ impl Connection {
     fn flush_control(&mut self, transport: &mut impl Transport) {
         while !self.control.is_empty() {
             let mut chunks = [Bytes::copy_from_slice(&self.control)];
-            if transport.write(CONTROL_STREAM, &mut chunks, Portion::First).is_err() {
+            if transport.write(CONTROL_STREAM, &mut chunks).is_err() {
                 return;
             }
             self.control = chunks[0].to_vec();
@@ -259,11 +300,14 @@ impl Connection {
     }
 
     fn count_requests(&mut self, open: usize, now: Instant) {
-        let is_sending = open > self.unfinished.len() + self.outgoing.delayed();
-        if open < self.open_requests || is_sending && !self.is_sending {
+        let sending = open.saturating_sub(self.unfinished.len() + self.outgoing.delayed().len());
+        let is_paused = sending > 0 && sending <= self.outgoing.blocked();
+        let has_resumed = sending > 0 && !is_paused && self.paused.is_some();
+        if open < self.open_requests || sending > 0 && !self.is_sending || has_resumed {
             self.note_activity(now);
         }
-        (self.open_requests, self.is_sending) = (open, is_sending);
+        (self.open_requests, self.is_sending) = (open, sending > 0);
+        self.paused = is_paused.then(|| self.paused.unwrap_or(now + KEEP_ALIVE));
     }
 
     /// By when the oldest unfinished request must end.
@@ -274,6 +318,7 @@ impl Connection {
     /// When the lack of any activity comes to matter.
     fn quiet_deadline(&self, settings: &Settings) -> Option<Instant> {
         let patience = match self.phase {
+            _ if self.paused.is_some() => settings.timeouts?.idle,
             _ if self.is_sending => settings.timeouts?.write,
             _ if self.open_requests > 0 => return None,
             Phase::Serving => settings.timeouts?.idle,

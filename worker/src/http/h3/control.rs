@@ -2,6 +2,7 @@
 
 use super::frame::{self, Integer, Piece, Reader};
 use super::{Code, End};
+use crate::Priority;
 
 const CONTROL: u64 = 0x00;
 const PUSH: u64 = 0x01;
@@ -13,6 +14,9 @@ const RESERVED_SETTING: u64 = 0x21;
 
 /// Bounds what we remember to notice a setting that is given twice. Clients send about six.
 const MAX_SETTINGS: usize = 64;
+
+/// A PRIORITY_UPDATE is gathered before it is read. Clients send about ten bytes, and a longer one is ignored.
+const MAX_PRIORITY_UPDATE: u64 = 1024;
 
 /// What opens our own control stream. With no QPACK setting, the client gets no dynamic table.
 ///
@@ -27,6 +31,8 @@ pub fn greeting() -> Vec<u8> {
 pub struct OneWayStreams {
     /// The transport allows only a few at a time.
     open: Vec<(u64, Stream)>,
+    /// Of the PRIORITY_UPDATE frames, for the caller to collect. A value that cannot be read gives no priority.
+    pub priority_updates: Vec<(u64, Option<Priority>)>,
 }
 
 enum Stream {
@@ -65,7 +71,7 @@ impl OneWayStreams {
         }
         match &mut stream {
             Stream::New(_) => {}
-            Stream::Control(control) => control.receive(input, waste)?,
+            Stream::Control(control) => control.receive(input, waste, &mut self.priority_updates)?,
             Stream::Encoder => receive_encoder(input)?,
             Stream::Decoder(in_number) => receive_decoder(input, in_number)?,
         }
@@ -104,7 +110,7 @@ fn receive_decoder(input: &[u8], in_number: &mut bool) -> Result<(), Code> {
     Ok(())
 }
 
-/// Every frame that we understand here is a list of integers, and is checked as they arrive.
+/// Except for PRIORITY_UPDATE, every frame that we understand here is a list of integers, and is checked as they arrive.
 #[derive(Default)]
 struct Control {
     frames: Reader,
@@ -116,15 +122,24 @@ struct Control {
     settings: Vec<u64>,
     max_push_id: u64,
     last_goaway: Option<u64>,
+    /// The payload so far of the current frame, if it is a PRIORITY_UPDATE.
+    update: Option<Vec<u8>>,
 }
 
 impl Control {
-    fn receive(&mut self, mut input: &[u8], waste: &mut u32) -> Result<(), Code> {
+    fn receive(
+        &mut self,
+        mut input: &[u8],
+        waste: &mut u32,
+        updates: &mut Vec<(u64, Option<Priority>)>,
+    ) -> Result<(), Code> {
         while let Some(piece) = self.frames.next(&mut input) {
             match piece {
                 Piece::Start { kind, length } => {
                     self.start(kind)?;
                     frame::charge(waste, length);
+                    self.update =
+                        (kind == frame::PRIORITY_UPDATE && length <= MAX_PRIORITY_UPDATE).then(Vec::new);
                 }
                 Piece::Payload(mut payload) if self.is_understood() => {
                     while let Some(value) = self.integer.read(&mut payload) {
@@ -132,7 +147,12 @@ impl Control {
                         self.count += 1;
                     }
                 }
-                Piece::Payload(_) => {}
+                Piece::Payload(payload) => self.update.iter_mut().for_each(|update| update.extend(payload)),
+            }
+            if let Some(update) = self.update.take_if(|_| self.frames.is_between_frames()) {
+                let mut value = &update[..];
+                let stream = Integer::default().read(&mut value).ok_or(Code::FrameError)?;
+                updates.push((stream, Priority::parse(value)));
             }
             let is_whole = if self.kind == Some(frame::SETTINGS) {
                 self.count.is_multiple_of(2)
@@ -155,6 +175,8 @@ impl Control {
             (None, frame::SETTINGS) => Ok(()),
             (None, _) => Err(Code::MissingSettings),
             (_, frame::DATA | frame::HEADERS | frame::SETTINGS) => Err(Code::FrameUnexpected),
+            // It names a push that we never promised.
+            (_, frame::PUSH_PRIORITY_UPDATE) => Err(Code::IdError),
             _ if frame::is_forbidden(kind) => Err(Code::FrameUnexpected),
             _ => Ok(()),
         }

@@ -1,8 +1,7 @@
 //! Decides whether a request is ready and well formed, and has the handler answer it (RFC 9114, section 4.1).
 //!
-//! An answer is its body, with its encoded head left in the scratch buffer.
+//! The encoded head of a reply is left in the scratch buffer.
 
-use bytes::Bytes;
 use shared::fields::Qpack;
 
 use super::incoming::Incoming;
@@ -10,7 +9,7 @@ use super::qpack::Decoder;
 use super::{Code, Context, End, Fault};
 use crate::http::fields::section::{Field, Malformed, Section};
 use crate::http::limits::MAX_BODY;
-use crate::{Request, Version};
+use crate::{Reply, Request, Version};
 
 /// Feeds a stream's next bytes to its request. Gives nothing while the answer depends on what is yet to come.
 pub fn attempt<T>(
@@ -19,7 +18,7 @@ pub fn attempt<T>(
     end: End,
     waste: &mut u32,
     context: &mut Context<'_, T>,
-) -> Result<Option<Bytes>, Fault> {
+) -> Result<Option<Reply>, Fault> {
     let had_head = incoming.has_head();
     incoming.receive(input, waste)?;
     let has_overrun = incoming.body_length > MAX_BODY as u64;
@@ -49,7 +48,7 @@ pub fn attempt<T>(
 }
 
 /// For a request with more fields than we read.
-pub fn refuse_unread<T>(context: &mut Context<'_, T>) -> Bytes {
+pub fn refuse_unread<T>(context: &mut Context<'_, T>) -> Reply {
     context.scratch.response.clear();
     context.handler.refuse(
         &mut Qpack,

@@ -8,6 +8,10 @@ pub const PUSH_PROMISE: u64 = 0x05;
 pub const GOAWAY: u64 = 0x07;
 pub const MAX_PUSH_ID: u64 = 0x0d;
 
+/// For a request and for a push (RFC 9218, section 7.2).
+pub const PRIORITY_UPDATE: u64 = 0xf0700;
+pub const PUSH_PRIORITY_UPDATE: u64 = 0xf0701;
+
 /// Whether a client must never send this kind, on any stream: a promise, or one that only HTTP/2 has.
 pub fn is_forbidden(kind: u64) -> bool {
     matches!(kind, PUSH_PROMISE | 0x02 | 0x06 | 0x08 | 0x09)

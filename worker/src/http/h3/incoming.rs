@@ -79,7 +79,12 @@ impl Incoming {
             frame::HEADERS => self.stage = Stage::Begun,
             frame::DATA if !self.has_head() => return Err(UNEXPECTED),
             frame::DATA if length > 0 => self.body_length = self.body_length.saturating_add(length),
-            frame::CANCEL_PUSH | frame::SETTINGS | frame::GOAWAY | frame::MAX_PUSH_ID => {
+            frame::CANCEL_PUSH
+            | frame::SETTINGS
+            | frame::GOAWAY
+            | frame::MAX_PUSH_ID
+            | frame::PRIORITY_UPDATE
+            | frame::PUSH_PRIORITY_UPDATE => {
                 return Err(UNEXPECTED);
             }
             _ if frame::is_forbidden(kind) => return Err(UNEXPECTED),

@@ -26,7 +26,7 @@ pub const CONTROL_STREAM: u64 = 3;
 /// What HTTP/3 needs of QUIC. Streams go by their QUIC numbers.
 pub trait Transport {
     /// Takes as much from the front of `chunks` as flow control allows, and at least one byte.
-    fn write(&mut self, stream: u64, chunks: &mut [Bytes], portion: Portion) -> Result<(), Refusal>;
+    fn write(&mut self, stream: u64, chunks: &mut [Bytes]) -> Result<(), Refusal>;
 
     /// Ends our side of a stream after what has been written.
     fn finish(&mut self, stream: u64);
@@ -41,6 +41,9 @@ pub trait Transport {
     fn open_requests(&mut self) -> usize;
 
     fn round_trip(&self) -> Duration;
+
+    /// Keeps the client from taking a silent connection for dead.
+    fn ping(&mut self);
 }
 
 /// Everything outside a connection that one of its turns may use.
@@ -68,14 +71,6 @@ pub enum End {
     Open,
     Finished,
     Reset,
-}
-
-/// Which part of a response a write holds.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Portion {
-    /// It is short, and should not wait behind the backlog of other responses.
-    First,
-    Later,
 }
 
 /// Why a write took nothing.

@@ -1,99 +1,114 @@
-//! Frames responses and hands them to the transport, sharing the connection fairly among the long ones.
+//! Frames responses and hands them to the transport in the scheduler's order, a step at a time.
 
 use std::collections::VecDeque;
 use std::mem;
 use std::time::Instant;
 
-use bytes::{Buf, Bytes};
+use bytes::Bytes;
 
-use super::{Portion, Refusal, Transport, frame};
-
-/// How much of one body is written before the next gets its turn.
-const QUANTUM: usize = 32 << 10;
+use super::{Refusal, Transport, frame};
+use crate::http::body::Body;
+use crate::http::limits::MIN_STEP;
+use crate::http::priority::{Priority, Queued, Scheduler};
 
 /// What is left to write on a stream.
 pub struct Response {
-    stream: u64,
     /// The HEADERS frame, and the start of the one DATA frame.
     head: Bytes,
-    body: Bytes,
+    body: Body,
+    /// By flow control.
+    is_blocked: bool,
 }
 
 /// The responses that the transport has not yet taken in full.
-#[derive(Default)]
 pub struct Outgoing {
-    /// The one that has waited longest comes first.
-    queue: VecDeque<Response>,
+    pub queue: Scheduler<Response>,
     /// Those that `--delay` holds back, and until when.
-    delayed: VecDeque<(Instant, Response)>,
-    may_write: bool,
-}
-
-enum Progress {
-    Blocked,
-    Partial,
-    Done,
+    delayed: VecDeque<(Instant, u64, Priority, Response)>,
+    /// How much more the transport may be given before it has sent what it has.
+    pub room: usize,
 }
 
 impl Outgoing {
-    pub fn send(&mut self, mut response: Response, transport: &mut impl Transport) {
-        if !matches!(response.write(transport, Portion::First), Progress::Done) {
-            self.queue.push_back(response);
-            self.may_write = true;
+    /// A response without a body, and one that has no rival and fits, need no turn.
+    pub fn send(
+        &mut self,
+        stream: u64,
+        priority: Priority,
+        mut response: Response,
+        transport: &mut impl Transport,
+    ) {
+        let length = response.body.len();
+        if length == 0 || length <= self.room && self.queue.is_empty() {
+            let Some(written) = response.write(stream, self.room, transport) else { return };
+            self.room = self.room.saturating_sub(written);
+        }
+        if !response.is_done() {
+            self.queue.push(stream, priority, response);
         }
     }
 
-    pub fn delay(&mut self, response: Response, until: Instant) {
-        self.delayed.push_back((until, response));
+    pub fn delay(&mut self, stream: u64, priority: Priority, response: Response, until: Instant) {
+        self.delayed.push_back((until, stream, priority, response));
     }
 
     /// Sends the delayed responses that are due.
     pub fn release(&mut self, now: Instant, transport: &mut impl Transport) {
         while self.next_release().is_some_and(|until| until <= now)
-            && let Some((_, response)) = self.delayed.pop_front()
+            && let Some((_, stream, priority, response)) = self.delayed.pop_front()
         {
-            self.send(response, transport);
+            self.send(stream, priority, response, transport);
         }
     }
 
     pub fn next_release(&self) -> Option<Instant> {
-        self.delayed.front().map(|&(until, _)| until)
+        self.delayed.front().map(|&(until, ..)| until)
     }
 
-    pub fn delayed(&self) -> usize {
-        self.delayed.len()
+    pub fn delayed(&self) -> impl ExactSizeIterator<Item = u64> {
+        self.delayed.iter().map(|&(_, stream, ..)| stream)
+    }
+
+    /// How many responses wait for the client to raise a limit.
+    pub fn blocked(&self) -> usize {
+        self.queue.iter().filter(|response| response.is_blocked).count()
     }
 
     pub fn unblock(&mut self) {
-        self.may_write = true;
+        self.queue.iter_mut().for_each(|response| response.is_blocked = false);
     }
 
     pub fn cancel(&mut self, stream: u64) {
-        self.queue.retain(|response| response.stream != stream);
-        self.delayed.retain(|(_, response)| response.stream != stream);
+        self.queue.remove(stream);
+        self.delayed.retain(|&(_, delayed, ..)| delayed != stream);
     }
 
-    /// Goes round until every response is done or blocked. A blocked one keeps its place, so none starves.
-    pub fn flush(&mut self, transport: &mut impl Transport) {
-        if !mem::take(&mut self.may_write) {
-            return;
-        }
-        let mut blocked = 0;
-        while let Some(response) = self.queue.get_mut(blocked) {
-            match response.write(transport, Portion::Later) {
-                Progress::Blocked => blocked += 1,
-                Progress::Partial => {
-                    let response = self.queue.remove(blocked);
-                    self.queue.extend(response);
-                }
-                Progress::Done => drop(self.queue.remove(blocked)),
+    /// Gives turns until the room is used up or every response is blocked. Says whether anything was written.
+    pub fn flush(&mut self, transport: &mut impl Transport) -> bool {
+        let before = self.room;
+        while self.room > 0
+            && let Some(mut queued) = self.queue.take(|response| !response.is_blocked)
+        {
+            let Queued { stream, response, .. } = &mut queued;
+            let Some(written) = response.write(*stream, self.room, transport) else { continue };
+            self.room = self.room.saturating_sub(written);
+            self.queue.note_sent(written);
+            if !response.is_done() {
+                self.queue.put_back(queued);
             }
         }
+        self.room < before
+    }
+}
+
+impl Default for Outgoing {
+    fn default() -> Self {
+        Self { queue: Scheduler::default(), delayed: VecDeque::new(), room: MIN_STEP }
     }
 }
 
 impl Response {
-    pub fn new(stream: u64, section: &[u8], body: Bytes) -> Self {
+    pub fn new(section: &[u8], body: Body) -> Self {
         // With an exact capacity, `Bytes` adopts the vector without allocating again.
         let start = |length: usize| 1 + frame::size(length as u64);
         let data = if body.is_empty() { 0 } else { start(body.len()) };
@@ -103,24 +118,27 @@ impl Response {
         if !body.is_empty() {
             frame::put_start(&mut head, frame::DATA, body.len());
         }
-        Self { stream, head: head.into(), body }
+        Self { head: head.into(), body, is_blocked: false }
     }
 
-    fn write(&mut self, transport: &mut impl Transport, portion: Portion) -> Progress {
-        let offered = self.body.len().min(QUANTUM);
-        let mut chunks = [mem::take(&mut self.head), self.body.slice(..offered)];
-        let outcome = transport.write(self.stream, &mut chunks, portion);
+    fn is_done(&self) -> bool {
+        self.head.is_empty() && self.body.is_empty()
+    }
+
+    /// Writes the head and up to `limit` of the body. Returns how much was taken, unless the client wants no more.
+    fn write(&mut self, stream: u64, limit: usize, transport: &mut impl Transport) -> Option<usize> {
+        let (head_length, offered) = (self.head.len(), self.body.front().len().min(limit));
+        let mut chunks = [mem::take(&mut self.head), self.body.front().slice(..offered)];
+        let outcome = transport.write(stream, &mut chunks);
         let [head, untaken] = chunks;
         self.head = head;
-        self.body.advance(offered - untaken.len());
+        let written = head_length - self.head.len() + self.body.take(offered - untaken.len()).len();
         match outcome {
-            Err(Refusal::Blocked) => Progress::Blocked,
-            Err(Refusal::Stopped) => Progress::Done,
-            Ok(()) if self.head.is_empty() && self.body.is_empty() => {
-                transport.finish(self.stream);
-                Progress::Done
-            }
-            Ok(()) => Progress::Partial,
+            Err(Refusal::Stopped) => return None,
+            Err(Refusal::Blocked) => self.is_blocked = true,
+            Ok(()) if self.is_done() => transport.finish(stream),
+            Ok(()) => {}
         }
+        Some(written)
     }
 }

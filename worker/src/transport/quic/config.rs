@@ -7,6 +7,7 @@ use std::time::Duration;
 use quinn_proto::crypto::rustls::QuicServerConfig;
 use quinn_proto::{Endpoint, EndpointConfig, IdleTimeout, ServerConfig, TransportConfig};
 
+use super::Congestion;
 use super::connection_id::Issuer;
 use super::route::Router;
 use crate::http::limits::MAX_STREAMS;
@@ -27,6 +28,7 @@ const RESET_INTERVAL: Duration = Duration::from_millis(1);
 pub fn endpoint(
     router: &Router,
     tls: Arc<rustls::ServerConfig>,
+    congestion: Congestion,
     idle: Option<Duration>,
     may_fragment: bool,
 ) -> io::Result<Endpoint> {
@@ -43,6 +45,9 @@ pub fn endpoint(
         .max_concurrent_uni_streams(ONE_WAY_STREAMS.into())
         .stream_receive_window(STREAM_WINDOW.into())
         .receive_window(CONNECTION_WINDOW.into())
+        // It holds references into the archive, and gets a step at a time.
+        .send_window(u64::MAX)
+        .congestion_controller_factory(Arc::new(congestion))
         .datagram_receive_buffer_size(None)
         .max_idle_timeout(idle.and_then(|idle| IdleTimeout::try_from(idle).ok()));
 

@@ -1,27 +1,23 @@
 //! Joins one QUIC connection to HTTP/3.
 
+use std::mem;
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use quinn_proto::{Dir, Event, ReadError, StreamEvent, StreamId, VarInt, WriteError};
 
+use super::congestion;
 use super::udp::Sender;
-use crate::http::h3::{self, Code, End, Portion, Refusal};
+use crate::http::h3::{self, Code, End, Refusal};
+use crate::http::limits::step;
 use crate::{Handler, Kind, Peer};
 
 /// The packets that one connection may send in a turn.
 const PACKETS_PER_TURN: usize = 256;
 
-/// How much of the long bodies quinn may hold, sent or not. It holds references into the archive, so this costs no
-/// memory. The bound leaves some of the peer's flow-control credit for the responses that come next.
-const BACKLOG_FULL: u64 = 4 << 20;
-
-/// The backlog is topped up only below this, because quinn searches its pieces one by one for every packet.
-const BACKLOG_LOW: u64 = 3 << 20;
-
 pub struct Connection {
     pub quic: quinn_proto::Connection,
-    /// From the end of the handshake until either side closes.
+    /// From the client's hello, which may bring requests with it, until either side closes.
     http: Option<h3::Connection>,
     listener: u16,
     was_established: bool,
@@ -36,8 +32,7 @@ pub struct Scratch {
 }
 
 impl Connection {
-    pub fn new(mut quic: quinn_proto::Connection, listener: u16) -> Self {
-        quic.set_send_window(BACKLOG_LOW);
+    pub fn new(quic: quinn_proto::Connection, listener: u16) -> Self {
         Self { quic, http: None, listener, was_established: false, is_draining: false }
     }
 
@@ -73,12 +68,17 @@ impl Connection {
 
     /// Says whether there may be more to send.
     pub fn transmit(&mut self, now: Instant, sender: &mut Sender) -> bool {
-        let mut packets = 0;
+        let (mut packets, mut was_refilled) = (0, false);
         while packets < PACKETS_PER_TURN && sender.paused_until().is_none() {
             let segments = sender.max_segments(self.listener);
-            let Some(transmit) = self.quic.poll_transmit(now, segments, sender.buffer()) else {
-                return false;
-            };
+            let transmit =
+                match congestion::had_data(|| self.quic.poll_transmit(now, segments, sender.buffer())) {
+                    (Some(transmit), _) => transmit,
+                    // If a refill does not leave either, the client's address has yet to be validated.
+                    (None, false) if !mem::replace(&mut was_refilled, true) && self.refill(now) => continue,
+                    (None, _) => return false,
+                };
+            was_refilled = false;
             packets += transmit.segment_size.map_or(1, |segment| transmit.size.div_ceil(segment));
             if let Some(http) = &mut self.http {
                 http.sent(transmit.size, now);
@@ -93,6 +93,12 @@ impl Connection {
         self.quic.poll_timeout().into_iter().chain(http).min()
     }
 
+    /// quinn gets the next step only once it has sent the last, so the choice of response is made late.
+    fn refill(&mut self, now: Instant) -> bool {
+        let step = step(self.quic.congestion_state().window(), self.quic.rtt());
+        self.http.as_mut().is_some_and(|http| http.refill(step, now, &mut Streams(&mut self.quic)))
+    }
+
     fn try_serve(&mut self, now: Instant, handler: &mut Handler, scratch: &mut Scratch) -> Result<(), Code> {
         let peer = Peer { address: self.quic.remote_address(), kind: Kind::Tls };
         let transport = Streams(&mut self.quic);
@@ -102,6 +108,8 @@ impl Connection {
                 (Event::Connected, _) => {
                     self.was_established = true;
                     context.handler.counters().connections_opened.add(1);
+                }
+                (Event::HandshakeDataReady, None) if !context.transport.0.is_closed() => {
                     context.transport.open_control()?;
                     self.http = Some(h3::Connection::new(now));
                 }
@@ -175,14 +183,8 @@ impl Streams<'_> {
 
 // Ending a stream that has already ended is an error to quinn, and all the same to us.
 impl h3::Transport for Streams<'_> {
-    fn write(&mut self, stream: u64, chunks: &mut [Bytes], portion: Portion) -> Result<(), Refusal> {
-        self.0.set_send_window(match portion {
-            Portion::First => u64::MAX,
-            Portion::Later => BACKLOG_FULL,
-        });
-        let outcome = self.0.send_stream(stream_id(stream)).write_chunks(chunks);
-        self.0.set_send_window(BACKLOG_LOW);
-        match outcome {
+    fn write(&mut self, stream: u64, chunks: &mut [Bytes]) -> Result<(), Refusal> {
+        match self.0.send_stream(stream_id(stream)).write_chunks(chunks) {
             Ok(_) => Ok(()),
             Err(WriteError::Blocked) => Err(Refusal::Blocked),
             Err(WriteError::Stopped(_) | WriteError::ClosedStream) => Err(Refusal::Stopped),
@@ -208,6 +210,10 @@ impl h3::Transport for Streams<'_> {
 
     fn round_trip(&self) -> Duration {
         self.0.rtt()
+    }
+
+    fn ping(&mut self) {
+        self.0.ping();
     }
 }
 

@@ -6,6 +6,7 @@
 
 mod channel;
 mod config;
+mod congestion;
 mod connection;
 mod connection_id;
 mod endpoint;
@@ -24,6 +25,7 @@ use mio::unix::SourceFd;
 use mio::{Interest, Registry, Token};
 
 use self::channel::ChannelReceiver;
+pub use self::congestion::Congestion;
 use self::endpoint::Endpoint;
 use self::route::Router;
 pub use self::sockets::{Channels, Parts, Sockets, ThreadSockets};
@@ -79,7 +81,13 @@ impl Server {
         let sockets: Vec<_> = listeners.into_iter().map(|listener| listener.socket).collect();
         let may_fragment = sockets.iter().any(|socket| socket.may_fragment());
         let timeouts = settings.timeouts;
-        let quic = config::endpoint(&router, tls, timeouts.map(|timeouts| timeouts.idle), may_fragment)?;
+        let quic = config::endpoint(
+            &router,
+            tls,
+            Congestion::default(),
+            timeouts.map(|timeouts| timeouts.idle),
+            may_fragment,
+        )?;
         Ok(Self {
             endpoint: Endpoint::new(quic, Sender::new(sockets), timeouts.map(|timeouts| timeouts.head)),
             router,

@@ -4,16 +4,18 @@
 
 mod linger;
 mod protocol;
+mod records;
 mod stream;
 
 use std::io;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use linger::Linger;
 use mio::event::Event;
 use mio::net::TcpStream;
 use mio::{Interest, Registry, Token};
 use protocol::Protocol;
+use records::RecordSize;
 use rustls::ServerConnection;
 use stream::{Flush, Readiness, Stream};
 
@@ -25,6 +27,9 @@ const READ_SIZE: usize = 40 << 10;
 
 /// Reads and flushes in one turn.
 const MAX_ROUNDS: usize = 4;
+
+/// After a pause this long the kernel starts again from a small congestion window.
+const RESTART_AFTER: Duration = Duration::from_secs(1);
 
 /// What a thread lends to the connection whose turn it is.
 pub(crate) struct Workspace {
@@ -52,6 +57,8 @@ pub(crate) struct Connection {
     /// The peer's FIN has been reported, and may lie behind a short read.
     hung_up: bool,
     backlog: Option<Box<Backlog>>,
+    /// HTTP/2 has more to send, and waits until its last step has left. Meanwhile it goes on reading.
+    awaits_room: bool,
     linger: Option<Linger>,
     /// When it was accepted, or the peer last took a real amount.
     active: Instant,
@@ -87,7 +94,7 @@ pub(crate) enum Activity {
 impl Connection {
     pub fn new(socket: TcpStream, tls: Option<Box<ServerConnection>>, peer: Peer, now: Instant) -> Self {
         Self {
-            stream: Stream { socket, tls },
+            stream: Stream { socket, tls, records: RecordSize::default() },
             protocol: Protocol::Http1(h1::Connection::new(now)),
             peer,
             unread: Box::default(),
@@ -95,6 +102,7 @@ impl Connection {
             readiness: Readiness::More,
             hung_up: false,
             backlog: None,
+            awaits_room: false,
             linger: None,
             active: now,
             undelivered: None,
@@ -121,13 +129,19 @@ impl Connection {
 
     /// Asks for the events that it now needs. A connection that is answered and closed at once never registers,
     /// and one that has never been blocked is not woken each time that its peer acknowledges.
+    ///
+    /// No write has failed while it awaits room, so it takes a new registration to bring the event.
     #[inline]
     pub fn register(&mut self, registry: &Registry, token: Token) -> io::Result<()> {
-        let both = Interest::READABLE | Interest::WRITABLE;
-        let wanted = if self.backlog.is_some() { both } else { self.interest.unwrap_or(Interest::READABLE) };
+        let wanted = match self.interest {
+            // The end of input would be reported anew for each registration.
+            _ if self.awaits_room && self.readiness == Readiness::Ended => Interest::WRITABLE,
+            _ if self.is_held_up() => Interest::READABLE | Interest::WRITABLE,
+            interest => interest.unwrap_or(Interest::READABLE),
+        };
         match self.interest.replace(wanted) {
             None => registry.register(&mut self.stream.socket, token, wanted),
-            Some(interest) if interest != wanted => {
+            Some(interest) if interest != wanted || self.awaits_room => {
                 registry.reregister(&mut self.stream.socket, token, wanted)
             }
             Some(_) => Ok(()),
@@ -147,7 +161,10 @@ impl Connection {
     pub fn deadline(&self, settings: &Settings) -> Option<Instant> {
         match (&self.linger, &self.backlog) {
             (Some(linger), _) => Some(linger.deadline),
-            (None, Some(_)) => Some(self.active + settings.timeouts?.write),
+            (None, Some(_)) => self.write_deadline(settings),
+            (None, None) if self.awaits_room => {
+                self.write_deadline(settings).into_iter().chain(self.protocol.deadline(settings)).min()
+            }
             (None, None) => self.protocol.deadline(settings),
         }
     }
@@ -168,12 +185,14 @@ impl Connection {
         {
             return next;
         }
-        match (&mut self.linger, &self.backlog) {
+        let is_stalled =
+            self.write_deadline(workspace.handler.settings()).is_some_and(|deadline| deadline <= now);
+        match (&mut self.linger, is_stalled) {
             (Some(linger), _) => {
                 return if linger.extend(&self.stream.socket, now) { next } else { Next::Close };
             }
-            (None, Some(_)) => return self.abort(),
-            (None, None) => self.protocol.expire(&self.peer, &mut workspace.handler, &mut workspace.output),
+            (None, true) => return self.abort(),
+            (None, false) => self.protocol.expire(&self.peer, &mut workspace.handler, &mut workspace.output),
         }
         self.retry = true;
         self.turn(workspace)
@@ -186,11 +205,21 @@ impl Connection {
     }
 
     #[inline]
+    fn is_held_up(&self) -> bool {
+        self.backlog.is_some() || self.awaits_room
+    }
+
+    fn write_deadline(&self, settings: &Settings) -> Option<Instant> {
+        Some(self.active + settings.timeouts.filter(|_| self.is_held_up())?.write)
+    }
+
+    #[inline]
     fn try_turn(&mut self, workspace: &mut Workspace) -> io::Result<Next> {
         if self.linger.is_some() {
             return self.discard(workspace);
         }
         for _ in 0..MAX_ROUNDS {
+            let had_backlog = self.backlog.is_some();
             let flush = match self.backlog.take() {
                 Some(backlog) => self.send_backlog(backlog, &workspace.handler)?,
                 None => self.exchange(workspace)?,
@@ -199,10 +228,9 @@ impl Connection {
                 Flush::Blocked => return Ok(Next::Wait),
                 Flush::Yielded => return Ok(Next::Turn),
                 Flush::Done if self.is_over() => return self.close(workspace),
-                Flush::Done if !self.retry && !self.can_read() && !self.protocol.wants_transmit() => {
-                    return Ok(Next::Wait);
-                }
-                Flush::Done => {}
+                Flush::Done if self.retry || self.can_read() => {}
+                Flush::Done if had_backlog && self.protocol.wants_transmit() => {}
+                Flush::Done => return Ok(Next::Wait),
             }
         }
         Ok(Next::Turn)
@@ -217,6 +245,15 @@ impl Connection {
         if matches!(self.protocol, Protocol::Http1(_)) && self.stream.speaks_http2() {
             self.protocol.switch_to_http2(handler.now(), output);
         }
+        self.protocol.measure_step(&self.stream.socket, output);
+        let has_room = output.room() > 0;
+        // With no read or write to fail, a reset would go unnoticed.
+        if self.hung_up
+            && self.awaits_room
+            && let Some(error) = self.stream.socket.take_error()?
+        {
+            return Err(error);
+        }
         if received > 0 || self.retry {
             if kept > 0 {
                 input[..kept].copy_from_slice(&std::mem::take(&mut self.unread));
@@ -230,10 +267,19 @@ impl Connection {
         }
         self.protocol.transmit(handler, output);
 
-        if !output.is_empty() {
+        // Answers to pings are no sign that a peer reads.
+        if !output.is_empty() && (has_room || !self.awaits_room) {
+            if self.stream.tls.is_some() && handler.now() - self.active > RESTART_AFTER {
+                self.stream.records = RecordSize::default();
+            }
             (self.active, self.undelivered) = (handler.now(), None);
         }
         let flush = self.stream.send(output, handler.service(), self.is_over())?.then;
+        let awaited_room =
+            std::mem::replace(&mut self.awaits_room, flush == Flush::Done && self.protocol.wants_transmit());
+        if self.awaits_room && !awaited_room {
+            self.active = handler.now();
+        }
         if flush != Flush::Done {
             self.backlog = Some(Box::new(Backlog { output: output.take_unsent(), progress: 0 }));
         }
@@ -309,7 +355,7 @@ impl Connection {
     /// Makes the close a reset, so that the kernel does not go on holding what the peer will not take.
     fn abort(&self) -> Next {
         // Failing that, an ordinary close will do.
-        let _ = socket2::SockRef::from(&self.stream.socket).set_linger(Some(std::time::Duration::ZERO));
+        let _ = socket2::SockRef::from(&self.stream.socket).set_linger(Some(Duration::ZERO));
         Next::Close
     }
 }

@@ -2,12 +2,15 @@
 
 use std::time::Instant;
 
+use mio::net::TcpStream;
+
+use crate::os::SendQueue;
 use crate::{Handler, Output, Peer, Settings, h1, h2};
 
 pub(super) enum Protocol {
     /// Also while a TLS handshake has yet to choose.
     Http1(h1::Connection),
-    Http2(Box<h2::Connection>),
+    Http2(Box<h2::Connection>, SendQueue),
 }
 
 impl Protocol {
@@ -15,7 +18,7 @@ impl Protocol {
     #[cold]
     pub fn switch_to_http2(&mut self, now: Instant, output: &mut Output) {
         let is_draining = matches!(self, Self::Http1(http) if http.is_draining());
-        *self = Self::Http2(Box::new(h2::Connection::new(now, output)));
+        *self = Self::Http2(Box::new(h2::Connection::new(now, output)), SendQueue::new());
         if is_draining {
             self.drain(now, output);
         }
@@ -32,28 +35,37 @@ impl Protocol {
     ) -> usize {
         match self {
             Self::Http1(http) => http.receive(input, peer, handler, output),
-            Self::Http2(http) => http.receive(input, peer, handler, output),
+            Self::Http2(http, _) => http.receive(input, peer, handler, output),
         }
     }
 
-    /// Queues more of the responses under way, until `output` is full.
+    /// Begins a turn. HTTP/2 may yet have something more urgent to send, so it commits only a step.
+    #[inline]
+    pub fn measure_step(&mut self, socket: &TcpStream, output: &mut Output) {
+        if let Self::Http2(_, queue) = self {
+            output.set_step(queue.room(socket));
+        }
+    }
+
+    /// Ends a turn: queues more of the responses under way, up to the step.
     #[inline]
     pub fn transmit(&mut self, handler: &mut Handler, output: &mut Output) {
-        if let Self::Http2(http) = self {
+        if let Self::Http2(http, queue) = self {
             http.transmit(handler, output);
+            queue.spend(output.len());
         }
     }
 
     #[inline]
     pub fn wants_transmit(&self) -> bool {
-        matches!(self, Self::Http2(http) if http.wants_transmit())
+        matches!(self, Self::Http2(http, _) if http.wants_transmit())
     }
 
     /// Whether there is more to send even if the client sends nothing more.
     pub fn has_more_to_say(&self) -> bool {
         match self {
             Self::Http1(http) => !http.is_idle(),
-            Self::Http2(http) => http.has_more_to_say(),
+            Self::Http2(http, _) => http.has_more_to_say(),
         }
     }
 
@@ -61,14 +73,14 @@ impl Protocol {
     pub fn resume(&mut self, now: Instant) {
         match self {
             Self::Http1(http) => http.resume(now),
-            Self::Http2(http) => http.resume(now),
+            Self::Http2(http, _) => http.resume(now),
         }
     }
 
     pub fn drain(&mut self, now: Instant, output: &mut Output) {
         match self {
             Self::Http1(http) => http.drain(now),
-            Self::Http2(http) => http.drain(now, output),
+            Self::Http2(http, _) => http.drain(now, output),
         }
     }
 
@@ -76,14 +88,14 @@ impl Protocol {
     pub fn deadline(&self, settings: &Settings) -> Option<Instant> {
         match self {
             Self::Http1(http) => http.deadline(settings),
-            Self::Http2(http) => http.deadline(settings),
+            Self::Http2(http, _) => http.deadline(settings),
         }
     }
 
     pub fn expire(&mut self, peer: &Peer, handler: &mut Handler, output: &mut Output) {
         match self {
             Self::Http1(http) => http.expire(),
-            Self::Http2(http) => http.expire(peer, handler, output),
+            Self::Http2(http, _) => http.expire(peer, handler, output),
         }
     }
 
@@ -91,7 +103,7 @@ impl Protocol {
     pub fn is_finished(&self) -> bool {
         match self {
             Self::Http1(http) => http.is_finished(),
-            Self::Http2(http) => http.is_finished(),
+            Self::Http2(http, _) => http.is_finished(),
         }
     }
 
@@ -99,14 +111,14 @@ impl Protocol {
         match self {
             Self::Http1(http) => http.expects_input(),
             // A client sends WINDOW_UPDATE for as long as it reads.
-            Self::Http2(_) => true,
+            Self::Http2(..) => true,
         }
     }
 
     pub fn is_idle(&self) -> bool {
         match self {
             Self::Http1(http) => http.is_idle(),
-            Self::Http2(http) => http.is_idle(),
+            Self::Http2(http, _) => http.is_idle(),
         }
     }
 }

@@ -8,6 +8,7 @@ use std::net::Shutdown;
 use mio::net::TcpStream;
 use rustls::ServerConnection;
 
+use super::records::RecordSize;
 use crate::{Output, Service, os};
 
 /// From this size on, sparing the copy is worth a system call of its own.
@@ -25,6 +26,7 @@ const MAX_FLUSH: usize = 2 << 20;
 pub(super) struct Stream {
     pub socket: TcpStream,
     pub tls: Option<Box<ServerConnection>>,
+    pub records: RecordSize,
 }
 
 pub(super) struct Received {
@@ -82,7 +84,7 @@ impl Stream {
                 None if output.is_empty() => None,
                 None => Some(send_plain(&self.socket, output, service, closing)),
                 Some(tls) => {
-                    encrypt(tls, output, closing)?;
+                    encrypt(tls, &mut self.records, output, closing)?;
                     let more = closing || !output.is_empty() && !tls.is_handshaking();
                     tls.wants_write().then(|| tls.write_tls(&mut Sink { socket: &self.socket, more }))
                 }
@@ -154,15 +156,26 @@ fn send_spliced(socket: &TcpStream, output: &Output, service: &Service, closing:
 
 /// Seals as much as rustls will hold. Neighbouring responses share a record.
 #[inline(never)]
-fn encrypt(tls: &mut ServerConnection, output: &mut Output, closing: bool) -> io::Result<()> {
-    if !output.is_empty() {
+fn encrypt(
+    tls: &mut ServerConnection,
+    records: &mut RecordSize,
+    output: &mut Output,
+    closing: bool,
+) -> io::Result<()> {
+    while !output.is_empty() {
+        let limit = records.limit();
+        let length = output.len().min(limit.unwrap_or(usize::MAX));
         let taken = match output.as_slice() {
-            Some(bytes) => tls.writer().write(bytes)?,
-            None => {
-                tls.writer().write_vectored(gather(output.chunks(), &mut [IoSlice::new(&[]); MAX_SLICES]))?
-            }
+            Some(bytes) => tls.writer().write(&bytes[..length])?,
+            None => tls
+                .writer()
+                .write_vectored(gather(output.first(length), &mut [IoSlice::new(&[]); MAX_SLICES]))?,
         };
         output.advance(taken);
+        if limit.is_none() || taken == 0 {
+            break;
+        }
+        records.note(taken);
     }
     if closing && output.is_empty() {
         tls.send_close_notify();

@@ -20,7 +20,7 @@ fn long_entry() -> Vec<u8> {
 fn each_flood_ends_its_connection() {
     type Round = fn(u32) -> Vec<u8>;
     let shut = setting(INITIAL_WINDOW_SIZE, 0);
-    let floods: [(&str, Vec<u8>, Round); 13] = [
+    let floods: [(&str, Vec<u8>, Round); 14] = [
         ("rapid reset", vec![], |stream| [get(stream, "/small"), cancel(stream)].concat()),
         ("later reset", [shut.clone(), get(99, "/small")].concat(), |id| {
             [cancel(id - 2), get(id, "/small")].concat()
@@ -36,6 +36,7 @@ fn each_flood_ends_its_connection() {
         ("settings", vec![], |_| frame(SETTINGS, 0, 0, b"")),
         ("empty data", headers(1, 0, &request("POST", "/")), |_| frame(DATA, 0, 1, b"")),
         ("priorities", vec![], |stream| frame(PRIORITY, 0, stream, &[0; 5])),
+        ("priority updates", vec![], |_| priority_update(1, "u=0")),
         ("unknown frames", vec![], |_| frame(0xee, 0, 0, b"")),
         ("dribble", [shut, get(1, "/large")].concat(), |_| window_update(1, 1)),
     ];

@@ -3,5 +3,6 @@
 mod client;
 mod exchange;
 mod floods;
+mod priorities;
 mod random;
 mod timing;

@@ -51,14 +51,14 @@ fn a_request_body_that_never_ends_loses_its_stream() {
 }
 
 #[test]
-fn a_window_that_stays_shut_or_only_trickles_ends_the_connection() {
+fn a_window_may_stay_shut_or_only_trickle_for_as_long_as_a_connection_may_be_idle() {
     let mut client = Client::new();
     client.send(&[setting(INITIAL_WINDOW_SIZE, 0), get(1, "/large")].concat());
     for _ in 0..5 {
-        assert_eq!(client.wait(29), []);
+        assert_eq!(client.wait(359), []);
         assert_eq!(client.send(&window_update(1, 4096)), [Data(1, 4096)]);
     }
-    client.wait(29);
+    client.wait(359);
     assert_eq!(client.send(&window_update(1, 1)), [Data(1, 1)]);
     assert_eq!(client.wait(1), [GoAway(1, Code::Cancel)]);
     assert!(client.connection.is_finished());

@@ -8,7 +8,8 @@ use shared::fields::put_integer;
 
 use crate::http::h3::frame::{self, Integer, Piece, Reader};
 use crate::http::h3::qpack::Decoder;
-use crate::http::h3::{CONTROL_STREAM, Code, Connection, Context, End, Portion, Refusal, Scratch, Transport};
+use crate::http::h3::{CONTROL_STREAM, Code, Connection, Context, End, Refusal, Scratch, Transport};
+use crate::http::limits::MIN_STEP;
 use crate::http::testing::PEER;
 use crate::{Content, Dummy, Handler, Service, Settings};
 
@@ -33,6 +34,7 @@ pub struct Wire {
     pub streams: BTreeMap<u64, Stream>,
     /// The bytes that flow control still allows.
     pub credit: usize,
+    pub pings: usize,
 }
 
 #[derive(Default, Debug, PartialEq)]
@@ -153,17 +155,18 @@ impl Harness {
         };
         let mut context = Context { transport: wire, now: *now, peer: PEER, handler, scratch };
         *closed = event(connection, &mut context).and_then(|()| connection.advance(&mut context)).err();
+        while closed.is_none() && connection.refill(MIN_STEP, *now, &mut context.transport) {}
     }
 }
 
 impl Wire {
     pub fn new(credit: usize) -> Self {
-        Self { streams: BTreeMap::new(), credit }
+        Self { streams: BTreeMap::new(), credit, pings: 0 }
     }
 }
 
 impl Transport for &mut Wire {
-    fn write(&mut self, stream: u64, chunks: &mut [Bytes], _: Portion) -> Result<(), Refusal> {
+    fn write(&mut self, stream: u64, chunks: &mut [Bytes]) -> Result<(), Refusal> {
         let stream = self.streams.entry(stream).or_default();
         assert!(!stream.is_finished && stream.reset.is_none(), "a write after the end");
         if self.credit == 0 {
@@ -197,6 +200,10 @@ impl Transport for &mut Wire {
 
     fn round_trip(&self) -> Duration {
         Duration::from_millis(50)
+    }
+
+    fn ping(&mut self) {
+        self.pings += 1;
     }
 }
 

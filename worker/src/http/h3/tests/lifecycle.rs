@@ -80,18 +80,31 @@ fn a_reset_after_a_long_silence_is_not_taken_for_a_stalled_response() {
 #[test]
 fn a_response_must_make_real_progress_every_30_seconds() {
     let mut harness = Harness::new();
-    harness.grant(10);
     harness.get();
     for _ in 0..3 {
         harness.wait(29_999);
         harness.transmit(4 << 10);
     }
     harness.wait(29_999);
-    harness.grant(1);
     harness.transmit(100);
     assert_eq!(harness.closed, None);
     harness.wait(1);
     assert_eq!(harness.closed, Some(Code::RequestCancelled));
+}
+
+#[test]
+fn a_paused_response_is_kept_alive_for_as_long_as_an_idle_connection() {
+    for resumes in [true, false] {
+        let mut harness = Harness::new();
+        harness.grant(10);
+        let stream = harness.get();
+        harness.wait(359_999);
+        assert_eq!((harness.closed, harness.wire.pings), (None, 35));
+        harness.grant(if resumes { 1000 } else { 1 });
+        harness.wait(1);
+        let expected = if resumes { (Some(200), None) } else { (None, Some(Code::RequestCancelled)) };
+        assert_eq!((harness.status(stream), harness.closed), expected);
+    }
 }
 
 #[test]
