@@ -12,7 +12,7 @@ use crate::pack::output;
 use crate::report::progress::Style;
 use crate::site::listing;
 use crate::sources::ignore::Verdict;
-use crate::{Options, cache};
+use crate::{Options, cache, release};
 
 const MAX_THREADS: usize = 1024;
 
@@ -21,7 +21,7 @@ pub const PROGRAM: Program = Program {
     summary: "Packs a site folder into one archive, for kawipiko-server to serve.",
     usage: &["--sources DIR --archive FILE [FLAG]..."],
     operands: 0,
-    groups: &[FILES, COMPRESSION, CONVENTIONS, RUNNING],
+    groups: &[FILES, COMPRESSION, CONVENTIONS, release::FLAGS, RUNNING],
     manual: &[include_str!("../../man/kawipiko-archiver.1"), include_str!("../../man/kawipiko-site.5")],
 };
 
@@ -30,7 +30,9 @@ pub const PACK: Program = Program {
     summary: "Packs the folder DIR into ARCHIVE, with the settings that a site should have.
 
 These are on by default, and =false turns each off: --compress brotli,gzip,
---include-etag, --include-precompressed and both caches.",
+--include-etag, --include-precompressed, both caches, --cache-policy auto,
+--previous ARCHIVE, --keep-releases 5, --include-last-modified, --deltas and
+--dictionary.",
     usage: &["DIR ARCHIVE [FLAG]..."],
     operands: 2,
     groups: PROGRAM.groups,
@@ -124,6 +126,7 @@ fn pack_and_report(arguments: &Arguments, options: &Options) -> Result<()> {
     output::clean_up_on_interrupt().context("cannot handle signals")?;
     let summary = crate::pack(options)?;
     log::info!("{summary}");
+    summary.changes.iter().flat_map(release::Changes::lines).for_each(|line| log::info!("{line}"));
     Ok(())
 }
 
@@ -154,6 +157,7 @@ fn adjust(defaults: Options, arguments: &Arguments) -> Result<Options> {
         paths_index: !arguments.switch("exclude-paths-index"),
         cache_control: defaults.cache_control.filter(|_| !arguments.switch("exclude-cache")),
         etag: arguments.explicit_switch("include-etag").unwrap_or(defaults.etag),
+        release: defaults.release.adjusted(arguments)?,
         threads: arguments.number("threads", 1..=MAX_THREADS)?.unwrap_or(defaults.threads),
         progress: progress_style(arguments),
         ..defaults

@@ -5,6 +5,7 @@
 //! | `sources` | lists the files |
 //! | `site`, `rules` | decide which paths they answer, and with which headers |
 //! | `body`, `cache` | compress their content, and remember the result between runs |
+//! | `release` | compares them with the previous release: caching, dates, kept files and dictionaries |
 //! | `pack` | takes each file through those steps, and writes the archive |
 //! | `report` | shows progress and the summary |
 
@@ -15,6 +16,7 @@ pub mod inspect;
 mod options;
 mod os;
 mod pack;
+mod release;
 mod report;
 mod rules;
 mod site;

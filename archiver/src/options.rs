@@ -4,6 +4,7 @@ use std::num::NonZeroUsize;
 use std::path::PathBuf;
 
 use crate::body::compress::Method;
+use crate::release;
 use crate::report::progress::Style;
 use crate::site::listing;
 use crate::sources::ignore::Filter;
@@ -34,6 +35,7 @@ pub struct Options {
     pub(crate) paths_index: bool,
     pub(crate) cache_control: Option<&'static str>,
     pub(crate) etag: bool,
+    pub(crate) release: release::Settings,
 
     pub(crate) threads: usize,
     pub(crate) progress: Style,
@@ -62,6 +64,7 @@ impl Options {
             paths_index: true,
             cache_control: Some("public, immutable, max-age=3600"),
             etag: false,
+            release: release::Settings::OFF,
             threads: std::thread::available_parallelism().map_or(1, NonZeroUsize::get),
             progress: Style::Silent,
             durable: true,
@@ -70,10 +73,13 @@ impl Options {
 
     /// The defaults of `kawipiko pack`, without its progress bar and its caches.
     pub fn recommended(sources: impl Into<PathBuf>, archive: impl Into<PathBuf>) -> Self {
+        let archive = archive.into();
+        let release = release::Settings::recommended(archive.clone());
         Self {
             methods: Method::recommended(),
             precompressed: true,
             etag: true,
+            release,
             ..Self::modern(sources, archive)
         }
     }
@@ -94,6 +100,7 @@ impl Options {
             .into_iter()
             .chain(&self.sources_cache)
             .chain(&self.compress_cache)
+            .chain(&self.release.previous)
             .chain(&self.withheld)
     }
 }

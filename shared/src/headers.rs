@@ -118,7 +118,8 @@ impl Headers {
         }
     }
 
-    fn append(&mut self, name: &str, value: &str) {
+    /// Adds `value` to whatever `name` has.
+    pub fn append(&mut self, name: &str, value: &str) {
         match self.fields.iter_mut().find(|(known, _)| known.eq_ignore_ascii_case(name)) {
             Some((_, earlier)) if is_among(name, &["Cache-Control", "Content-Type"]) => {
                 *earlier = value.into()

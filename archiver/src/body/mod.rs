@@ -2,4 +2,6 @@
 
 pub(crate) mod compress;
 pub(crate) mod content;
+pub(crate) mod delta;
 pub(crate) mod precompressed;
+pub(crate) mod stored;

@@ -98,6 +98,8 @@ fn aspects(old: &Item, new: &Item) -> Vec<&'static str> {
         ("target", old.target != new.target),
         ("content", !same_content),
         ("encodings", encodings(old) != encodings(new) || (same_content && !same_bytes)),
+        ("deltas", same_content && old.deltas != new.deltas),
+        ("kept", old.kept != new.kept),
         ("headers", old.headers.0 != new.headers.0 && headers(old) != headers(new)),
     ])
 }

@@ -4,10 +4,13 @@ use std::fmt::{self, Display};
 use std::io::Read;
 
 use serde_json::{Value, json};
-use shared::archive::{Action, Archive, Damaged, Encoding, Entry, Error, Rule, Tier, Variant};
+use shared::archive::{Action, Archive, Damaged, Encoding, Entry, Error, Rule, Tier, Variant, dcz};
 use shared::headers::Block;
 use shared::pattern::Piece;
 use shared::url;
+
+use crate::body::delta::hex;
+use crate::body::stored::{self, StoredFile};
 
 pub(super) struct Item<'a> {
     /// Decoded. For a rule in a tree, the pattern.
@@ -19,6 +22,10 @@ pub(super) struct Item<'a> {
     pub target: Option<String>,
     /// The identity body first, if there is one.
     pub bodies: Vec<Body<'a>>,
+    pub deltas: Vec<Delta<'a>>,
+    pub file: Option<StoredFile<'a>>,
+    /// For a file that only earlier releases had, how many releases ago that was.
+    pub kept: Option<u32>,
 }
 
 /// In the order in which the server tries them.
@@ -39,6 +46,14 @@ pub(super) struct Body<'a> {
     digest: Option<&'a [u8]>,
 }
 
+/// A body in `dcz`.
+#[derive(PartialEq)]
+pub(super) struct Delta<'a> {
+    pub bytes: &'a [u8],
+    /// In hex.
+    digest: Option<&'a [u8]>,
+}
+
 /// The entries in the order written, then each tree in the order tried.
 pub(super) fn items(archive: &Archive) -> impl Iterator<Item = Result<Item<'_>, Error>> {
     let entries = archive.entries().filter_map(|entry| match entry {
@@ -54,25 +69,29 @@ pub(super) fn items(archive: &Archive) -> impl Iterator<Item = Result<Item<'_>, 
             move |value| Rule::decode(value).map(|it| (it.source, kind, it.action)).ok_or(Damaged.into());
         archive.rules(tier).values().map(decode)
     });
-    entries
-        .chain(rules)
-        .map(|found| found.and_then(|(path, kind, action)| Ok(Item::new(archive, path, kind, &action)?)))
+    let history = archive.history();
+    entries.chain(rules).map(move |found| {
+        let (path, kind, action) = found?;
+        let kept =
+            history.as_ref().map_err(|&damaged| damaged)?.kept.get(path).filter(|_| kind == Kind::File);
+        Ok(Item { kept: kept.copied(), ..Item::new(archive, path, kind, &action)? })
+    })
 }
 
 impl<'a> Item<'a> {
-    fn new(archive: &'a Archive, path: &'a [u8], kind: Kind, action: &Action) -> Result<Self, Damaged> {
-        let locate = |Variant { encoding, body }| {
-            Ok(Body {
-                encoding,
-                bytes: archive.body(body)?,
-                digest: archive.body_digest(body).map(|it| &it[..]),
-            })
+    fn new(archive: &'a Archive, path: &'a [u8], kind: Kind, action: &Action<'a>) -> Result<Self, Damaged> {
+        let (target, variants) = match action {
+            Action::Serve { variants, .. } => (None, Some(variants)),
+            Action::Redirect { target, .. } => (Some(spell(target, url::encode_url)), None),
+            Action::Rewrite { target, .. } => (Some(spell(target, url::encode_path)), None),
         };
-        let (target, mut bodies): (_, Vec<Body>) = match action {
-            Action::Serve { variants, .. } => (None, variants.iter().map(locate).collect::<Result<_, _>>()?),
-            Action::Redirect { target, .. } => (Some(spell(target, url::encode_url)), Vec::new()),
-            Action::Rewrite { target, .. } => (Some(spell(target, url::encode_path)), Vec::new()),
-        };
+        let digest = |body| archive.body_digest(body).map(|it| &it[..]);
+        let bodies = variants.iter().flat_map(|it| it.iter()).map(|Variant { encoding, body }| {
+            Ok(Body { encoding, bytes: archive.body(body)?, digest: digest(body) })
+        });
+        let deltas = variants.iter().flat_map(|it| it.deltas());
+        let deltas = deltas.map(|body| Ok(Delta { bytes: archive.body(body)?, digest: digest(body) }));
+        let mut bodies: Vec<_> = bodies.collect::<Result<_, _>>()?;
         bodies.sort_by_key(|body| body.encoding);
         Ok(Self {
             path,
@@ -81,6 +100,9 @@ impl<'a> Item<'a> {
             headers: archive.headers(action.headers())?,
             target,
             bodies,
+            deltas: deltas.collect::<Result<_, _>>()?,
+            file: variants.map(|variants| StoredFile { archive, variants: variants.clone() }),
+            kept: None,
         })
     }
 
@@ -97,14 +119,22 @@ impl<'a> Item<'a> {
             let digest = body.digest.map(String::from_utf8_lossy);
             json!({ "encoding": body.encoding.token(), "size": body.bytes.len(), "digest": digest })
         });
-        json!({
+        let deltas = self.deltas.iter().map(|delta| {
+            let (digest, dictionary) = (delta.digest.map(String::from_utf8_lossy), dcz::dictionary(delta.bytes).map(|it| hex(it)));
+            json!({ "encoding": dcz::TOKEN, "size": delta.bytes.len(), "digest": digest, "dictionary": dictionary })
+        });
+        let mut item = json!({
             "path": self.url(),
             "kind": self.kind.name(),
             "status": self.status,
             "headers": headers.iter().collect::<Vec<_>>(),
             "target": self.target,
-            "bodies": bodies.collect::<Vec<_>>(),
-        })
+            "bodies": bodies.chain(deltas).collect::<Vec<_>>(),
+        });
+        if let Some(age) = self.kept {
+            item["kept"] = age.into();
+        }
+        item
     }
 }
 
@@ -116,8 +146,9 @@ impl Display for Item<'_> {
             return write!(formatter, "->\t{target}");
         }
         let headers = self.headers.decode();
-        let sizes: Vec<_> =
-            self.bodies.iter().map(|it| format!("{}={}", it.encoding.token(), it.bytes.len())).collect();
+        let bodies = self.bodies.iter().map(|it| format!("{}={}", it.encoding.token(), it.bytes.len()));
+        let deltas = self.deltas.iter().map(|it| format!("{}={}", dcz::TOKEN, it.bytes.len()));
+        let sizes: Vec<_> = bodies.chain(deltas).chain(self.kept.map(|age| format!("kept={age}"))).collect();
         let media_type = headers.get("Content-Type").unwrap_or("-").replace(char::is_control, "?");
         write!(formatter, "{media_type}\t{}", sizes.join(" "))
     }
@@ -139,12 +170,7 @@ impl Kind {
 impl Body<'_> {
     /// The content, with its encoding undone.
     pub fn expanded(&self) -> Box<dyn Read + '_> {
-        match self.encoding {
-            Encoding::Identity => Box::new(self.bytes),
-            Encoding::Gzip => Box::new(flate2::bufread::GzDecoder::new(self.bytes)),
-            Encoding::Deflate => Box::new(flate2::bufread::ZlibDecoder::new(self.bytes)),
-            Encoding::Brotli => Box::new(brotli::Decompressor::new(self.bytes, 64 << 10)),
-        }
+        stored::expand(self.encoding, self.bytes)
     }
 }
 

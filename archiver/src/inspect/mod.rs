@@ -1,5 +1,6 @@
-//! `kawipiko inspect`: looks inside an archive of either schema.
+//! `kawipiko inspect`: looks inside an archive of any schema.
 
+mod deltas;
 mod diff;
 mod item;
 mod overview;
@@ -29,7 +30,7 @@ pub const PROGRAM: Program = Program {
         flags: &[
             Flag::switch("list", "every path and rule, a line each"),
             Flag::value("cat", "PATH", "the body stored for a path, uncompressed"),
-            Flag::switch("verify", "whether every digest is right; exits 1 if not"),
+            Flag::switch("verify", "whether every digest and delta is right; exits 1 if not"),
             Flag::value("diff", "OTHER", "the paths that OTHER adds, removes or changes"),
             Flag::switch("json", "JSON instead of text"),
         ],
@@ -143,7 +144,7 @@ fn faults(archive: &Archive) -> Vec<String> {
     [archive.verify(), check_items(archive).unwrap_or_else(|error| vec![error.to_string()])].concat()
 }
 
-/// Follows every offset. Where there are no digests, it also expands each compressed body.
+/// Follows every offset, and expands each delta. Where there are no digests, it also expands each compressed body.
 fn check_items(archive: &Archive) -> Result<Vec<String>, archive::Error> {
     let (mut faults, mut seen) = (Vec::new(), HashSet::default());
     for item in items(archive) {
@@ -156,7 +157,7 @@ fn check_items(archive: &Archive) -> Result<Vec<String>, archive::Error> {
             }
         }
     }
-    Ok(faults)
+    Ok([faults, deltas::check(archive)?].concat())
 }
 
 #[cfg(test)]

@@ -4,12 +4,14 @@ use std::collections::BTreeSet;
 use std::io::{self, ErrorKind};
 
 use foldhash::HashMap;
-use shared::archive::{Action, Digest, Encoding, Entry, Rule, Span, Tier, Variant, Variants, Writer};
+use shared::archive::{
+    Action, Body, Digest, Encoding, Entry, History, Rule, Span, Tier, Variant, Variants, Writer,
+};
 use shared::headers::Headers;
 use shared::pattern::TreeBuilder;
 use shared::url;
 
-use super::prepare::{Bodies, Prepared, Preparer};
+use super::prepare::{Bodies, Prepared, PreparedPath, Preparer};
 use crate::body::content::{Content, Place};
 use crate::rules::{Answer, Route, Rules};
 use crate::site::media_type::MediaType;
@@ -68,6 +70,33 @@ impl<'a> Assembler<'a> {
         self.store(prepared, Entry::Listing).map(drop)
     }
 
+    pub fn bodies(&mut self, bodies: &Bodies) -> io::Result<Variants<'static>> {
+        match bodies {
+            Bodies::Stored(variants) => Ok(variants.clone()),
+            Bodies::New(encodings, key) => {
+                let variants = encodings
+                    .iter()
+                    .map(|&(encoding, ref content)| Ok(Variant { encoding, body: self.body(content)? }));
+                let variants: Variants = variants.collect::<io::Result<_>>()?;
+                if let Some(digest) = key {
+                    self.preparer.remember(*digest, variants.clone());
+                }
+                Ok(variants)
+            }
+        }
+    }
+
+    /// Stores a body of another archive.
+    pub fn copy(&mut self, encoding: Encoding, digest: &Digest, bytes: &[u8]) -> io::Result<Variant> {
+        Ok(Variant { encoding, body: self.writer.body(digest, bytes)? })
+    }
+
+    /// Gives a path to bodies that no source has.
+    pub fn serve(&mut self, path: &[u8], headers: &Headers, variants: Variants) -> io::Result<()> {
+        let headers = self.writer.headers(headers)?;
+        self.entry(path, &Entry::File(Action::Serve { status: 200, headers, variants }))
+    }
+
     /// Writes the routes, whose files must all be stored by now.
     pub fn rules(&mut self, rules: &Rules<'a>) -> io::Result<()> {
         for route in &rules.exact {
@@ -90,7 +119,7 @@ impl<'a> Assembler<'a> {
         self.writer.rules(Tier::Headers, &rules.headers)
     }
 
-    pub fn finish(mut self) -> io::Result<Digest> {
+    pub fn finish(mut self, history: &History) -> io::Result<Digest> {
         self.markers.iter().try_for_each(|key| self.writer.entry(key, &Entry::Marker))?;
         if self.preparer.options.slash_redirects {
             self.writer.slash_redirects()?;
@@ -98,6 +127,7 @@ impl<'a> Assembler<'a> {
         if self.preparer.options.paths_index {
             self.writer.paths(&self.list)?;
         }
+        self.writer.history(history)?;
         self.writer.finish()
     }
 
@@ -107,19 +137,14 @@ impl<'a> Assembler<'a> {
         prepared: &Prepared,
         kind: fn(Action<'static>) -> Entry<'static>,
     ) -> io::Result<Stored> {
-        let (variants, is_duplicate) = match &prepared.bodies {
-            Bodies::Stored(variants) => (variants.clone(), true),
-            Bodies::New(encodings, key) => {
-                let start = self.position();
-                let variants = encodings.iter().map(|(encoding, content)| self.variant(*encoding, content));
-                let variants: Variants = variants.collect::<io::Result<_>>()?;
-                if let Some(digest) = key {
-                    self.preparer.remember(*digest, variants.clone());
-                }
-                (variants, self.position() == start)
-            }
-        };
-        for (path, headers) in &prepared.paths {
+        let start = self.position();
+        let mut variants = self.bodies(&prepared.bodies)?;
+        let is_duplicate = self.position() == start;
+        for delta in &prepared.deltas {
+            self.writer.require_2026b();
+            variants.push_delta(self.body(&delta.content)?);
+        }
+        for PreparedPath { path, headers, .. } in &prepared.paths {
             let headers = match headers {
                 Some(headers) => self.writer.headers(headers)?,
                 None => self.default_headers(prepared.media_type)?,
@@ -138,12 +163,11 @@ impl<'a> Assembler<'a> {
         Ok(span)
     }
 
-    fn variant(&mut self, encoding: Encoding, content: &Content) -> io::Result<Variant> {
-        let body = match &content.place {
-            Place::Memory(bytes) => self.writer.body(&content.digest, bytes)?,
-            Place::File(_) => self.writer.stream_body(&content.digest, content.length, content.reader()?)?,
-        };
-        Ok(Variant { encoding, body })
+    fn body(&mut self, content: &Content) -> io::Result<Body> {
+        match &content.place {
+            Place::Memory(bytes) => self.writer.body(&content.digest, bytes),
+            Place::File(_) => self.writer.stream_body(&content.digest, content.length, content.reader()?),
+        }
     }
 
     /// Without a `path`, the server applies `_headers` itself, to the path that was asked for.

@@ -1,9 +1,11 @@
 //! One pack, from start to finish: walk, read the rules, stream the files through the pipeline, publish.
 
 mod assemble;
+mod files;
 pub(crate) mod output;
 mod pipeline;
 mod prepare;
+mod release;
 
 use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
@@ -11,16 +13,18 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Instant;
 
 use foldhash::HashSet;
-use shared::archive::{Encoding, Writer};
+use shared::archive::{Encoding, Writer, dcz};
 use shared::cli::{Context, Error, Result};
 use shared::log::{self, Level, debug, warn};
 use shared::pattern::Tree;
 
 use self::assemble::{Assembler, Stored};
+use self::files::Files;
 use self::output::Output;
-use self::prepare::{Preparer, is_encoded};
+use self::prepare::{Prepared, Preparer, is_encoded};
 use crate::body::content::MAX_IN_MEMORY;
 use crate::cache::Caches;
+use crate::release::{Download, Previous, Release, SiteDictionary, Tally};
 use crate::report::progress::Progress;
 use crate::rules::{Route, Rules};
 use crate::site::listing::Format;
@@ -65,7 +69,8 @@ pub(crate) fn on_threads<T: Send>(options: &Options, work: impl FnOnce() -> Resu
 
 fn pack_on_pool(options: &Options) -> Result<Summary> {
     let output = Output::create(&options.archive, options.durable)?;
-    let compress_cache = options.compress_cache.as_deref().filter(|_| !options.methods.is_empty());
+    let compresses = !options.methods.is_empty() || options.release.deltas || options.release.dictionary;
+    let compress_cache = options.compress_cache.as_deref().filter(|_| compresses);
     let open_caches = || Caches::open(options.sources_cache.as_deref(), compress_cache, output.folder());
     let walk = || walk_sources(options, Some(&output));
     // Checking a large cache takes a while. A new one must exist before the walk, which has to pass over it.
@@ -77,114 +82,156 @@ fn pack_on_pool(options: &Options) -> Result<Summary> {
     let rules = Rules::read(&site)?;
     summary.rules = rules.count as u64;
 
-    let header_rules = Tree::new(&rules.headers);
-    let preparer = Preparer {
+    let files = Files::new(&site, &rules, options);
+    let assets = files.assets();
+    let previous =
+        options.release.previous.as_ref().and_then(|path| Previous::open(path, &options.archive, &assets));
+    let mut preparer = Preparer {
         options,
-        header_rules,
+        header_rules: Tree::new(&rules.headers),
         methods: options.methods.iter().map(|&method| (method, method.recipe())).collect(),
         caches: &caches,
+        release: Release::new(&options.release, previous.as_ref())?,
         scratch: output.folder(),
         compressed: Default::default(),
     };
-    let writer = output.file.try_clone().and_then(Writer::new).map_err(|it| cannot_write(options, it))?;
-    let mut assembler = Assembler::new(writer, &preparer, &rules);
-    let pack = Pack { options, site: &site, rules: &rules, preparer: &preparer, output: &output };
-    pack.files(&mut assembler, &mut summary)?;
-    if let Some(format) = options.listings {
-        pack.listings(format, &mut assembler)?;
+    for source in files.all() {
+        check_size(source, options)?;
+        summary.sources.add(source.file.stamp.size);
     }
-    assembler.rules(&rules).map_err(|it| cannot_write(options, it))?;
-    summary.paths = assembler.paths;
-    summary.digest = assembler.finish().map_err(|it| cannot_write(options, it))?;
+    if options.release.dictionary {
+        let dictionary = SiteDictionary::choose(files.all(), &preparer, previous.as_ref(), &caches)?;
+        preparer.release.dictionary = dictionary.filter(|it| files.is_free(it.path().as_bytes()));
+    }
+    let writer = output.file.try_clone().and_then(Writer::new).map_err(|it| cannot_write(options, it))?;
+    let pack = Pack {
+        options,
+        files: &files,
+        rules: &rules,
+        preparer: &preparer,
+        output: &output,
+        assembler: Assembler::new(writer, &preparer, &rules),
+        tally: preparer.release.tally(),
+        progress: Progress::new(options.progress, summary.sources),
+        summary,
+    };
+    let mut summary = pack.write(&assets)?;
     summary.size = output.file.metadata().context(options.archive.display())?.len();
     // Unmapping a large cache takes about as long as the last sync.
-    rayon::join(|| output.publish(), || drop(caches)).0?;
+    rayon::join(|| output.publish(), || drop((caches, previous))).0?;
     Ok(summary)
 }
 
+/// The writing of one archive.
 struct Pack<'a> {
     options: &'a Options,
-    site: &'a Site<'a>,
+    files: &'a Files<'a>,
     rules: &'a Rules<'a>,
     preparer: &'a Preparer<'a>,
     output: &'a Output,
+    assembler: Assembler<'a>,
+    tally: Tally<'a>,
+    progress: Progress,
+    summary: Summary,
 }
 
 impl<'a> Pack<'a> {
-    fn files(&self, assembler: &mut Assembler<'a>, summary: &mut Summary) -> Result<()> {
-        let targets: HashSet<_> = self.rules.routes().filter_map(Route::file).collect();
-        let encoded =
-            self.rules.exact.iter().filter(|it| is_encoded(&self.preparer.headers(&it.label(), None)));
-        let verbatim: HashSet<_> = encoded.filter_map(Route::file).collect();
-        let ruled: HashSet<_> = self.rules.exact.iter().map(Route::label).collect();
-        let sources = || {
-            self.site
-                .inventory
-                .sources()
-                .filter(|it| self.site.is_public(&it.file.name) || targets.contains(it))
+    /// `assets` are the fingerprinted paths, whose files come last.
+    fn write(mut self, assets: &HashSet<Vec<u8>>) -> Result<Summary> {
+        let Self { options, files, preparer, .. } = self;
+        let failed = |error| cannot_write(options, error);
+        let is_asset = |&source: &Source<'a>| {
+            !assets.is_empty() && files.paths(source).iter().any(|it| assets.contains(it))
         };
-        for source in sources() {
-            self.check_size(source)?;
-            summary.sources.add(source.file.stamp.size);
-        }
 
-        let (mut progress, written) =
-            (Progress::new(self.options.progress, summary.sources), AtomicU64::new(0));
+        self.files(files.all().filter(|source| !is_asset(source)))?;
+        let kept = preparer
+            .release
+            .keep(&mut self.tally, assets, |path| files.is_free(path) && !files.is_excluded(path));
+        self.files(files.all().filter(is_asset))?;
+        kept.iter()
+            .try_for_each(|file| release::store_kept(file, preparer, &mut self.assembler))
+            .map_err(failed)?;
+        if let Some(dictionary) = &preparer.release.dictionary {
+            release::store_dictionary(dictionary, preparer, &mut self.assembler, &mut self.tally)
+                .map_err(failed)?;
+        }
+        if let Some(format) = options.listings {
+            self.listings(format)?;
+        }
+        self.assembler.rules(self.rules).map_err(failed)?;
+        let (history, changes) = preparer.release.finish(self.tally);
+        Ok(Summary {
+            paths: self.assembler.paths,
+            digest: self.assembler.finish(&history).map_err(failed)?,
+            changes: preparer.release.is_on().then_some(changes),
+            ..self.summary
+        })
+    }
+
+    fn files(&mut self, sources: impl Iterator<Item = Source<'a>> + Send) -> Result<()> {
+        let Self { options, files, preparer, output, .. } = *self;
+        let encoded = self.rules.exact.iter().filter(|it| is_encoded(&preparer.headers(&it.label(), None)));
+        let verbatim: HashSet<_> = encoded.filter_map(Route::file).collect();
+        let written = AtomicU64::new(self.assembler.position());
         let prepare = |source| {
-            self.output.write_back(written.load(Relaxed));
-            let mut paths = self.site.paths(source);
-            paths.retain(|path| !ruled.contains(path));
-            Ok((source, self.preparer.file(source, paths, verbatim.contains(&source))?))
+            output.write_back(written.load(Relaxed));
+            Ok((source, preparer.file(source, files.paths(source), verbatim.contains(&source))?))
         };
-        let jobs = sources().map(|source| (source, source.file.stamp.size.min(MAX_IN_MEMORY) + JOB_OVERHEAD));
+        let jobs = sources.map(|source| (source, source.file.stamp.size.min(MAX_IN_MEMORY) + JOB_OVERHEAD));
         pipeline::run(jobs, self.budget(), prepare, |&(source, ref prepared)| {
-            self.output.prefill(assembler.position(), source.file.stamp.size);
-            summary.cached += u64::from(prepared.is_cached);
-            let stored = assembler.file(source, prepared).or_else(|error| match error.kind() {
+            output.prefill(self.assembler.position(), source.file.stamp.size);
+            let stored = self.assembler.file(source, prepared).or_else(|error| match error.kind() {
                 ErrorKind::InvalidData => source.fail(CHANGED),
-                _ => Err(cannot_write(self.options, error)),
+                _ => Err(cannot_write(options, error)),
             })?;
-            summary.duplicates += u64::from(stored.is_duplicate);
-            summary.compressed +=
-                u64::from(stored.variants.iter().any(|it| it.encoding != Encoding::Identity));
-            written.store(assembler.position(), Relaxed);
-            progress.advance(source.file.stamp.size);
-            log_file(source, &stored);
+            written.store(self.assembler.position(), Relaxed);
+            self.report(source, prepared, &stored);
             Ok(())
         })
     }
 
-    fn listings(&self, format: Format, assembler: &mut Assembler<'a>) -> Result<()> {
+    fn report(&mut self, source: Source, prepared: &Prepared, stored: &Stored) {
+        self.summary.cached += u64::from(prepared.is_cached);
+        self.summary.duplicates += u64::from(stored.is_duplicate);
+        self.summary.compressed +=
+            u64::from(stored.variants.iter().any(|it| it.encoding != Encoding::Identity));
+        let paths = prepared.paths.iter().map(|it| (&it.path[..], it.standing));
+        self.tally.add(paths, Download::of(prepared.bodies.smallest(), &prepared.deltas));
+        self.progress.advance(source.file.stamp.size);
+        log_file(source, stored);
+    }
+
+    fn listings(&mut self, format: Format) -> Result<()> {
+        let site = self.files.site;
         let mut taken: HashSet<_> = self.rules.exact.iter().map(Route::label).collect();
-        let jobs = self.site.inventory.folders.iter().filter_map(|folder| {
-            let twin = compose(&folder.path).filter(|path| self.site.inventory.folder(path).is_none());
+        let jobs = site.inventory.folders.iter().filter_map(|folder| {
+            let twin = compose(&folder.path).filter(|path| site.inventory.folder(path).is_none());
             let paths = [folder.path.clone()].into_iter().chain(twin);
             let paths: Vec<_> =
-                paths.filter(|it| self.site.resolve(it).is_none() && taken.insert(it.clone())).collect();
+                paths.filter(|it| site.resolve(it).is_none() && taken.insert(it.clone())).collect();
             let bytes = 100 * (folder.files.len() + folder.subfolders.len()) as u64 + JOB_OVERHEAD;
             (!paths.is_empty()).then_some(((folder, paths), bytes))
         });
-        let prepare = |(folder, paths)| {
-            self.preparer.listing(format.file_name(), format.list(self.site, folder), paths)
-        };
+        let prepare =
+            |(folder, paths)| self.preparer.listing(format.file_name(), format.list(site, folder), paths);
         pipeline::run(jobs, self.budget(), prepare, |prepared| {
-            assembler.listing(prepared).map_err(|error| cannot_write(self.options, error))
+            self.assembler.listing(prepared).map_err(|error| cannot_write(self.options, error))
         })
-    }
-
-    /// Refuses at once a file that could only be found too large after minutes of work.
-    fn check_size(&self, source: Source) -> Result<()> {
-        let may_shrink = !self.options.identity && !self.options.methods.is_empty();
-        if source.file.stamp.size > u32::MAX.into() && !may_shrink {
-            return source
-                .fail("larger than the 4 GiB that an archive can hold; leave it out with --exclude");
-        }
-        Ok(())
     }
 
     fn budget(&self) -> u64 {
         (READ_AHEAD * self.options.threads as u64).min(MAX_READ_AHEAD)
     }
+}
+
+/// Refuses at once a file that could only be found too large after minutes of work.
+fn check_size(source: Source, options: &Options) -> Result<()> {
+    let may_shrink = !options.identity && !options.methods.is_empty();
+    if source.file.stamp.size > u32::MAX.into() && !may_shrink {
+        return source.fail("larger than the 4 GiB that an archive can hold; leave it out with --exclude");
+    }
+    Ok(())
 }
 
 fn report_omissions(omissions: &Omissions, inventory: &Inventory, top: &Path) -> Summary {
@@ -215,8 +262,9 @@ fn log_file(source: Source, stored: &Stored) {
     if log::enabled(Level::Debug) {
         let sizes =
             stored.variants.iter().map(|it| format!(", {} {}", it.encoding.token(), it.body.span.length));
+        let deltas = stored.variants.deltas().map(|it| format!(", {} {}", dcz::TOKEN, it.span.length));
         let (sizes, remark) =
-            (sizes.collect::<String>(), if stored.is_duplicate { ", duplicate" } else { "" });
+            (sizes.chain(deltas).collect::<String>(), if stored.is_duplicate { ", duplicate" } else { "" });
         debug!("{}: {}{sizes}{remark}", source.location().display(), stored.media_type.header());
     }
 }

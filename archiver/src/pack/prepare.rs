@@ -15,8 +15,9 @@ use shared::pattern::Tree;
 use crate::Options;
 use crate::body::compress::{Method, is_worthwhile};
 use crate::body::content::{Content, Place, Spool};
-use crate::body::precompressed;
+use crate::body::{delta, precompressed, stored};
 use crate::cache::{Caches, Known};
+use crate::release::{Delta, Release, Standing};
 use crate::site::media_type::MediaType;
 use crate::sources::stamp::Stamp;
 use crate::sources::walk::Source;
@@ -30,6 +31,7 @@ pub(crate) struct Preparer<'a> {
     /// Each of the options' methods, with its recipe.
     pub methods: Vec<(Method, String)>,
     pub caches: &'a Caches,
+    pub release: Release<'a>,
     /// The folder for compressed bodies that are too large for memory.
     pub scratch: &'a Path,
     /// What was stored for each content that has been through the compressors, so that a copy need not be.
@@ -37,12 +39,19 @@ pub(crate) struct Preparer<'a> {
 }
 
 /// A file or a listing, ready to be written.
-pub(crate) struct Prepared {
+pub(crate) struct Prepared<'a> {
     pub media_type: MediaType,
-    /// Each with its headers, where they are not the default ones.
-    pub paths: Vec<(Vec<u8>, Option<Headers>)>,
+    pub paths: Vec<PreparedPath<'a>>,
     pub bodies: Bodies,
+    pub deltas: Vec<Delta>,
     pub is_cached: bool,
+}
+
+pub(crate) struct PreparedPath<'a> {
+    pub path: Vec<u8>,
+    pub standing: Standing<'a>,
+    /// Absent where they are the default ones.
+    pub headers: Option<Headers>,
 }
 
 pub(crate) enum Bodies {
@@ -71,9 +80,9 @@ impl Input {
     }
 }
 
-impl Preparer<'_> {
+impl<'a> Preparer<'a> {
     /// A `verbatim` file is never compressed.
-    pub fn file(&self, source: Source, paths: Vec<Vec<u8>>, verbatim: bool) -> Result<Prepared> {
+    pub fn file(&self, source: Source, paths: Vec<Vec<u8>>, verbatim: bool) -> Result<Prepared<'a>> {
         let mut input = self.read(source).or_else(|it| source.fail(it))?;
         if self.options.precompressed {
             self.add_precompressed(source, &mut input)?;
@@ -82,7 +91,7 @@ impl Preparer<'_> {
     }
 
     /// The extension of `name` gives the type.
-    pub fn listing(&self, name: &str, text: String, paths: Vec<Vec<u8>>) -> Result<Prepared> {
+    pub fn listing(&self, name: &str, text: String, paths: Vec<Vec<u8>>) -> Result<Prepared<'a>> {
         let input = Input::new(name.into(), Content::from_bytes(text.into(), None), false);
         self.prepare(input, paths, false).context("cannot compress a folder listing")
     }
@@ -95,7 +104,7 @@ impl Preparer<'_> {
             media_type.encoding.inspect(|encoding| headers.set("Content-Encoding", encoding.token()));
         }
         if let Some(policy) = self.options.cache_control {
-            headers.set("Cache-Control", policy);
+            headers.set("Cache-Control", self.release.cache_control(policy));
         }
         headers.etag = self.options.etag;
         headers
@@ -109,6 +118,15 @@ impl Preparer<'_> {
 
     pub fn remember(&self, digest: Digest, variants: Variants<'static>) {
         self.compressed.lock().unwrap_or_else(PoisonError::into_inner).insert(digest, variants);
+    }
+
+    pub fn content_of(&self, source: Source) -> io::Result<Content> {
+        self.read(source).map(|input| input.content)
+    }
+
+    /// The bodies of content that is in memory.
+    pub fn bodies_of(&self, content: Content) -> io::Result<Bodies> {
+        Ok(self.bodies(Input::new(Vec::new(), content, false), &self.methods)?.0)
     }
 
     fn read(&self, source: Source) -> io::Result<Input> {
@@ -166,21 +184,42 @@ impl Preparer<'_> {
         Ok(())
     }
 
-    fn prepare(&self, mut input: Input, paths: Vec<Vec<u8>>, verbatim: bool) -> io::Result<Prepared> {
+    fn prepare(&self, mut input: Input, paths: Vec<Vec<u8>>, verbatim: bool) -> io::Result<Prepared<'a>> {
         let media_type = match input.encoding {
             Some(encoding) => MediaType::encoded(&input.path, encoding),
             None => MediaType::of(&input.path, &input.content)?,
         };
-        let with_headers = |path: Vec<u8>| {
-            let headers = self.header_rules.first(&path).map(|_| self.headers(&path, Some(media_type)));
-            (path, headers)
-        };
-        let paths: Vec<_> = paths.into_iter().map(with_headers).collect();
-        let is_encoded = paths.iter().filter_map(|(_, headers)| headers.as_ref()).any(is_encoded);
+        let mut paths: Vec<_> =
+            paths.into_iter().map(|path| self.path(path, media_type, &input.content)).collect();
+        let is_encoded = paths.iter().filter_map(|it| it.headers.as_ref()).any(is_encoded);
         let verbatim = verbatim || is_encoded || media_type.is_compressed() || input.content.length == 0;
         input.precompressed.retain(|_| !verbatim);
+        let mut deltas = if verbatim { Vec::new() } else { self.deltas(&mut paths, &input.content)? };
         let (bodies, is_cached) = self.bodies(input, if verbatim { &[] } else { &self.methods })?;
-        Ok(Prepared { media_type, paths, bodies, is_cached })
+        deltas.retain(|delta| delta::pays(delta.content.length, bodies.smallest()));
+        Ok(Prepared { media_type, paths, bodies, deltas, is_cached })
+    }
+
+    fn path(&self, path: Vec<u8>, media_type: MediaType, content: &Content) -> PreparedPath<'a> {
+        let standing = self.release.standing(&path, &content.digest);
+        let headers = (self.release.is_on() || self.header_rules.first(&path).is_some()).then(|| {
+            let mut headers = self.default_headers(Some(media_type));
+            self.release.set_defaults(standing, &mut headers);
+            headers.apply(self.header_rules, &path);
+            headers
+        });
+        PreparedPath { path, standing, headers }
+    }
+
+    /// Adds the fields that offer dictionaries, and compresses `content` with each that a browser may have for it.
+    fn deltas(&self, paths: &mut [PreparedPath], content: &Content) -> io::Result<Vec<Delta>> {
+        for PreparedPath { path, standing, headers } in &mut *paths {
+            headers.iter_mut().for_each(|it| self.release.announce(path, *standing, content.length, it));
+        }
+        let Some(PreparedPath { path, headers: Some(headers), .. }) = paths.first() else {
+            return Ok(Vec::new());
+        };
+        self.release.deltas(path, headers, content, self.caches)
     }
 
     /// Also tells whether a cache has helped.
@@ -221,6 +260,16 @@ impl Preparer<'_> {
 
     fn recall(&self, digest: &Digest) -> Option<Variants<'static>> {
         self.compressed.lock().unwrap_or_else(PoisonError::into_inner).get(digest).cloned()
+    }
+}
+
+impl Bodies {
+    /// The size of the one that a browser without a dictionary gets.
+    pub fn smallest(&self) -> u64 {
+        match self {
+            Self::New(encodings, _) => encodings.iter().map(|(_, content)| content.length).min().unwrap_or(0),
+            Self::Stored(variants) => stored::smallest(variants),
+        }
     }
 }
 

@@ -8,6 +8,7 @@ use indicatif::{HumanBytes, HumanCount};
 use shared::archive::Digest;
 
 use super::progress::Amount;
+use crate::release::Changes;
 
 #[derive(Clone, Debug, Default)]
 pub struct Summary {
@@ -28,6 +29,8 @@ pub struct Summary {
     /// The first few of them, within the site.
     pub(crate) first_ignored: Vec<PathBuf>,
     pub(crate) skipped: u64,
+    /// Absent for a pack that takes no notice of releases.
+    pub(crate) changes: Option<Changes>,
 }
 
 /// A number with its noun, which takes an `s` in the plural.

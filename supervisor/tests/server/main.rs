@@ -15,6 +15,7 @@ mod logs;
 mod metrics;
 mod preview;
 mod quic;
+mod releases;
 mod reload;
 mod reported;
 mod requests;

@@ -1,0 +1,121 @@
+//! Compresses a body with a dictionary that the client already has, as `dcz` (RFC 9842, section 5).
+
+use std::borrow::Cow;
+use std::io;
+use std::sync::OnceLock;
+
+use shared::archive::{Digest, dcz};
+use zstd::zstd_safe::{self, CCtx, CDict, CParameter, DCtx};
+
+use super::content::{Content, MAX_IN_MEMORY};
+use crate::cache::Caches;
+
+/// The strongest level whose window stays within the 8 MiB that every client must allow.
+const LEVEL: i32 = 19;
+
+/// Neither a dictionary nor a body that is compressed with one is larger, so that both fit in memory.
+pub(crate) const MAX_SIZE: u64 = MAX_IN_MEMORY;
+
+/// About what the fields that negotiate a delta add to a request and its response.
+const NEGOTIATION_BYTES: u64 = 100;
+
+pub(crate) struct Dictionary<'a> {
+    pub digest: Digest,
+    pub bytes: Cow<'a, [u8]>,
+    /// For a dictionary that many bodies share. They are built once, and only if the cache lacks a body.
+    tables: Option<OnceLock<CDict<'static>>>,
+}
+
+impl<'a> Dictionary<'a> {
+    /// An earlier release of one file.
+    pub fn predecessor(digest: Digest, bytes: Cow<'a, [u8]>) -> Self {
+        Self { digest, bytes, tables: None }
+    }
+
+    /// One for many bodies. It must not start with Zstandard's own mark for a dictionary, or it would be parsed.
+    pub fn shared(digest: Digest, bytes: Cow<'a, [u8]>) -> Self {
+        Self { digest, bytes, tables: Some(OnceLock::new()) }
+    }
+
+    /// `content` in `dcz`, from the cache if it is there.
+    pub fn delta(&self, content: &Content, caches: &Caches) -> io::Result<Content> {
+        let recipe = self.recipe();
+        if let Some(Some(delta)) = caches.compressed(&content.digest, &recipe) {
+            return Ok(delta);
+        }
+        let delta = Content::from_bytes(self.compress(&content.part(0, MAX_SIZE as usize)?)?, None);
+        caches.remember_compressed(&content.digest, &recipe, Some(&delta))?;
+        Ok(delta)
+    }
+
+    /// Names all that decides the output, as [`Method::recipe`](super::compress::Method::recipe) does.
+    fn recipe(&self) -> String {
+        let usage = if self.tables.is_some() { "shared" } else { "prefix" };
+        format!("zstd {} {LEVEL} {usage} {}", zstd_safe::version_string(), hex(&self.digest))
+    }
+
+    fn compress(&self, content: &[u8]) -> io::Result<Vec<u8>> {
+        let mut context = CCtx::create();
+        context.set_parameter(CParameter::CompressionLevel(LEVEL)).map_err(error)?;
+        match &self.tables {
+            Some(tables) => context.ref_cdict(tables.get_or_init(|| CDict::create(&self.bytes, LEVEL))),
+            None => context.ref_prefix(&self.bytes),
+        }
+        .map_err(error)?;
+        let mut frame = Vec::with_capacity(zstd_safe::compress_bound(content.len()));
+        context.compress2(&mut frame, content).map_err(error)?;
+        Ok([&dcz::MAGIC[..], &self.digest, &frame].concat())
+    }
+}
+
+/// Whether a delta of `size` bytes is worth storing beside an `ordinary` body of so many.
+pub(crate) fn pays(size: u64, ordinary: u64) -> bool {
+    size + NEGOTIATION_BYTES.max(ordinary / 10) <= ordinary
+}
+
+/// The content that `delta` stands for.
+pub(crate) fn expand(delta: &[u8], dictionary: &[u8]) -> io::Result<Vec<u8>> {
+    let frame = delta.get(dcz::MAGIC.len() + size_of::<Digest>()..).unwrap_or_default();
+    let size = zstd_safe::get_frame_content_size(frame).ok().flatten().filter(|&size| size <= MAX_SIZE);
+    let mut content = Vec::with_capacity(size.ok_or_else(|| io::Error::other("its size is wrong"))? as usize);
+    let mut context = DCtx::create();
+    context.ref_prefix(dictionary).map_err(error)?;
+    context.decompress(&mut content, frame).map_err(error)?;
+    Ok(content)
+}
+
+pub(crate) fn hex(bytes: &[u8]) -> String {
+    bytes.iter().map(|byte| format!("{byte:02x}")).collect()
+}
+
+fn error(code: zstd_safe::ErrorCode) -> io::Error {
+    io::Error::other(zstd_safe::get_error_name(code))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_edit_costs_little_and_is_undone_exactly() {
+        let mut random = fastrand::Rng::with_seed(2);
+        for size in [1, 1_000, 60_000] {
+            let old: Vec<u8> = (0..size).map(|_| random.u8(..)).collect();
+            let new = [&old[..size / 2], b"an edit", &old[size / 2..]].concat();
+            for make in [Dictionary::predecessor, Dictionary::shared] {
+                let delta = make([7; 32], Cow::Borrowed(&old[..])).compress(&new).unwrap();
+                assert!(delta.len() < 100, "{} bytes for {size}", delta.len());
+                assert_eq!(dcz::dictionary(&delta), Some(&[7; 32]));
+                assert_eq!(expand(&delta, &old).unwrap(), new);
+                assert!((0..delta.len()).all(|end| expand(&delta[..end], &old).is_err()));
+            }
+        }
+    }
+
+    #[test]
+    fn a_predecessor_that_looks_like_a_trained_dictionary_is_still_plain_content() {
+        let old = [&b"\x37\xa4\x30\xec"[..], &b"some text that recurs".repeat(9)].concat();
+        let delta = Dictionary::predecessor([0; 32], Cow::Borrowed(&old)).compress(&old).unwrap();
+        assert_eq!(expand(&delta, &old).unwrap(), old);
+    }
+}
