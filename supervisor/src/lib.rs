@@ -2,6 +2,7 @@
 //!
 //! It has one thread, and never reads a request.
 
+mod acme;
 mod listen;
 mod load;
 mod logs;

@@ -11,6 +11,7 @@ use shared::log;
 use worker::SharedMemory;
 use worker::metrics::Metrics;
 
+use crate::acme::Acme;
 use crate::listen::Sockets;
 use crate::load::archive_file::Stamp;
 use crate::load::keys::TlsKeys;
@@ -47,6 +48,7 @@ pub struct Supervisor {
     pub signals: Signals,
     pub sockets: Sockets,
     pub keys: Option<TlsKeys>,
+    pub acme: Option<Acme>,
     pub memory: SharedMemory,
     /// Its counters lie in one bank for each living generation, with a set for each thread.
     pub metrics: Metrics,
@@ -91,6 +93,7 @@ impl Supervisor {
         (supervisor.state, supervisor.watcher) = (State::Starting(launcher), watcher);
         supervisor.add_generation(0)?;
         supervisor.sockets.announce();
+        supervisor.acme.iter().for_each(Acme::announce);
         Ok(supervisor)
     }
 
@@ -124,7 +127,7 @@ impl Supervisor {
         confinement: Confinement,
         upgrade: Upgrade,
         signals: Signals,
-        Resources { pidfile, memory, metrics, logs, sockets, keys }: Resources,
+        Resources { pidfile, memory, metrics, logs, sockets, keys, acme }: Resources,
     ) -> Self {
         Self {
             confinement,
@@ -132,6 +135,7 @@ impl Supervisor {
             logs,
             sockets,
             keys,
+            acme,
             memory,
             metrics,
             reporter: Reporter::new(metrics, options.reporting.report),
@@ -159,10 +163,11 @@ impl Supervisor {
                 self.tick(now);
             }
             self.retire(now);
+            self.poll_acme(now);
             self.advance_upgrade(now);
             self.reload_if_wanted();
 
-            self = self.spawn_loggers(now).spawn_workers(Instant::now());
+            self = self.spawn_loggers(now).spawn_workers(Instant::now()).spawn_acme_client(now);
 
             if self.generations.is_empty()
                 && let State::Stopping(outcome) = self.state
@@ -180,6 +185,7 @@ impl Supervisor {
                 SIGCHLD => self.reap(now),
                 SIGHUP => {
                     self.logs.reopen_if_rotated();
+                    self.acme.iter_mut().for_each(Acme::reread);
                     self.request_reload();
                 }
                 SIGUSR1 => self.logs.reopen(),

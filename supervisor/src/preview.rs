@@ -72,6 +72,7 @@ pub fn run(
         drop(line);
         let is_daemon = options.service.daemon;
         let keys = options.tls.iter().flat_map(|tls| &tls.files).map(|files| files.private.clone());
+        let keys = keys.chain(options.acme.iter().map(|acme| acme.state.clone()));
         let server_files = keys.chain(options.written_files().map(|(_, path)| path.to_owned())).collect();
         Packer { server_files, folder: folder.to_owned(), line: theirs, is_daemon, has_published: false }
             .run(pack);

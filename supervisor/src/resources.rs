@@ -5,6 +5,7 @@ use shared::log;
 use worker::SharedMemory;
 use worker::metrics::Metrics;
 
+use crate::acme::Acme;
 use crate::listen::Sockets;
 use crate::load::keys::TlsKeys;
 use crate::logs::Logs;
@@ -20,6 +21,7 @@ pub struct Resources {
     pub logs: Logs,
     pub sockets: Sockets,
     pub keys: Option<TlsKeys>,
+    pub acme: Option<Acme>,
 }
 
 impl Resources {
@@ -30,10 +32,12 @@ impl Resources {
         let logs = Logs::open(&options.reporting, metrics.events)?;
         let sockets = Sockets::bind(&options.listen, options.workers.total_threads())?;
         let keys = options.tls.as_ref().map(|tls| TlsKeys::new(tls, &mut memory)).transpose()?;
-        Ok(Self { pidfile, memory, metrics, logs, sockets, keys })
+        let acme = options.acme.as_ref().map(|acme| Acme::open(acme, &mut memory)).transpose()?;
+        acme.iter().try_for_each(Acme::check)?;
+        Ok(Self { pidfile, memory, metrics, logs, sockets, keys, acme })
     }
 
-    /// A failure here would end a running server, so this opens nothing by name and binds nothing.
+    /// A failure here would end a running server, so this binds nothing and depends on no file.
     pub fn inherit(options: &Options, handover: Handover, imports: &mut Imports) -> Result<Self> {
         let lock = handover.pidfile.map(|lock| imports.take(lock)).transpose()?;
         let pidfile =
@@ -45,10 +49,11 @@ impl Resources {
         let sockets = Sockets::inherit(handover.sockets, imports)?;
         let keys = options.tls.as_ref().zip(handover.keys);
         let keys = keys.map(|(tls, keys)| TlsKeys::inherit(tls, &mut memory, keys)).transpose()?;
+        let acme = options.acme.as_ref().map(|acme| Acme::open(acme, &mut memory)).transpose()?;
         for label in memory.discard_unused() {
             log::warn!("this program cannot use the shared memory {label}, and starts without what it held");
         }
-        Ok(Self { pidfile, memory, metrics, logs, sockets, keys })
+        Ok(Self { pidfile, memory, metrics, logs, sockets, keys, acme })
     }
 }
 

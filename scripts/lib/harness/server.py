@@ -86,13 +86,14 @@ class Kawipiko(Server):
 class Certificate:
     """A self-signed P-256 certificate for the loopback address."""
 
-    def __init__(self, folder: Path):
+    def __init__(self, folder: Path, *extensions: str):
         self.public = folder / "certificate.pem"
         self.private = folder / "key.pem"
         run(
             *("openssl", "req", "-x509", "-nodes", "-days", "7"),
             *("-newkey", "ec", "-pkeyopt", "ec_paramgen_curve:P-256"),
             *("-subj", "/CN=localhost", "-addext", f"subjectAltName=DNS:localhost,IP:{LOOPBACK}"),
+            *(word for extension in extensions for word in ("-addext", extension)),
             *("-out", self.public, "-keyout", self.private),
         )
         self.trust = ssl.create_default_context(cafile=self.public)

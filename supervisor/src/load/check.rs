@@ -9,6 +9,7 @@ use shared::cli::{Context, Result};
 use shared::log;
 use worker::SharedMemory;
 
+use crate::acme::Acme;
 use crate::listen::Sockets;
 use crate::load::keys::TlsKeys;
 use crate::load::{self, Instruments};
@@ -17,10 +18,13 @@ use crate::options::Options;
 pub fn run(options: &Options) -> Result<()> {
     Sockets::check(&options.listen)?;
     let keys = options.tls.as_ref().map(|tls| TlsKeys::new(tls, &mut SharedMemory::default())).transpose()?;
+    let acme =
+        options.acme.as_ref().map(|acme| Acme::open(acme, &mut SharedMemory::default())).transpose()?;
+    acme.iter().try_for_each(Acme::check)?;
     for (flag, path) in options.written_files() {
         check_writable(path).context(format_args!("--{flag} {}", path.display()))?;
     }
-    load::load(options, &mut Sockets::default(), keys.as_ref(), Instruments::default())?;
+    load::load(options, &mut Sockets::default(), keys.as_ref(), acme.as_ref(), Instruments::default())?;
     log::info!("the configuration is good");
     Ok(())
 }

@@ -5,10 +5,14 @@ use std::time::Instant;
 use shared::cli::{Context, Error, Result};
 use shared::log;
 use worker::SharedMemory;
+use worker::metrics::Expiry;
 use worker::tls::{Certificate, Tickets, Tls};
 
+use crate::acme::Acme;
 use crate::options;
 use crate::upgrade::handover;
+
+const SELF_SIGNED: &str = "self-signed";
 
 pub struct TlsKeys {
     options: options::Tls,
@@ -44,12 +48,22 @@ impl TlsKeys {
         handover::Keys { self_signed: self.self_signed.clone(), until_rotation }
     }
 
-    /// Reads the certificate files anew, for one generation.
-    pub fn load(&self) -> Result<Tls> {
-        let read = self.options.files.iter().map(|files| Certificate::load(&files.public, &files.private));
-        let own = self.self_signed.iter().map(|pem| Certificate::from_pem(pem, "self-signed".as_ref()));
-        let certificates = read.chain(own).collect::<Result<Vec<_>, _>>().map_err(Error::failure)?;
-        Ok(Tls::new(&certificates, self.options.protocols, self.tickets))
+    /// Reads the certificate files anew, for one generation. They rank first, and self-signed ones last.
+    pub fn load(&self, acme: Option<&Acme>) -> Result<(Tls, Vec<Expiry>)> {
+        let (mut certificates, mut expiries) = (Vec::new(), Vec::new());
+        for files in &self.options.files {
+            let certificate = Certificate::load(&files.public, &files.private).map_err(Error::failure)?;
+            expiries.extend(expiry(&certificate, files.public.display().to_string()));
+            certificates.push(certificate);
+        }
+        certificates.extend(acme.iter().flat_map(|acme| acme.certificates()));
+        expiries.extend(acme.map(Acme::expiry));
+        for pem in &self.self_signed {
+            let certificate = Certificate::from_pem(pem, SELF_SIGNED.as_ref()).map_err(Error::failure)?;
+            expiries.extend(expiry(&certificate, SELF_SIGNED.to_owned()));
+            certificates.push(certificate);
+        }
+        Ok((Tls::new(&certificates, self.options.protocols, self.tickets), expiries))
     }
 
     pub fn rotate_if_due(&mut self, now: Instant) {
@@ -64,6 +78,11 @@ impl TlsKeys {
     }
 }
 
+fn expiry(certificate: &Certificate, source: String) -> Option<Expiry> {
+    let name = certificate.names().into_iter().next().unwrap_or_default();
+    Some(Expiry { name, source, time: certificate.issuance()?.not_after })
+}
+
 #[cfg(test)]
 mod tests {
     use worker::tls::{Algorithm, Protocols};
@@ -76,10 +95,10 @@ mod tests {
             options::Tls { files: vec![], self_signed: vec![Algorithm::P256], protocols: Protocols::Both };
         let mut keys = TlsKeys::new(&options, &mut SharedMemory::default()).unwrap();
         let start = Instant::now();
-        let ticket = keys.load().unwrap().tcp.ticketer.encrypt(b"session").unwrap();
+        let ticket = keys.load(None).unwrap().0.tcp.ticketer.encrypt(b"session").unwrap();
         for half_periods in 0..6 {
             keys.rotate_if_due(start + Tickets::ROTATION * half_periods / 2);
-            assert_eq!(keys.load().unwrap().quic.ticketer.decrypt(&ticket).is_some(), half_periods < 4);
+            assert_eq!(keys.load(None).unwrap().0.quic.ticketer.decrypt(&ticket).is_some(), half_periods < 4);
         }
     }
 }

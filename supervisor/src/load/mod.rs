@@ -19,6 +19,7 @@ use worker::quic::Channels;
 use worker::tls::Tls;
 use worker::{Service, Settings, Sites, Timeouts};
 
+use crate::acme::Acme;
 use crate::listen::Sockets;
 use crate::load::archive_file::ArchiveFile;
 use crate::load::keys::TlsKeys;
@@ -44,15 +45,18 @@ pub fn load(
     options: &Options,
     sockets: &mut Sockets,
     keys: Option<&TlsKeys>,
+    acme: Option<&Acme>,
     instruments: Instruments,
 ) -> Result<(Loaded, Vec<ArchiveFile>)> {
-    let tls = keys.map(TlsKeys::load).transpose()?;
+    let (tls, expiries) = keys.map(|keys| keys.load(acme)).transpose()?.unzip();
     let mut files = Vec::new();
     let content = match &options.content {
         Content::Archives(archives) => worker::Content::Sites(load_sites(archives, &mut files)?),
         Content::Dummy { body, .. } => worker::Content::Dummy(*body),
     };
-    let service = Service::new(content, settings(options, sockets, instruments)?);
+    let service = Service::new(content, settings(options, sockets, instruments)?)
+        .with_expiries(expiries.unwrap_or_default())
+        .with_challenges(acme.map(|acme| acme.challenges));
     // Last, so that a load that fails does not use up the channels that the serving workers know of.
     let channels = sockets.next_channels().context("cannot make the sockets that forward QUIC packets")?;
     Ok((Loaded { service, tls, channels }, files))

@@ -60,6 +60,12 @@ impl Listen {
         self.has(Kind::Tls) || !self.quic.is_empty()
     }
 
+    pub fn add_standard_ports(&mut self, with_quic: bool) {
+        let binds = [(80, Kind::Plain), (443, Kind::Tls)];
+        self.tcp.extend(binds.map(|(port, kind)| Bind { address: Address::Any(port), kind }));
+        self.quic.extend(with_quic.then_some(Address::Any(443)));
+    }
+
     pub fn add_loopback(&mut self, port: u16) {
         self.tcp
             .push(Bind { address: Address::Exact((Ipv4Addr::LOCALHOST, port).into()), kind: Kind::Plain });

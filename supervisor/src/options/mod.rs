@@ -1,5 +1,6 @@
 //! The server's command line, parsed once into types. Each file holds a group of flags and what they become.
 
+mod acme;
 pub mod alt_svc;
 mod answers;
 mod content;
@@ -12,9 +13,10 @@ mod workers;
 use std::path::Path;
 
 use shared::about::Build;
-use shared::cli::{Arguments, Group, Result};
+use shared::cli::{Arguments, Error, Group, Result};
 use shared::log::{self, Level};
 
+pub use acme::Acme;
 pub use answers::Answers;
 pub use content::{Archives, Content};
 pub use listen::Listen;
@@ -27,6 +29,7 @@ pub use workers::Workers;
 pub const GROUPS: &[Group] = &[
     content::FLAGS,
     listen::FLAGS,
+    acme::FLAGS,
     tls::FLAGS,
     answers::FLAGS,
     workers::FLAGS,
@@ -37,6 +40,7 @@ pub const GROUPS: &[Group] = &[
 pub struct Options {
     pub content: Content,
     pub listen: Listen,
+    pub acme: Option<Acme>,
     pub tls: Option<Tls>,
     pub answers: Answers,
     pub workers: Workers,
@@ -52,13 +56,28 @@ impl Options {
             (false, true) => Level::Error,
             (false, false) => Level::Info,
         });
-        let listen = Listen::parse(arguments)?;
+        let (mut listen, mut answers) = (Listen::parse(arguments)?, Answers::parse(arguments)?);
+        let (acme, workers) = (Acme::parse(arguments)?, Workers::parse(arguments)?);
+        if acme.is_some() {
+            if listen.is_empty() {
+                // FreeBSD's sandbox forbids what QUIC needs.
+                listen.add_standard_ports(!(cfg!(target_os = "freebsd") && workers.sandbox));
+                answers.redirect_https = arguments.explicit_switch("redirect-https").unwrap_or(true);
+            }
+            if !listen.needs_tls() {
+                return Err(Error::usage("--domain needs --bind-tls, or else no bind flag at all"));
+            }
+            if content.archives().is_none() {
+                return Err(Error::usage("--domain needs an archive, since --dummy answers no challenge"));
+            }
+        }
         Ok(Self {
             content,
-            tls: Tls::parse(arguments, &listen)?,
+            tls: Tls::parse(arguments, &listen, acme.is_some())?,
+            acme,
             listen,
-            answers: Answers::parse(arguments)?,
-            workers: Workers::parse(arguments)?,
+            answers,
+            workers,
             service: Service::parse(arguments),
             reporting: Reporting::parse(arguments)?,
             build,

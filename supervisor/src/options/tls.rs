@@ -25,7 +25,7 @@ pub const FLAGS: Group = Group {
 #[derive(Clone)]
 pub struct Tls {
     pub files: Vec<KeyFiles>,
-    /// These rank after the files. The two lists are never both empty.
+    /// These rank after the files. Both lists are empty only with `--domain`.
     pub self_signed: Vec<Algorithm>,
     pub protocols: Protocols,
 }
@@ -39,7 +39,7 @@ pub struct KeyFiles {
 
 impl Tls {
     /// Gives nothing if no listener speaks TLS.
-    pub fn parse(arguments: &Arguments, listen: &Listen) -> Result<Option<Self>> {
+    pub fn parse(arguments: &Arguments, listen: &Listen, has_acme: bool) -> Result<Option<Self>> {
         let (files, protocols) = (key_files(arguments)?, protocols(arguments, listen)?);
         let kinds = [("tls-self-rsa", Algorithm::Rsa), ("tls-self-ed25519", Algorithm::Ed25519)];
         let mut self_signed: Vec<_> =
@@ -50,8 +50,8 @@ impl Tls {
                 log::warn!("the certificate flags have no effect without --bind-tls or --bind-quic");
                 return Ok(None);
             }
-            (true, true) => self_signed.push(Algorithm::P256),
-            (true, false) => {}
+            (true, true) if !has_acme => self_signed.push(Algorithm::P256),
+            (true, _) => {}
         }
         Ok(Some(Self { files, self_signed, protocols }))
     }

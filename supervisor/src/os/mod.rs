@@ -3,6 +3,7 @@
 #![allow(unsafe_code)]
 
 pub mod exec;
+pub mod passing;
 pub mod process;
 #[cfg(target_os = "linux")]
 pub mod sampler;

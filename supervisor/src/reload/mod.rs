@@ -63,7 +63,8 @@ impl Supervisor {
     /// Loads everything anew for a generation whose workers are then forked.
     pub fn add_generation(&mut self, bank: usize) -> Result<()> {
         let instruments = Instruments { access_log: self.logs.access.clone(), metrics: Some(self.metrics) };
-        let load = load(&self.options, &mut self.sockets, self.keys.as_ref(), instruments)?;
+        let load =
+            load(&self.options, &mut self.sockets, self.keys.as_ref(), self.acme.as_ref(), instruments)?;
         self.generations_started += 1;
         let counters = self.counters_of(bank);
         self.generations.push(Generation::new(
@@ -147,6 +148,16 @@ impl Supervisor {
             log::info!("stopping");
         }
         self.state = State::Stopping(outcome);
+    }
+
+    /// Hears from the ACME client, and reloads once it has obtained a certificate.
+    pub fn poll_acme(&mut self, now: Instant) {
+        let Some(acme) = &mut self.acme else { return };
+        acme.poll(self.generations_started, now);
+        let serving = self.generations.iter().find(|generation| generation.is_serving());
+        if acme.wants_reload(serving.map(|generation| generation.number), now) {
+            self.request_reload();
+        }
     }
 
     /// Ends the generations whose archive was overwritten, and reloads if a new file is awaited and has come.

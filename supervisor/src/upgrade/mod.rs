@@ -18,6 +18,7 @@ use shared::log;
 
 use self::handover::{Exports, Handover, Imports};
 use self::trial::Trial;
+use crate::acme::Acme;
 use crate::load::archive_file::Stamp;
 use crate::main_loop::{State, Supervisor};
 use crate::os;
@@ -96,6 +97,7 @@ impl Supervisor {
     }
 
     fn exec(&mut self, program: &Path, now: Instant) -> Result<Infallible> {
+        self.acme.iter_mut().for_each(Acme::interrupt);
         let (handover, mut exports) = self.write_handover(now)?;
         exports.add(&handover);
         log::info!("upgrading to {}", program.display());

@@ -101,7 +101,7 @@ fn is_closed_to_us(folder: BorrowedFd) -> bool {
 }
 
 /// A worker leaves when the control socket ends, but one that is hung or stopped needs the kernel's help.
-fn follow(parent: Pid) -> Result<()> {
+pub fn follow(parent: Pid) -> Result<()> {
     if !os::is_portable() {
         os::process::die_with_parent().context("cannot tie the worker to its supervisor")?;
     }

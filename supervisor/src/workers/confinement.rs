@@ -68,7 +68,19 @@ impl Confinement {
 
     /// The last step, after which the process can set up nothing more.
     pub fn seal(&self, readable: sandbox::Readable) -> Result<()> {
-        if self.sandbox { sandbox::enter(readable).context("--sandbox") } else { Ok(()) }
+        self.seal_with(|| sandbox::enter(readable))
+    }
+
+    pub fn seal_with(&self, enter: impl FnOnce() -> io::Result<()>) -> Result<()> {
+        if self.sandbox { enter().context("--sandbox") } else { Ok(()) }
+    }
+
+    /// For the ACME client: without the limits that were measured for workers, and never root, even if they are.
+    pub fn for_acme(self) -> Result<Self> {
+        let nobody =
+            || find_user("nobody").context("the client does not run as root, and there is no --user: nobody");
+        let user = self.user.map(Ok).or_else(|| Uid::effective().is_root().then(nobody)).transpose()?;
+        Ok(Self { user, memory: None, descriptors: None, ..self })
     }
 
     /// Names the limit that may have caused a worker's error.

@@ -1,6 +1,6 @@
 //! Keeps a worker in every slot: forks them, and deals with their deaths.
 
-mod child;
+pub mod child;
 pub mod confinement;
 pub mod slot;
 
@@ -12,6 +12,7 @@ use shared::log;
 
 use self::child::Child;
 use crate::main_loop::{State, Supervisor};
+use crate::reload::generation::Generation;
 
 /// A slot, by its position in the list of generations and in that generation.
 #[derive(Clone, Copy)]
@@ -51,6 +52,16 @@ impl Supervisor {
             (supervisor.options, supervisor.confinement)
         };
         child::run_logger(logger, &control, parent, &options, &confinement)
+    }
+
+    /// Forks the ACME client if it is due, and workers can answer its challenges. Returns in the parent alone.
+    pub fn spawn_acme_client(mut self, now: Instant) -> Self {
+        let parent = getpid();
+        let acme = self.acme.as_mut().filter(|_| self.generations.iter().any(Generation::is_serving));
+        let Some(child) = acme.and_then(|acme| acme.spawn(now)) else { return self };
+        self.logs.messages.install(false);
+        let confinement = { self }.confinement;
+        child.run(confinement, parent)
     }
 
     pub fn reap(&mut self, now: Instant) {

@@ -3,6 +3,7 @@
 mod harness;
 
 mod about;
+mod acme;
 mod content;
 mod faults;
 mod flags;

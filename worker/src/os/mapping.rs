@@ -11,7 +11,7 @@ use nix::sys::resource::{Resource, getrlimit};
 
 use crate::Counters;
 use crate::telemetry::metrics::ServerCounters;
-use crate::transport::tls::TicketKeys;
+use crate::transport::tls::{Challenges, TicketKeys};
 
 /// A type that can live in shared memory.
 ///
@@ -37,6 +37,11 @@ unsafe impl Shared for ServerCounters {
 // SAFETY: as above.
 unsafe impl Shared for TicketKeys {
     const LAYOUT: &str = "ticket-keys-1";
+}
+
+// SAFETY: as above, by way of another such struct.
+unsafe impl Shared for Challenges {
+    const LAYOUT: &str = "acme-challenges-1";
 }
 
 /// The files behind the shared regions. Dropping it closes them and leaves the regions mapped.

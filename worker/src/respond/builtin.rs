@@ -10,7 +10,6 @@ use super::Response;
 use super::response::Detail;
 use crate::Page;
 use crate::http::request::decimal;
-use crate::telemetry::metrics::Metrics;
 
 pub(super) const PREFIX: &[u8] = b"/__/";
 
@@ -77,9 +76,9 @@ impl Builtin {
 }
 
 #[cold]
-pub(super) fn metrics(metrics: &Metrics) -> Response {
+pub(super) fn metrics(text: String) -> Response {
     let headers = uncached("text/plain; version=0.0.4; charset=utf-8").encode().into();
-    Response { status: 200, headers, detail: Detail::None, body: Bytes::from(metrics.expose()).into() }
+    Response { status: 200, headers, detail: Detail::None, body: Bytes::from(text).into() }
 }
 
 pub(super) fn is_heartbeat(path: &[u8]) -> bool {

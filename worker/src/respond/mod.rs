@@ -77,10 +77,10 @@ fn try_respond(
     if context.listener == Kind::Metrics
         && let (b"/metrics", Some(metrics)) = (target.path, &settings.metrics)
     {
-        return Ok(builtin::metrics(metrics));
+        return Ok(builtin::metrics(metrics.expose(&service.expiries)));
     }
-    if let Some(folder) = &settings.acme_challenges
-        && let Some(proof) = acme::read(folder, target.path)
+    if let Some(token) = target.path.strip_prefix(acme::PREFIX)
+        && let Some(proof) = acme::proof(service, token)
     {
         return Ok(builtin.text(proof.into()));
     }

@@ -11,13 +11,16 @@ use shared::archive::Archive;
 use crate::Timeouts;
 use crate::respond::{Builtin, Defaults};
 use crate::telemetry::logs::AccessLog;
-use crate::telemetry::metrics::Metrics;
+use crate::telemetry::metrics::{Expiry, Metrics};
+use crate::transport::tls::Challenges;
 
 pub struct Service {
     pub(crate) content: Content,
     pub(crate) settings: Settings,
     pub(crate) defaults: Defaults,
     pub(crate) builtin: Builtin,
+    pub(crate) challenges: Option<&'static Challenges>,
+    pub(crate) expiries: Vec<Expiry>,
 }
 
 pub enum Content {
@@ -72,7 +75,26 @@ pub struct Sites {
 impl Service {
     pub fn new(content: Content, mut settings: Settings) -> Self {
         let builtin = Builtin::new(std::mem::take(&mut settings.pages));
-        Self { content, defaults: Defaults::new(&settings), builtin, settings }
+        Self {
+            content,
+            defaults: Defaults::new(&settings),
+            builtin,
+            settings,
+            challenges: None,
+            expiries: Vec::new(),
+        }
+    }
+
+    /// Answers the challenges of the server's own ACME client.
+    pub fn with_challenges(self, challenges: Option<&'static Challenges>) -> Self {
+        Self { challenges, ..self }
+    }
+
+    /// Adds these to the metrics. Of several with the same labels, the earliest counts.
+    pub fn with_expiries(self, mut expiries: Vec<Expiry>) -> Self {
+        expiries.sort();
+        expiries.dedup_by(|a, b| (&a.name, &a.source) == (&b.name, &b.source));
+        Self { expiries, ..self }
     }
 
     pub fn settings(&self) -> &Settings {

@@ -37,6 +37,17 @@ pub struct Events {
     pub dropped_accesses: AtomicU64,
 }
 
+/// When a certificate expires.
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+pub struct Expiry {
+    /// The first host that it names.
+    pub name: String,
+    /// Its file, or how else it came about.
+    pub source: String,
+    /// In seconds since the epoch.
+    pub time: u64,
+}
+
 impl Metrics {
     /// Starts from zero, with counters for so many threads.
     pub fn share(threads: usize) -> io::Result<Self> {
@@ -74,7 +85,7 @@ impl Metrics {
     }
 
     /// The text exposition format, version 0.0.4.
-    pub(crate) fn expose(&self) -> String {
+    pub(crate) fn expose(&self, expiries: &[Expiry]) -> String {
         let events = self.events;
         let mut page = Exposition::default();
         page.family("requests_total", "Requests answered.");
@@ -101,6 +112,10 @@ impl Metrics {
         page.family("log_lines_dropped_total", "Lines lost to a slow or full log.");
         page.labelled("log", "access", events.dropped_accesses.load(Relaxed));
         page.labelled("log", "messages", events.dropped_messages.load(Relaxed));
+        page.family("certificate_expiry_time_seconds", "When each certificate expires.");
+        for Expiry { name, source, time } in expiries {
+            page.sample(format_args!(r#"{{name="{}",source="{}"}}"#, escape(name), escape(source)), *time);
+        }
         page.family("start_time_seconds", "When the supervisor started.")
             .value(self.server.started.load(Relaxed));
         page.family("build_info", "The version, as a label.").labelled(
@@ -138,4 +153,8 @@ impl Exposition {
     fn sample(&mut self, labels: impl Display, value: u64) {
         let _ = writeln!(self.text, "kawipiko_{}{labels} {value}", self.name);
     }
+}
+
+fn escape(label: &str) -> String {
+    label.replace('\\', r"\\").replace('"', r#"\""#).replace('\n', r"\n")
 }

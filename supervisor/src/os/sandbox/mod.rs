@@ -11,6 +11,8 @@ mod system;
 
 use std::os::fd::BorrowedFd;
 
+pub mod acme;
+
 pub use system::{IS_ALWAYS_ON, check, enter};
 
 /// What the flags ask of a worker beyond answering on connected sockets.

@@ -4,6 +4,7 @@
 //! thread or draws on a random generator that `fork` would duplicate.
 
 mod certificate;
+mod challenges;
 mod error;
 mod pem;
 mod sni;
@@ -21,6 +22,7 @@ use rustls::crypto::aws_lc_rs::{self as provider, cipher_suite, kx_group};
 use rustls::server::NoServerSessionStorage;
 
 pub use certificate::{Algorithm, Certificate};
+pub use challenges::Challenges;
 pub use error::CertificateError;
 pub(crate) use tickets::TicketKeys;
 pub use tickets::Tickets;
