@@ -62,6 +62,7 @@ const COMPRESSION: Group = Group {
             "N",
             "one level, or a list such as brotli=9,gzip=6 (default: the best)",
         ),
+        Flag::switch("minify", "take comments and white space out of HTML, CSS and JavaScript"),
         Flag::switch("exclude-identity", "drop the uncompressed body where a compressed one is stored"),
         Flag::switch("include-precompressed", "use a.js.gz and a.js.br as encodings of a.js"),
         Flag::value("compress-cache", "FILE", "remember compressed bodies between runs"),
@@ -144,6 +145,7 @@ fn adjust(defaults: Options, arguments: &Arguments) -> Result<Options> {
         methods: arguments
             .value("compress-level", |it| compress::with_levels(&methods, it))?
             .unwrap_or(methods),
+        minify: arguments.switch("minify"),
         identity: !arguments.switch("exclude-identity"),
         precompressed: arguments.explicit_switch("include-precompressed").unwrap_or(defaults.precompressed),
         sources_cache: arguments.path("sources-cache"),

@@ -18,6 +18,10 @@ pub struct Options {
     pub withheld: Vec<PathBuf>,
     pub(crate) filter: Filter,
 
+    pub(crate) minify: bool,
+    /// The server's base path, if open pages are to reload themselves.
+    pub(crate) live: Option<String>,
+
     pub(crate) methods: Vec<Method>,
     /// Whether a body that has been compressed is stored as it was, too.
     pub(crate) identity: bool,
@@ -51,6 +55,8 @@ impl Options {
             archive: archive.into(),
             withheld: Vec::new(),
             filter: Filter::default(),
+            minify: false,
+            live: None,
             methods: Vec::new(),
             identity: true,
             precompressed: false,
@@ -87,6 +93,11 @@ impl Options {
     /// For a site that is being edited: browsers check every response with the server, and nothing is synced.
     pub fn preview(sources: impl Into<PathBuf>, archive: impl Into<PathBuf>) -> Self {
         Self { cache_control: Some("no-cache"), etag: true, durable: false, ..Self::modern(sources, archive) }
+    }
+
+    /// Adds a script to each page that reloads it when the site changes. The site is served below `base_path`.
+    pub fn live(self, base_path: &str) -> Self {
+        Self { live: Some(base_path.into()), ..self }
     }
 
     /// The conventions of `kawipiko pack` and `kawipiko serve`, where they are not those of the Go program.

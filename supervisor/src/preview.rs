@@ -24,13 +24,16 @@ const DEFAULT_PORT: u16 = 8080;
 
 const FLAGS: Group = Group {
     title: "What to serve",
-    flags: &[Flag::switch("watch", "pack again and reload when a file changes")],
+    flags: &[
+        Flag::switch("watch", "pack again and reload when a file changes"),
+        Flag::switch("live", "the same, and open pages reload themselves"),
+    ],
 };
 
 pub const PROGRAM: Program = Program {
     name: "kawipiko serve",
     summary: "Serves the folder DIR (default .) on 127.0.0.1:8080, for browsers not to cache.",
-    usage: &["[--watch] [FLAGS] [DIR]"],
+    usage: &["[--watch | --live] [FLAGS] [DIR]"],
     operands: 1,
     groups: &{
         let mut groups = [FLAGS; options::GROUPS.len()];
@@ -79,13 +82,18 @@ pub fn run(
     }
     drop(theirs);
 
-    let watcher = arguments.switch("watch").then(|| line.try_clone().map(Watcher));
+    let watcher = watches(arguments).then(|| line.try_clone().map(Watcher));
     let watcher = watcher.transpose().context("cannot start packing")?;
     let upgrade = Upgrade::impossible("a preview cannot be upgraded");
     let outcome = await_archive(&mut line).and_then(|()| crate::supervise(options, watcher, upgrade));
     // The packer takes this for the order to clean up, and closes its end by exiting.
     let _ = line.shutdown(Shutdown::Write).and_then(|()| io::copy(&mut line, &mut io::sink()));
     outcome
+}
+
+/// Whether the site is to be packed again after each change.
+pub fn watches(arguments: &Arguments) -> bool {
+    arguments.switch("watch") || arguments.switch("live")
 }
 
 impl Watcher {

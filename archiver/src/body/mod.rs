@@ -3,5 +3,8 @@
 pub(crate) mod compress;
 pub(crate) mod content;
 pub(crate) mod delta;
+pub(crate) mod live;
+#[cfg(feature = "minify")]
+pub(crate) mod minify;
 pub(crate) mod precompressed;
 pub(crate) mod stored;

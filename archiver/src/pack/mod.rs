@@ -1,11 +1,12 @@
 //! One pack, from start to finish: walk, read the rules, stream the files through the pipeline, publish.
 
 mod assemble;
+mod edit;
+mod extras;
 mod files;
 pub(crate) mod output;
 mod pipeline;
 mod prepare;
-mod release;
 
 use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
@@ -19,6 +20,7 @@ use shared::log::{self, Level, debug, warn};
 use shared::pattern::Tree;
 
 use self::assemble::{Assembler, Stored};
+use self::edit::Editor;
 use self::files::Files;
 use self::output::Output;
 use self::prepare::{Prepared, Preparer, is_encoded};
@@ -92,6 +94,7 @@ fn pack_on_pool(options: &Options) -> Result<Summary> {
         methods: options.methods.iter().map(|&method| (method, method.recipe())).collect(),
         caches: &caches,
         release: Release::new(&options.release, previous.as_ref())?,
+        editor: Editor::new(options, &files, &rules)?,
         scratch: output.folder(),
         compressed: Default::default(),
     };
@@ -150,11 +153,14 @@ impl<'a> Pack<'a> {
             .keep(&mut self.tally, assets, |path| files.is_free(path) && !files.is_excluded(path));
         self.files(files.all().filter(is_asset))?;
         kept.iter()
-            .try_for_each(|file| release::store_kept(file, preparer, &mut self.assembler))
+            .try_for_each(|file| extras::store_kept(file, preparer, &mut self.assembler))
             .map_err(failed)?;
         if let Some(dictionary) = &preparer.release.dictionary {
-            release::store_dictionary(dictionary, preparer, &mut self.assembler, &mut self.tally)
+            extras::store_dictionary(dictionary, preparer, &mut self.assembler, &mut self.tally)
                 .map_err(failed)?;
+        }
+        if let Some(live) = &preparer.editor.live {
+            extras::store_script(live, preparer, &mut self.assembler).map_err(failed)?;
         }
         if let Some(format) = options.listings {
             self.listings(format)?;

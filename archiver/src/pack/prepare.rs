@@ -12,6 +12,7 @@ use shared::headers::Headers;
 use shared::log::warn;
 use shared::pattern::Tree;
 
+use super::edit::Editor;
 use crate::Options;
 use crate::body::compress::{Method, is_worthwhile};
 use crate::body::content::{Content, Place, Spool};
@@ -32,6 +33,7 @@ pub(crate) struct Preparer<'a> {
     pub methods: Vec<(Method, String)>,
     pub caches: &'a Caches,
     pub release: Release<'a>,
+    pub editor: Editor,
     /// The folder for compressed bodies that are too large for memory.
     pub scratch: &'a Path,
     /// What was stored for each content that has been through the compressors, so that a copy need not be.
@@ -87,13 +89,15 @@ impl<'a> Preparer<'a> {
         if self.options.precompressed {
             self.add_precompressed(source, &mut input)?;
         }
-        self.prepare(input, paths, verbatim).or_else(|it| source.fail(it))
+        self.edit(input).and_then(|input| self.prepare(input, paths, verbatim)).or_else(|it| source.fail(it))
     }
 
     /// The extension of `name` gives the type.
     pub fn listing(&self, name: &str, text: String, paths: Vec<Vec<u8>>) -> Result<Prepared<'a>> {
         let input = Input::new(name.into(), Content::from_bytes(text.into(), None), false);
-        self.prepare(input, paths, false).context("cannot compress a folder listing")
+        self.edit(input)
+            .and_then(|input| self.prepare(input, paths, false))
+            .context("cannot compress a folder listing")
     }
 
     /// The headers of an answer before `_headers` has its say. Only a body has a `media_type`.
@@ -121,7 +125,7 @@ impl<'a> Preparer<'a> {
     }
 
     pub fn content_of(&self, source: Source) -> io::Result<Content> {
-        self.read(source).map(|input| input.content)
+        Ok(self.edit(self.read(source)?)?.content)
     }
 
     /// The bodies of content that is in memory.
@@ -146,6 +150,14 @@ impl<'a> Preparer<'a> {
         }
         let file = matches!(content.place, Place::File(_)).then_some((file, stamp));
         Ok(Input { file, ..Input::new(path, content, digest.is_some()) })
+    }
+
+    /// Edited content has nothing to do with the compressed files beside the original.
+    fn edit(&self, input: Input) -> io::Result<Input> {
+        Ok(match self.editor.edit(&input.path, &input.content, &self.release)? {
+            Some(content) => Input::new(input.path, content, input.is_cached),
+            None => input,
+        })
     }
 
     /// Takes up the compressed files that lie beside `source`, or notes that it is a lone one itself.

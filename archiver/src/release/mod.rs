@@ -111,7 +111,7 @@ impl<'a> Release<'a> {
             return Standing::default();
         }
         let old = self.previous.and_then(|previous| previous.file(path));
-        let same = old.as_ref().filter(|old| old.stored.digest().is_ok_and(|old| old == *digest));
+        let same = old.as_ref().filter(|old| old.has_content(digest));
         let history = self.previous.map(|previous| &previous.history);
         let naming = if !is_fingerprinted(path) {
             Naming::Plain
@@ -134,6 +134,12 @@ impl<'a> Release<'a> {
             (true, Some(_)) => Change::Same,
         };
         Standing { change, naming, date: same.and_then(|old| old.date()) }
+    }
+
+    /// Whether the previous archive has a fingerprinted file at `path` with this `digest`.
+    pub fn has_published_asset(&self, path: &[u8], digest: &Digest) -> bool {
+        let old = self.previous.filter(|_| is_fingerprinted(path)).and_then(|previous| previous.file(path));
+        old.is_some_and(|old| old.has_content(digest))
     }
 
     /// The `Cache-Control` of all but assets, given the one that is `fixed`.

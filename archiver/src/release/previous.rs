@@ -6,7 +6,7 @@ use std::path::Path;
 use std::time::SystemTime;
 
 use foldhash::HashSet;
-use shared::archive::{self, Action, Archive, Entry, History, Residence};
+use shared::archive::{self, Action, Archive, Digest, Entry, History, Residence};
 use shared::cli::Error;
 use shared::headers::Block;
 use shared::log::warn;
@@ -111,6 +111,10 @@ impl Previous {
 }
 
 impl<'a> OldFile<'a> {
+    pub fn has_content(&self, digest: &Digest) -> bool {
+        self.stored.digest().is_ok_and(|own| own == *digest)
+    }
+
     pub fn date(&self) -> Option<&'a str> {
         str::from_utf8(self.headers.date()?).ok()
     }

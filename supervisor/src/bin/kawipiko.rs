@@ -62,15 +62,22 @@ fn serve(arguments: Arguments, build: &'static Build) -> Result<()> {
     let folder = tempfile::Builder::new().prefix(".kawipiko-").tempdir().map_err(|error| {
         Error::failure(format_args!("cannot make a temporary folder: {error}; set TMPDIR to a writable one"))
     })?;
-    preview::run(&arguments, build, folder.path(), |packer| pack(sources, arguments.switch("watch"), packer))
+    preview::run(&arguments, build, folder.path(), |packer| pack(sources, &arguments, packer))
 }
 
-fn pack(sources: &Path, watch: bool, packer: &mut Packer) -> Result<()> {
+fn pack(sources: &Path, arguments: &Arguments, packer: &mut Packer) -> Result<()> {
     let mut options = archiver::Options::preview(sources, packer.archive());
     options.withheld.clone_from(&packer.server_files);
+    if arguments.switch("live") {
+        options = options.live("");
+    }
     let mut publish = |summary: &archiver::Summary| {
         log::info!("{summary}");
         packer.publish()
     };
-    if watch { archiver::watch(&options, publish) } else { publish(&archiver::pack(&options)?) }
+    if preview::watches(arguments) {
+        archiver::watch(&options, publish)
+    } else {
+        publish(&archiver::pack(&options)?)
+    }
 }

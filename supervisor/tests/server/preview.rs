@@ -27,6 +27,17 @@ fn the_current_folder_is_served_for_browsers_to_revalidate() {
 }
 
 #[test]
+fn live_adds_a_script_to_pages_that_learns_of_each_change() {
+    let server = serve(Site::with([("index.html", "<p>home"), ("a.css", "a{}")]), &["--live"]);
+    let state = || server.get("/.kawipiko-live.js").text().lines().next().unwrap().replace("// state ", "");
+    let first = state();
+    let page = format!("<p>home<script async src=\"/.kawipiko-live.js\" data-state=\"{first}\"></script>\n");
+    assert_eq!((server.get("/").text(), server.get("/a.css").text()), (&page[..], "a{}"));
+    server.site().write("a.css", "b{}");
+    eventually("the script names another state", || state() != first);
+}
+
+#[test]
 fn the_temporary_archive_is_removed_however_the_server_ends() {
     for (signal, flags) in [(SIGINT, &[][..]), (SIGTERM, &["--watch"]), (SIGKILL, &["--watch"])] {
         let mut server = serve(Site::with([("index.html", "home")]), flags);

@@ -4,6 +4,8 @@ mod caching;
 mod dates;
 mod deltas;
 mod keeping;
+#[cfg(feature = "minify")]
+mod minifying;
 
 use std::fs;
 use std::process::Command;

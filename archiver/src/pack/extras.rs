@@ -1,13 +1,15 @@
-//! The steps of a pack that store what is not in the site's folder: its dictionary, and the files that are kept.
+//! Stores what is not in the site's folder: its dictionary, the files that are kept, and the script of `--live`.
 
 use std::io;
 
 use shared::archive::Encoding;
 use shared::cli::{Context, Result};
+use shared::headers::Headers;
 
 use super::assemble::Assembler;
 use super::prepare::Preparer;
 use crate::body::content::Content;
+use crate::body::live::{self, Live};
 use crate::release::{self, Change, Download, KeptFile, Pages, SiteDictionary, Tally};
 use crate::sources::walk::Source;
 
@@ -62,4 +64,13 @@ pub(super) fn store_kept(file: &KeptFile, preparer: &Preparer, assembler: &mut A
     });
     let variants = variants.collect::<io::Result<_>>()?;
     assembler.serve(file.path, &headers, variants)
+}
+
+/// No rule applies to it: it must never be taken from a cache.
+pub(super) fn store_script(live: &Live, preparer: &Preparer, assembler: &mut Assembler) -> io::Result<()> {
+    let mut headers = Headers::default();
+    headers.set("Content-Type", "text/javascript; charset=utf-8");
+    headers.set("Cache-Control", "no-store");
+    let variants = assembler.bodies(&preparer.bodies_of(Content::from_bytes(live.script().into(), None))?)?;
+    assembler.serve(live::SCRIPT_PATH.as_bytes(), &headers, variants)
 }
