@@ -23,7 +23,7 @@ impl Answer {
         let mut rest = &head[..];
         let answer = Self { body, ..Self::take_head(&mut rest) };
         assert!(rest.is_empty(), "a head has ended early");
-        if answer.status() != 304 && question.get(":method") != Some(b"HEAD") {
+        if !matches!(answer.status(), 204 | 304) && question.get(":method") != Some(b"HEAD") {
             assert_eq!(answer.length(), answer.body.len());
         }
         answer
@@ -52,7 +52,7 @@ impl Answer {
 
     /// Of the body that a GET gets.
     pub fn length(&self) -> usize {
-        if self.status() == 304 { 0 } else { self.get("content-length").unwrap().parse().unwrap() }
+        if matches!(self.status(), 204 | 304) { 0 } else { self.get("content-length").unwrap().parse().unwrap() }
     }
 
     /// Checks an answer that came through HTTP/2 or HTTP/3, which alone know of two limits.

@@ -12,7 +12,7 @@ const IN_PATH: &str =
     "/|/|//|.|..|/../|%2e|%2F|%5C|\\|%0d%0a|%00|%25|%|?|#|&|=|a|page|.html|é|e\u{301}|b.test";
 const IN_HOST: &str = "a.test|old.test|old.example|A.TEST|.|:443|:|[::1]|@|/";
 const IN_CODINGS: &str = "gzip|br|identity|*|x-gzip|deflate|,|, |;q=0|;q=0.5|;q=1|;q=0.001|;|GZIP";
-const IN_RANGE: &str = "bytes=|bytes=0-|bytes=-|-|,|0|1|9|2999|3000|69999|18446744073709551616";
+const IN_RANGE: &str = "bytes=|bytes=0-|bytes=-|bytes=0-0,|2-9,|500-2999,|,-1|-|,|0|1|9|2999|3000|69999|18446744073709551616";
 
 /// As HTTP/2 and HTTP/3 have it, with pseudo-fields.
 #[derive(Clone, Debug)]
@@ -49,7 +49,7 @@ impl Question {
 
 impl Arbitrary<'_> for Question {
     fn arbitrary(input: &mut Unstructured) -> Result<Self> {
-        let method = input.choose(&["GET", "GET", "GET", "GET", "HEAD", "POST", "CONNECT"])?;
+        let method = input.choose(&["GET", "GET", "GET", "GET", "HEAD", "OPTIONS", "POST", "CONNECT"])?;
         let host = if input.arbitrary()? { expand(snippet(input)?, IN_HOST) } else { b"a.test".into() };
         let mut target = input.choose(&PATHS)?.as_bytes().to_vec();
         if input.arbitrary()? {

@@ -1,6 +1,8 @@
 //! Paths, hosts, ranges, conditions and negotiation, against a site with rules.
 #![no_main]
 
+use std::ops::Range;
+
 use kawipiko_fuzz::{Answer, Question, site};
 use worker::Handler;
 
@@ -29,6 +31,7 @@ fn check(mut question: Question) {
             let condition = String::from_utf8_lossy(question.get("if-none-match").unwrap());
             assert!(condition == "*" || condition.contains(answer.get("etag").unwrap()));
         }
+        (204, method) => assert!(method == b"OPTIONS" && answer.body.is_empty()),
         (412, _) => assert!(question.get("if-match").is_some()),
         (_, b"HEAD") => {
             question.0.retain(|(name, _)| name != b"range");
@@ -60,19 +63,42 @@ fn check_range(question: &Question, answer: &Answer, handler: &mut Handler) {
         assert_eq!(condition, whole.get("etag").unwrap().as_bytes());
     }
 
-    let range = str::from_utf8(&question.get("range").unwrap()["bytes=".len()..]).unwrap();
-    let (first, last) =
-        range.trim_matches(|it: char| it == ',' || it.is_whitespace()).split_once('-').unwrap();
-    let (length, number) = (whole.body.len(), |digits: &str| digits.parse().unwrap_or(usize::MAX));
-    let (start, end) = match first {
-        "" => (length.saturating_sub(number(last)), length),
-        _ => (number(first), number(last).saturating_add(1).min(length)),
-    };
-    if answer.status() == 416 {
-        assert!(start >= length);
-        assert_eq!(answer.get("content-range").unwrap(), format!("bytes */{length}"));
-    } else {
-        assert!(answer.body == whole.body[start..end] && answer.get("etag") == whole.get("etag"));
-        assert_eq!(answer.get("content-range").unwrap(), format!("bytes {start}-{}/{length}", end - 1));
+    let (ranges, length) = (requested(question, whole.body.len()), whole.body.len());
+    let content_range = |range: &Range<usize>| format!("bytes {}-{}/{length}", range.start, range.end - 1);
+    match &ranges[..] {
+        [] => assert_eq!(answer.get("content-range").unwrap(), format!("bytes */{length}")),
+        [range] => {
+            assert!(answer.body == whole.body[range.clone()]);
+            assert_eq!(answer.get("content-range").unwrap(), content_range(range));
+        }
+        _ => {
+            let media_type = answer.get("content-type").unwrap();
+            let delimiter = media_type.replace("multipart/byteranges; boundary=", "\r\n--");
+            let mut expected = Vec::new();
+            for range in &ranges {
+                let (media_type, content_range) = (whole.get("content-type").unwrap(), content_range(range));
+                let fields = format!("Content-Type: {media_type}\r\nContent-Range: {content_range}\r\n");
+                expected.extend(format!("{delimiter}\r\n{fields}\r\n").bytes());
+                expected.extend(&whole.body[range.clone()]);
+            }
+            assert!(answer.body == [&expected, delimiter.as_bytes(), b"--\r\n"].concat());
+            assert!(answer.body.len() <= length + 1024, "ranges have multiplied the response");
+            assert_eq!(["content-range", "content-encoding"].map(|name| answer.get(name)), [None; 2]);
+        }
     }
+    assert_eq!(answer.status() == 416, ranges.is_empty());
+    assert!(ranges.is_empty() || answer.get("etag") == whole.get("etag"));
+}
+
+/// The ranges of `question` that a body of this length satisfies.
+fn requested(question: &Question, length: usize) -> Vec<Range<usize>> {
+    let list = str::from_utf8(&question.get("range").unwrap()["bytes=".len()..]).unwrap();
+    let number = |digits: &str| digits.parse().unwrap_or(usize::MAX);
+    let ranges = list.split(',').map(str::trim).filter(|range| !range.is_empty()).map(|range| {
+        match range.split_once('-').unwrap() {
+            ("", suffix) => length.saturating_sub(number(suffix))..length,
+            (first, last) => number(first)..number(last).saturating_add(1).min(length),
+        }
+    });
+    ranges.filter(|range| range.start < length).collect()
 }

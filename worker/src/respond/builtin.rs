@@ -7,7 +7,7 @@ use shared::fields::reason;
 use shared::headers::Headers;
 
 use super::Response;
-use super::response::Detail;
+use super::response::{ALLOWED_METHODS, Detail};
 use crate::Page;
 use crate::http::request::decimal;
 
@@ -27,7 +27,7 @@ pub(crate) struct Builtin {
 impl Builtin {
     pub fn new(pages: Vec<Page>) -> Self {
         let mut not_allowed = uncached(PLAIN_TEXT);
-        not_allowed.set("Allow", "GET, HEAD");
+        not_allowed.set("Allow", ALLOWED_METHODS);
         let errors = (400..600).filter(|&status| !reason(status).is_empty());
         let with_block = |page: Page| {
             let block = uncached(page.content_type).encode();

@@ -5,6 +5,7 @@ mod builtin;
 mod conditional;
 mod defaults;
 mod dictionary;
+mod multipart;
 mod negotiate;
 mod range;
 mod response;
@@ -65,9 +66,12 @@ fn try_respond(
     scratch: &mut Scratch,
 ) -> Result<Response, u16> {
     let Service { content, settings, builtin, .. } = service;
-    if !matches!(request.method, b"GET" | b"HEAD") {
-        return Err(405);
-    }
+    let is_options = match request.method {
+        b"GET" | b"HEAD" => false,
+        b"OPTIONS" if request.target == b"*" => return Ok(Response::options(Default::default())),
+        b"OPTIONS" => true,
+        _ => return Err(405),
+    };
     let target = Target::parse(request.target, &mut scratch.path)?;
     let authority = request.get(Field::Host).unwrap_or_default();
     if !url::is_authority(authority) {
@@ -111,6 +115,9 @@ fn try_respond(
         }
     };
     let site = route::Site { archive, builtin, request, target, host: &scratch.host };
+    if is_options {
+        return site.options(&mut scratch.key).map_err(|_damaged| 500);
+    }
     site.respond(&mut scratch.key).map_err(|_damaged| 500)
 }
 

@@ -2,7 +2,10 @@
 
 use crate::http::request::{decimal, members};
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+/// zsync asks for twenty at a time. Each costs a few lines of the response.
+const MAX_RANGES: usize = 100;
+
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub(super) enum Part {
     Whole,
     /// Both are within the body.
@@ -10,18 +13,24 @@ pub(super) enum Part {
         first: u64,
         last: u64,
     },
+    /// The first and last byte of two or more ranges, in the order asked for. No byte is in two of them.
+    Ranges(Box<[(u64, u64)]>),
     Unsatisfiable,
 }
 
-/// A server may ignore the field, and we do so for several ranges, another unit or a malformed value.
+/// A server may ignore the field, and we do so for another unit, a malformed value, and ranges that overlap or are
+/// too many (section 14.2).
 pub(super) fn parse(value: &[u8], length: u64) -> Part {
-    single(value, length).unwrap_or(Part::Whole)
+    let ranges = value.split_at_checked(6).filter(|(unit, _)| unit.eq_ignore_ascii_case(b"bytes="));
+    let mut ranges = members(ranges.unwrap_or_default().1);
+    let part = match (ranges.next(), ranges.next()) {
+        (Some(a), Some(b)) => several([a, b].into_iter().chain(ranges), length),
+        (only, _) => only.and_then(|range| single(range, length)),
+    };
+    part.unwrap_or(Part::Whole)
 }
 
-fn single(value: &[u8], length: u64) -> Option<Part> {
-    let (unit, ranges) = value.split_at_checked(6)?;
-    let mut ranges = members(ranges);
-    let range = ranges.next().filter(|_| unit.eq_ignore_ascii_case(b"bytes=") && ranges.next().is_none())?;
+fn single(range: &[u8], length: u64) -> Option<Part> {
     let dash = memchr::memchr(b'-', range)?;
     let (first, last) = match (&range[..dash], &range[dash + 1..]) {
         // All of an empty body satisfies a suffix, but no `Content-Range` can say so.
@@ -32,6 +41,26 @@ fn single(value: &[u8], length: u64) -> Option<Part> {
     };
     (first <= last).then(|| {
         if first < length { Part::Range { first, last: last.min(length - 1) } } else { Part::Unsatisfiable }
+    })
+}
+
+/// Leaves out those that lie beyond the body.
+#[cold]
+fn several<'a>(ranges: impl Iterator<Item = &'a [u8]>, length: u64) -> Option<Part> {
+    let mut kept: Vec<(u64, u64)> = Vec::new();
+    for (count, range) in ranges.enumerate() {
+        match single(range, length).filter(|_| count < MAX_RANGES)? {
+            Part::Range { first, last } if kept.iter().any(|it| first <= it.1 && it.0 <= last) => {
+                return None;
+            }
+            Part::Range { first, last } => kept.push((first, last)),
+            _ => {}
+        }
+    }
+    Some(match kept[..] {
+        [] => Part::Unsatisfiable,
+        [(first, last)] => Part::Range { first, last },
+        _ => Part::Ranges(kept.into()),
     })
 }
 
@@ -52,7 +81,12 @@ mod tests {
             ("bytes=-0", 1000, Part::Unsatisfiable),
             ("bytes=0-", 0, Part::Unsatisfiable),
             ("bytes=-1", 0, Part::Whole),
-            ("bytes=0-1,5-6", 1000, Part::Whole),
+            ("bytes=5-6, 0-4,1000-,-1", 1000, Part::Ranges([(5, 6), (0, 4), (999, 999)].into())),
+            ("bytes=0-1,1000-", 1000, range(0, 1)),
+            ("bytes=1000-,2000-", 1000, Part::Unsatisfiable),
+            ("bytes=0-5,5-6", 1000, Part::Whole),
+            ("bytes=990-,-1", 1000, Part::Whole),
+            ("bytes=0-1,x", 1000, Part::Whole),
             ("bytes=5-2", 1000, Part::Whole),
             ("bytes=+1-2", 1000, Part::Whole),
             ("bytes=-", 1000, Part::Whole),
@@ -63,16 +97,32 @@ mod tests {
     }
 
     #[test]
-    fn a_range_never_leaves_the_body() {
-        let mut random = fastrand::Rng::with_seed(6);
+    fn there_may_be_a_hundred_ranges() {
+        let ask = |count| {
+            let ranges: Vec<_> = (0..count).map(|at| format!("{at}-{at}")).collect();
+            parse(format!("bytes={}", ranges.join(",")).as_bytes(), 1000)
+        };
+        assert!(matches!(ask(100), Part::Ranges(ranges) if ranges.len() == 100));
+        assert_eq!(ask(101), Part::Whole);
+    }
+
+    #[test]
+    fn ranges_never_leave_the_body_or_repeat_a_byte() {
+        let (mut random, mut several) = (fastrand::Rng::with_seed(6), 0);
         for _ in 0..20_000 {
-            let tail: String = (0..random.usize(..6))
-                .filter_map(|_| random.choice(["-", "-", "0", "7", "12", ",", " "]))
-                .collect();
+            let parts = ["-", "-", "0", "7", "12", ",", " ", "1-2,", "3-7,"];
+            let tail: String = (0..random.usize(..6)).filter_map(|_| random.choice(parts)).collect();
             let length = random.u64(..15);
-            if let Part::Range { first, last } = parse(format!("bytes={tail}").as_bytes(), length) {
-                assert!(first <= last && last < length, "{tail} of {length}");
-            }
+            let mut ranges = match parse(format!("bytes={tail}").as_bytes(), length) {
+                Part::Range { first, last } => vec![(first, last)],
+                Part::Ranges(ranges) => ranges.into(),
+                Part::Whole | Part::Unsatisfiable => continue,
+            };
+            several += usize::from(ranges.len() > 1);
+            ranges.sort_unstable();
+            assert!(ranges.iter().all(|&(first, last)| first <= last && last < length), "{tail} of {length}");
+            assert!(ranges.is_sorted_by(|a, b| a.1 < b.0), "{tail} of {length}");
         }
+        assert!(several > 100, "{several}");
     }
 }

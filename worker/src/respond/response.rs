@@ -5,11 +5,13 @@ use std::io::Write;
 
 use shared::archive::{Encoding, dcz};
 use shared::fields::{Dialect, Http1, Name};
-use shared::headers::Block;
+use shared::headers::{Block, Headers};
 
 use crate::Body;
 use crate::http::fields::encoder::{Coding, Encoder, Group, Vary};
 use crate::http::request::is_named;
+
+pub(super) const ALLOWED_METHODS: &str = "GET, HEAD, OPTIONS";
 
 pub(crate) struct Response {
     pub status: u16,
@@ -44,6 +46,13 @@ impl Response {
         Self { status, headers, detail: Detail::Location(location), body: Body::default() }
     }
 
+    /// The answer to `OPTIONS` for what has these headers.
+    #[cold]
+    pub(super) fn options(mut headers: Headers) -> Self {
+        headers.set("Allow", ALLOWED_METHODS);
+        Self { status: 204, headers: headers.encode().into(), detail: Detail::None, body: Body::default() }
+    }
+
     /// The server's default headers that this response sets or removes.
     #[inline(always)]
     pub fn suppressed(&self) -> u8 {
@@ -67,7 +76,7 @@ impl Response {
 
     #[inline(always)]
     pub fn write_fields<D: Dialect>(&self, encoder: &mut impl Encoder<Dialect = D>, out: &mut Vec<u8>) {
-        let has_content = self.status != 304;
+        let has_content = !matches!(self.status, 204 | 304);
         let stored = Block(&self.headers).fields::<D>(has_content);
         let write = |out: &mut Vec<u8>| out.extend_from_slice(stored);
         match self.headers {

@@ -45,6 +45,16 @@ impl Site<'_> {
         }
     }
 
+    /// Succeeds whatever `GET` would get, since a browser sends no request after a preflight that fails.
+    #[cold]
+    pub fn options(&self, key: &mut Vec<u8>) -> Result<Response, Damaged> {
+        let unconditional = Request::new(self.request.version);
+        let stored = Site { request: &unconditional, ..*self }.respond(key)?.headers;
+        // The built-in 404 has not had the rules applied. To apply them twice changes nothing.
+        let block = Block(&stored);
+        Ok(Response::options(self.edited(block, None).unwrap_or_else(|| block.decode())))
+    }
+
     /// The headers of an entry were settled for its path when the site was packed.
     #[inline(always)]
     fn by_entry(&self, action: Action<'static>) -> Result<Response, Damaged> {

@@ -9,7 +9,7 @@ use shared::headers::Block;
 
 use super::range::{self, Part};
 use super::response::{Detail, ETag, Representation};
-use super::{Builtin, Response, conditional, dictionary, negotiate};
+use super::{Builtin, Response, conditional, dictionary, multipart, negotiate};
 use crate::http::fields::encoder::{Coding, Vary};
 use crate::{Field, Request};
 
@@ -61,6 +61,14 @@ pub(super) fn content(
         Part::Range { first, last } => {
             representation.part = Some((first, whole.len() as u64));
             (206, whole.get(first as usize..=last as usize).ok_or(Damaged)?)
+        }
+        Part::Ranges(ranges) => {
+            let parts = multipart::compose(block, whole, archive.body_digest(body), &ranges);
+            if let Some((headers, body)) = parts.filter(|_| !is_encoded(variant)) {
+                let detail = Detail::Stored(representation);
+                return Ok(Response { status: 206, headers: headers.into(), detail, body });
+            }
+            (200, whole)
         }
         Part::Unsatisfiable => {
             return Ok(Response { detail: Detail::Unsatisfiable(whole.len() as u64), ..builtin.error(416) });

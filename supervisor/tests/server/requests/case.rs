@@ -80,7 +80,7 @@ impl Case {
         require(self.body.as_ref().is_none_or(|body| *body == response.body), "expected another body")?;
 
         let length = response.body.len().to_string();
-        if self.method == "HEAD" || self.status == 304 {
+        if self.method == "HEAD" || matches!(self.status, 204 | 304) {
             require(response.body.is_empty(), "expected no body")?;
         } else {
             require(response.header("content-length") == Some(&length), "expected the body's length")?;

@@ -26,6 +26,7 @@ const HEADERS: &str = "
 /assets/*
   Cache-Control: max-age=31536000, immutable
   X-List: one
+  Access-Control-Allow-Headers: x-token
 /assets/:file
   X-List: two
 /embed.html
@@ -123,7 +124,11 @@ fn files() -> Vec<Case> {
 }
 
 fn methods() -> Vec<Case> {
-    let refused = |method| ask(method, "/").gives(405).header("allow", "GET, HEAD");
+    let refused = |method| ask(method, "/").gives(405).header("allow", "GET, HEAD, OPTIONS");
+    let preflight = |target| {
+        let case = ask("OPTIONS", target).with("origin", "https://b.test");
+        case.gives(204).header("allow", "GET, HEAD, OPTIONS").lacks("content-length")
+    };
     vec![
         ask("HEAD", "/notes").gives(200).header("content-length", "5"),
         ask("HEAD", "/1200000.bin").gives(200).header("content-length", "1200000"),
@@ -131,7 +136,11 @@ fn methods() -> Vec<Case> {
         ask("HEAD", "/assets").redirects(308, "/assets/"),
         refused("POST").uploading(10),
         refused("DELETE"),
-        refused("OPTIONS"),
+        preflight("/assets/x.js").header("access-control-allow-headers", "x-token").lacks("content-type"),
+        preflight("/assets/missing").header("access-control-allow-headers", "x-token"),
+        preflight("/assets/x.js").with("if-match", "\"other\"").with("range", "bytes=99-"),
+        preflight("/old").lacks("location").lacks("access-control-allow-headers"),
+        ask("OPTIONS", "/__/heartbeat").serves("OK\n"),
         refused("get"),
     ]
 }
@@ -223,7 +232,9 @@ fn negotiation() -> Vec<Case> {
 }
 
 fn ranges() -> Vec<Case> {
-    let range = |range| get("/digits").with("range", range);
+    const BINARY: &str = "application/octet-stream";
+    let many: Vec<_> = (0..50).map(|at| format!("{at}-{at}")).collect();
+    let range = |range: &str| get("/digits").with("range", range);
     let part = |asked, given, body: &str| range(asked).gives(206).header("content-range", given).body(body);
     vec![
         get("/digits").serves(digits()).header("accept-ranges", "bytes"),
@@ -232,7 +243,14 @@ fn ranges() -> Vec<Case> {
         part("bytes=997-", "bytes 997-999/1000", "789"),
         part("bytes=-2", "bytes 998-999/1000", "89"),
         range("bytes=1000-").gives(416).header("content-range", "bytes */1000"),
-        range("bytes=0-1,5-6").serves(digits()),
+        several("/digits", digits().as_bytes(), "text/plain; charset=utf-8", &[(0, 9), (500, 509)]),
+        several("/article", article().as_bytes(), "text/html; charset=utf-8", &[(9, 9), (0, 8)])
+            .with("accept-encoding", "br")
+            .lacks("content-encoding"),
+        several("/1200000.bin", &noise(1, 1_200_000), BINARY, &[(1, 2), (9, 20_000), (30_000, 1_199_999)]),
+        part("bytes=0-1,1000-", "bytes 0-1/1000", "01"),
+        range("bytes=0-,0-").serves(digits()),
+        range(&format!("bytes={}", many.join(","))).serves(digits()),
         range("lines=0-1").serves(digits()),
         get("/missing").with("range", "bytes=0-1").gives(404).body("lost"),
         get("/1200000.bin").with("range", "bytes=7-").gives(206).body(&noise(1, 1_200_000)[7..]),
@@ -244,6 +262,19 @@ fn ranges() -> Vec<Case> {
             .header("vary", "Accept-Encoding")
             .lacks("content-encoding"),
     ]
+}
+
+fn several(target: &str, whole: &[u8], media_type: &str, ranges: &[(usize, usize)]) -> Case {
+    let (boundary, mut body) = (&digest(whole)[..32], Vec::new());
+    for &(first, last) in ranges {
+        body.extend(format!("\r\n--{boundary}\r\nContent-Type: {media_type}\r\n").bytes());
+        body.extend(format!("Content-Range: bytes {first}-{last}/{}\r\n\r\n", whole.len()).bytes());
+        body.extend(&whole[first..=last]);
+    }
+    body.extend(format!("\r\n--{boundary}--\r\n").bytes());
+    let ranges: Vec<_> = ranges.iter().map(|(first, last)| format!("{first}-{last}")).collect();
+    let case = get(target).with("range", &format!("bytes={}", ranges.join(","))).gives(206).body(body);
+    case.header("content-type", &format!("multipart/byteranges; boundary={boundary}")).lacks("content-range")
 }
 
 fn conditionals() -> Vec<Case> {
@@ -296,6 +327,7 @@ fn go_archive() -> Vec<Case> {
         go("/notes").serves(include_bytes!("../../../../shared/tests/fixtures/legacy/site/notes.txt")),
         go("/notes").with("range", "bytes=0-1").gives(206).header("content-range", "bytes 0-1/12"),
         go("/style.css").with("accept-encoding", "gzip").gives(200).header("content-encoding", "gzip"),
+        go("/style.css").with("range", "bytes=0-1,5-6").gives(200).header("content-encoding", "gzip"),
         go("/blog").redirects(308, "/blog/"),
         go("/missing").gives(404),
     ]

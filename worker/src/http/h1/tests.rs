@@ -95,7 +95,7 @@ fn unusual_but_valid_requests_keep_the_connection() {
         ("GET /a HTTP/1.0\r\nConnection: Keep-Alive\r\n\r\n".into(), 200),
         ("GET http://user@y/a HTTP/1.1\r\nHost: x\r\n\r\n".into(), 400),
         ("GET /a HTTP/1.1\r\nHost: x/y\r\n\r\n".into(), 400),
-        ("OPTIONS * HTTP/1.1\r\nHost: x\r\n\r\n".into(), 405),
+        ("OPTIONS * HTTP/1.1\r\nHost: x\r\n\r\n".into(), 204),
     ] {
         assert_eq!(outcome(&request), [status, 200], "{request:?}");
     }
