@@ -5,7 +5,9 @@ pub mod control;
 use std::io::{self, Write};
 use std::net::TcpListener;
 use std::os::unix::net::UnixStream;
+use std::sync::OnceLock;
 use std::thread;
+use std::time::Duration;
 
 use control::{Order, READY};
 
@@ -52,21 +54,30 @@ impl Worker {
         let Some(mut first) = loops.next() else { return Ok(()) };
 
         // One thread that fails takes the others with it, so that the supervisor replaces them all.
-        let halting = |result: io::Result<()>| result.inspect_err(|_| group.give(Order::Halt));
+        let failure = OnceLock::new();
+        let halt_on_error = &|outcome: io::Result<()>| {
+            if let Err(error) = outcome {
+                let _ = failure.set(error);
+                group.give(Order::Halt);
+            }
+        };
         thread::scope(|scope| {
             let mut threads = Vec::new();
             let lead = || {
                 for event_loop in loops {
-                    let run = move || halting(event_loop.run(group));
+                    let run = move || halt_on_error(event_loop.run(group));
                     threads.push(thread::Builder::new().spawn_scoped(scope, run)?);
                 }
                 first.listen_to(control)?.write_all(&[READY])?;
                 first.run(group)
             };
-            halting(lead())?;
-            threads
-                .into_iter()
-                .try_for_each(|thread| thread.join().unwrap_or(Err(io::Error::other("a thread panicked"))))
-        })
+            halt_on_error(lead());
+            // Joining waits on a futex, which OpenBSD 7.8 knows by its address alone. Forked siblings that leave
+            // together would take each other's wake-ups, and one would hang.
+            while !threads.iter().all(|thread| thread.is_finished()) {
+                thread::sleep(Duration::from_millis(1));
+            }
+        });
+        failure.into_inner().map_or(Ok(()), Err)
     }
 }
