@@ -66,6 +66,7 @@ pub fn run(
 ) -> Result<()> {
     let mut options =
         Options::parse(arguments, Content::Archives(Archives::watching(published(folder))), build)?;
+    options.is_preview = true;
     if options.listen.is_empty() {
         options.listen.add_loopback(DEFAULT_PORT);
     }
@@ -125,7 +126,7 @@ impl Packer {
     }
 
     fn run(mut self, pack: impl FnOnce(&mut Self) -> Result<()>) -> ! {
-        os::process::set_title("packer");
+        os::title::set("packer");
         let (line, folder) = (self.line.try_clone(), self.folder.clone());
         // The line ends however the server does, even by SIGKILL or in the middle of a pack.
         let janitor = thread::spawn(move || {

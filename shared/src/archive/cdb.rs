@@ -51,6 +51,13 @@ pub(super) fn check(file: &[u8]) -> Result<Range<usize>, Error> {
     }
 }
 
+/// Where the records end, if the file opens with `header`.
+pub(super) fn records_end(header: &[u8; HEADER]) -> Option<u64> {
+    let mut header = Reader(header);
+    let mut tables = std::iter::from_fn(|| Some((header.u32()?, header.u32()?)));
+    tables.find(|&(_, slots)| slots > 0).map(|(offset, _)| offset.into())
+}
+
 /// The first record with `key`.
 pub(super) fn find<'a>(file: &'a [u8], key: &[u8]) -> Option<Record<'a>> {
     let hash = key.iter().fold(5381u32, |hash, &byte| hash.wrapping_mul(33) ^ u32::from(byte));

@@ -5,6 +5,7 @@
 
 mod cdb;
 pub mod dcz;
+mod digest;
 mod history;
 mod index;
 mod key;
@@ -19,6 +20,7 @@ use std::ops::Range;
 use std::path::Path;
 use std::{fmt, io};
 
+pub use digest::read_digest;
 pub use history::History;
 use index::PathIndex;
 use mapping::Image;

@@ -189,8 +189,8 @@ fn listen(socket: Socket, transport: Type) -> io::Result<Socket> {
     if transport == Type::STREAM {
         // Accepted sockets inherit this, which saves a system call on each.
         socket.set_tcp_nodelay(true)?;
-        os::socket::defer_accept(&socket)?;
         socket.listen(BACKLOG)?;
+        os::socket::defer_accept(&socket)?;
     }
     Ok(socket)
 }

@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
 use serde::{Deserialize, Serialize};
-use shared::archive::{Archive, Error, Residence};
+use shared::archive::{Archive, Error, read_digest};
 use shared::cli::{self, Context};
 
 use crate::options::Archives;
@@ -46,6 +46,12 @@ impl ArchiveFile {
         };
         let archive = read.context(path.display())?;
         let digest = archive.digest().map(str::to_owned);
+        // OpenBSD gives a new mapping the pages of an older one, whatever has been written to the file since.
+        if digest.is_some() && read_digest(&file).is_ok_and(|found| found.is_some() && found != digest) {
+            let cause =
+                format!("it was changed in place, and a process still maps the old contents; {USE_RENAME}");
+            return Err(cause).context(path.display());
+        }
         let doubted_until = Instant::now() + LONGEST_WRITE;
         Ok((archive, Self { path: path.to_owned(), file, stamp, digest, doubted_until }))
     }
@@ -82,14 +88,8 @@ impl ArchiveFile {
     }
 
     fn has_lost(&self, digest: &str) -> bool {
-        let differs = |archive: Archive| archive.digest() != Some(digest);
-        let reopen = || Archive::from_file(self.file.try_clone()?, Residence::Mapped).map(differs);
-        match truncation::survive(reopen) {
-            Ok(Some(Ok(differs))) => differs,
-            // Our own lack of descriptors or memory says nothing about the file.
-            Ok(Some(Err(Error::Io(_)))) | Err(_) => false,
-            Ok(Some(Err(_)) | None) => true,
-        }
+        // Our own failure to read says nothing about the file.
+        read_digest(&self.file).is_ok_and(|found| found.as_deref() != Some(digest))
     }
 }
 

@@ -14,6 +14,7 @@ use crate::listen::Sockets;
 use crate::load::keys::TlsKeys;
 use crate::load::{self, Instruments};
 use crate::options::Options;
+use crate::service::capacity;
 
 pub fn run(options: &Options) -> Result<()> {
     Sockets::check(&options.listen)?;
@@ -25,6 +26,7 @@ pub fn run(options: &Options) -> Result<()> {
         check_writable(path).context(format_args!("--{flag} {}", path.display()))?;
     }
     load::load(options, &mut Sockets::default(), keys.as_ref(), acme.as_ref(), Instruments::default())?;
+    capacity::warn(options);
     log::info!("the configuration is good");
     Ok(())
 }

@@ -13,7 +13,13 @@ use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use shared::cli::Error;
 use shared::log;
 
-const SYSLOG: &str = if cfg!(target_os = "freebsd") { "/var/run/log" } else { "/dev/log" };
+const SYSLOG: &str = if cfg!(target_os = "freebsd") {
+    "/var/run/log"
+} else if cfg!(target_os = "macos") {
+    "/var/run/syslog"
+} else {
+    "/dev/log"
+};
 
 pub enum Destination {
     File {

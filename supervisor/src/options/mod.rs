@@ -47,6 +47,8 @@ pub struct Options {
     pub service: Service,
     pub reporting: Reporting,
     pub build: &'static Build,
+    /// It is `kawipiko serve`, for one person at a desk.
+    pub is_preview: bool,
 }
 
 impl Options {
@@ -81,6 +83,7 @@ impl Options {
             service: Service::parse(arguments),
             reporting: Reporting::parse(arguments)?,
             build,
+            is_preview: false,
         })
     }
 

@@ -1,4 +1,4 @@
-//! The system calls that need `unsafe` or that differ between Linux, FreeBSD and OpenBSD.
+//! The system calls that need `unsafe` or that differ between Linux, FreeBSD, OpenBSD and macOS.
 
 #![allow(unsafe_code)]
 
@@ -9,12 +9,16 @@ pub mod process;
 pub mod sampler;
 pub mod sandbox;
 pub mod socket;
+pub mod sysctl;
+pub mod title;
 pub mod truncation;
 
 /// Whether to do without everything that OpenBSD lacks: sockets that the kernel balances between threads,
-/// `sendfile`, and a signal on the parent's death. `KAWIPIKO_PORTABLE=1` takes the same paths elsewhere.
+/// `sendfile`, and a signal on the parent's death. macOS takes the same paths, and so does any system with
+/// `KAWIPIKO_PORTABLE=1`.
 pub fn is_portable() -> bool {
-    cfg!(target_os = "openbsd") || std::env::var_os("KAWIPIKO_PORTABLE").is_some_and(|value| value == "1")
+    cfg!(not(any(target_os = "linux", target_os = "freebsd")))
+        || std::env::var_os("KAWIPIKO_PORTABLE").is_some_and(|value| value == "1")
 }
 
 /// Keeps a statically linked glibc to the sources of names that it contains. It would load any other that

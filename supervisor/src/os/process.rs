@@ -7,7 +7,7 @@ use std::os::fd::AsRawFd;
 use nix::errno::Errno;
 use nix::sys::resource::{Resource, getrlimit, rlim_t, setrlimit};
 use nix::sys::signal::{SigHandler, SigSet, SigmaskHow, Signal, signal};
-use nix::unistd::ForkResult;
+use nix::unistd::{ForkResult, Gid};
 
 /// Forks a child that ignores `ignored` from its first instruction, so that it never runs the parent's
 /// handlers for them. The calling process must have no other thread.
@@ -38,7 +38,10 @@ pub fn try_lock(file: &File) -> io::Result<bool> {
 /// Raises the soft limit on descriptors as far as the system allows.
 pub fn raise_descriptor_limit() -> io::Result<()> {
     let (_, hard) = getrlimit(Resource::RLIMIT_NOFILE)?;
-    Ok(setrlimit(Resource::RLIMIT_NOFILE, hard, hard)?)
+    // macOS may refuse a soft limit above the kernel's cap, where other systems cut it down.
+    let cap = super::sysctl::max_descriptors().filter(|_| cfg!(target_os = "macos"));
+    let soft = cap.map_or(hard, |cap| hard.min(cap.value as rlim_t));
+    Ok(setrlimit(Resource::RLIMIT_NOFILE, soft, hard)?)
 }
 
 /// Limits the descriptors of this process for good.
@@ -47,7 +50,7 @@ pub fn limit_descriptors(count: u64) -> io::Result<()> {
 }
 
 /// Limits the memory of this process for good, leaving out the `mapped` bytes of its archives.
-#[cfg(not(target_os = "freebsd"))]
+#[cfg(any(target_os = "linux", target_os = "openbsd"))]
 pub fn limit_memory(bytes: u64, _mapped: u64) -> io::Result<()> {
     limit(Resource::RLIMIT_DATA, bytes)
 }
@@ -56,6 +59,29 @@ pub fn limit_memory(bytes: u64, _mapped: u64) -> io::Result<()> {
 #[cfg(target_os = "freebsd")]
 pub fn limit_memory(bytes: u64, mapped: u64) -> io::Result<()> {
     limit(Resource::RLIMIT_VMEM, bytes.saturating_add(mapped))
+}
+
+/// macOS limits only the whole address space, of which it takes hundreds of gigabytes before `main`.
+#[cfg(target_os = "macos")]
+pub fn limit_memory(bytes: u64, _mapped: u64) -> io::Result<()> {
+    let mut task = std::mem::MaybeUninit::<libc::proc_taskinfo>::zeroed();
+    let size = size_of_val(&task) as libc::c_int;
+    // SAFETY: the pointer and size describe `task`, which holds only numbers.
+    let task = unsafe {
+        if libc::proc_pidinfo(libc::getpid(), libc::PROC_PIDTASKINFO, 0, task.as_mut_ptr().cast(), size)
+            < size
+        {
+            return Err(io::Error::last_os_error());
+        }
+        task.assume_init()
+    };
+    limit(Resource::RLIMIT_AS, bytes.saturating_add(task.pti_virtual_size))
+}
+
+/// Leaves every group but `group`.
+pub fn keep_only_group(group: Gid) -> nix::Result<()> {
+    // SAFETY: the list has the one entry that the count says.
+    Errno::result(unsafe { libc::setgroups(1, &group.as_raw()) }).map(drop)
 }
 
 fn limit(resource: Resource, value: u64) -> io::Result<()> {
@@ -81,41 +107,4 @@ pub fn die_with_parent() -> io::Result<()> {
 #[cfg(not(any(target_os = "linux", target_os = "freebsd")))]
 pub fn die_with_parent() -> io::Result<()> {
     Ok(())
-}
-
-/// Shows this process in `ps` as `kawipiko: ROLE`, so that tools which match the command line find the
-/// supervisor alone. The process must not read its arguments afterwards.
-#[cfg(target_os = "linux")]
-pub fn set_title(role: &str) {
-    let name = format!("kawipiko-{}", role.split(' ').next().unwrap_or(role));
-    if let Ok(name) = std::ffi::CString::new(name) {
-        let _ = nix::sys::prctl::set_name(&name);
-    }
-
-    // Linux has no call for this: `ps` reads the memory in which the arguments arrived.
-    let Some((start, length)) = argument_area() else { return };
-    let mut title = format!("kawipiko: {role}").into_bytes();
-    title.truncate(length.saturating_sub(1));
-    title.resize(length, 0);
-    // SAFETY: the kernel says that these `length` bytes of our stack hold the arguments. No reference to them
-    // exists, since the standard library copies them on demand, and the last one stays a NUL.
-    unsafe { std::ptr::with_exposed_provenance_mut::<u8>(start).copy_from(title.as_ptr(), length) };
-}
-
-/// The address and length of the arguments: fields 48 and 49 in proc_pid_stat(5).
-#[cfg(target_os = "linux")]
-fn argument_area() -> Option<(usize, usize)> {
-    let stat = std::fs::read_to_string("/proc/self/stat").ok()?;
-    let (_, from_third_field) = stat.rsplit_once(") ")?;
-    let mut bounds = from_third_field.split(' ').skip(48 - 3).map(|field| field.parse::<usize>().ok());
-    let (start, end) = (bounds.next()??, bounds.next()??);
-    (0 < start && start < end).then(|| (start, end - start))
-}
-
-#[cfg(not(target_os = "linux"))]
-pub fn set_title(role: &str) {
-    if let Ok(role) = std::ffi::CString::new(role) {
-        // SAFETY: the format takes one C string, and is given one.
-        unsafe { libc::setproctitle(c"%s".as_ptr(), role.as_ptr()) };
-    }
 }

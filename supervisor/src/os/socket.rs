@@ -16,6 +16,7 @@ pub fn balance(socket: &Socket) -> io::Result<()> {
 }
 
 /// Holds a connection back until its first bytes arrive, so that one wake-up accepts and answers it.
+/// The socket must be listening.
 #[cfg(target_os = "linux")]
 pub fn defer_accept(socket: &Socket) -> io::Result<()> {
     use std::os::fd::AsRawFd;
@@ -31,7 +32,29 @@ pub fn defer_accept(socket: &Socket) -> io::Result<()> {
     Ok(nix::errno::Errno::result(status).map(drop)?)
 }
 
-#[cfg(not(target_os = "linux"))]
+/// The `dataready` accept filter. It has no timeout: the oldest silent connection is dropped when the queue is full.
+#[cfg(target_os = "freebsd")]
+pub fn defer_accept(socket: &Socket) -> io::Result<()> {
+    use std::os::fd::AsRawFd;
+
+    use nix::errno::Errno;
+
+    let mut filter = libc::accept_filter_arg { af_name: [0; 16], af_arg: [0; 240] };
+    filter.af_name.iter_mut().zip(b"dataready").for_each(|(to, &from)| *to = from as libc::c_char);
+    let length = size_of_val(&filter) as libc::socklen_t;
+    // SAFETY: the descriptor is open, and the pointer and length describe `filter`.
+    let status = unsafe {
+        let value = (&raw const filter).cast();
+        libc::setsockopt(socket.as_raw_fd(), libc::SOL_SOCKET, libc::SO_ACCEPTFILTER, value, length)
+    };
+    match Errno::result(status) {
+        Err(Errno::ENOENT) => shared::log::debug!("no accept filter is used, since accf_data is not loaded"),
+        outcome => _ = outcome?,
+    }
+    Ok(())
+}
+
+#[cfg(not(any(target_os = "linux", target_os = "freebsd")))]
 pub fn defer_accept(_: &Socket) -> io::Result<()> {
     Ok(())
 }

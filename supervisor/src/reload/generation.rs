@@ -111,6 +111,10 @@ impl Generation {
         self.is_inherited() && self.slots.iter().any(|slot| slot.respawn_at().is_some())
     }
 
+    pub fn is_halting(&self) -> bool {
+        matches!(self.phase, Phase::Halting(_))
+    }
+
     /// Whether it is meant to have a worker in every slot.
     pub fn is_wanted(&self) -> bool {
         self.is_starting() || self.is_serving()

@@ -17,7 +17,7 @@ use crate::load::archive_file::{LONGEST_WRITE, Stamp, USE_RENAME};
 use crate::load::{Instruments, load};
 use crate::main_loop::{MAX_GENERATIONS, State, Supervisor};
 use crate::reload::generation::Generation;
-use crate::service::systemd;
+use crate::service::{capacity, systemd};
 
 /// How often a load that failed is tried again.
 const RETRY_INTERVAL: Duration = Duration::from_millis(500);
@@ -36,8 +36,9 @@ impl Supervisor {
     }
 
     pub fn reload_if_wanted(&mut self) {
-        let is_free =
-            matches!(self.state, State::Running) && !self.generations.iter().any(Generation::is_starting);
+        // A halted generation is gone in a moment. Until then, on OpenBSD, its pages would stand in for the file's.
+        let is_in_the_way = |generation: &Generation| generation.is_starting() || generation.is_halting();
+        let is_free = matches!(self.state, State::Running) && !self.generations.iter().any(is_in_the_way);
         let Some(bank) = self.free_bank().filter(|_| is_free) else { return };
         let now = Instant::now();
         if std::mem::take(&mut self.wants_reload) {
@@ -118,6 +119,7 @@ impl Supervisor {
             self.metrics.events.reloads.add(1);
             return log::info!("reloaded: generation {} is serving", newest.number);
         };
+        capacity::warn(&self.options);
         log::info!("ready: process {} supervises {}", std::process::id(), self.options.workers);
         self.logs.messages.install(false);
         if let Some(launcher) = launcher {

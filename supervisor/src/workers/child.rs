@@ -47,7 +47,7 @@ impl Child {
 
     fn serve(self, control: &UnixStream) -> Result<()> {
         let Self { options, loaded, sockets, .. } = self;
-        os::process::set_title(&format!("worker {} of generation {}", self.index + 1, self.generation));
+        os::title::set(&format!("worker {} of generation {}", self.index + 1, self.generation));
         if options.service.daemon {
             daemon::leave_terminal().context("cannot close the terminal")?;
         }
@@ -69,7 +69,9 @@ impl Child {
         follow(self.parent)?;
         let challenges = service.settings().acme_challenges.as_ref().map(AsFd::as_fd);
         if self.index == 0 && challenges.is_some_and(is_closed_to_us) {
-            log::warn!("--acme-challenges: the workers' user may not enter that folder; give it mode 755");
+            log::warn!(
+                "--acme-challenges: the workers' user may not enter that folder; give it mode 755, and reload"
+            );
         }
         self.confinement.seal(challenges)?;
         worker.run().map_err(|error| self.confinement.explain(error))?;
@@ -85,7 +87,7 @@ pub fn run_logger(
     options: &Options,
     confinement: &Confinement,
 ) -> ! {
-    os::process::set_title(&format!("logger of --{}", logger.flag));
+    os::title::set(&format!("logger of --{}", logger.flag));
     let detached = if options.service.daemon { daemon::leave_terminal() } else { Ok(()) };
     let prepared = detached.map_err(Error::failure).and_then(|()| confinement.change_user());
     if let Err(error) = prepared.and_then(|()| follow(parent)) {

@@ -5,7 +5,7 @@ use std::{fs, io};
 
 use nix::errno::Errno;
 use nix::sys::resource::{Resource, getrlimit};
-use nix::unistd::{Uid, User, chdir, chroot, setgid, setgroups, setuid};
+use nix::unistd::{Uid, User, chdir, chroot, setgid, setuid};
 use shared::cli::{Context, Error, Result};
 
 use crate::options::Options;
@@ -94,9 +94,15 @@ impl Confinement {
         Error::failure(format_args!("{error}{remedy}"))
     }
 
+    /// Names the limit that may have made a worker abort, as it does when it is refused memory.
+    pub fn explain_abort(&self) -> &'static str {
+        if self.memory.is_some() { "; if it ran out of memory, raise --limit-memory" } else { "" }
+    }
+
     pub fn change_user(&self) -> Result<()> {
         if let Some(User { name, uid, gid, .. }) = &self.user {
-            let changed = setgroups(&[*gid]).and_then(|()| setgid(*gid)).and_then(|()| setuid(*uid));
+            let changed =
+                os::process::keep_only_group(*gid).and_then(|()| setgid(*gid)).and_then(|()| setuid(*uid));
             changed.map_err(io::Error::from).context(format_args!("--user {name}"))?;
         }
         Ok(())

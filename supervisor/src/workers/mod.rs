@@ -71,7 +71,8 @@ impl Supervisor {
             let Some(exit) = generation.slots[at.slot].reap(now) else { continue };
             if generation.is_wanted() {
                 self.metrics.events.worker_deaths.add(1);
-                self.handle_loss(at, Error::Failure(exit.description), now);
+                let hint = if exit.has_aborted { self.confinement.explain_abort() } else { "" };
+                self.handle_loss(at, Error::Failure(exit.description + hint), now);
             } else if !exit.is_clean {
                 log::warn!("{}", exit.description);
             }

@@ -2,7 +2,10 @@
 
 use std::collections::BTreeSet;
 use std::fs::{self, File};
-use std::io::{self, Read};
+use std::io::{ErrorKind, Read, Write};
+use std::net::Shutdown;
+use std::os::fd::OwnedFd;
+use std::os::unix::net::UnixStream;
 use std::path::Path;
 use std::process::Stdio;
 
@@ -91,7 +94,11 @@ fn each_bill_of_materials_names_what_its_program_uses() {
 #[test]
 fn a_closed_pipe_is_no_failure_but_a_full_disk_is() {
     let run = |stdout: Stdio| server_program().arg("--man").stdout(stdout).output().unwrap();
-    let closed = run(io::pipe().unwrap().1.into());
+    // Unlike a pipe's reader, which another test's fork could hold open, this is closed for every process at once.
+    let (writer, _reader) = UnixStream::pair().unwrap();
+    writer.shutdown(Shutdown::Write).unwrap();
+    assert_eq!((&writer).write(b"x").unwrap_err().kind(), ErrorKind::BrokenPipe);
+    let closed = run(OwnedFd::from(writer).into());
     assert!(closed.status.success() && closed.stderr.is_empty(), "{closed:?}");
     if let Ok(full) = File::options().write(true).open("/dev/full") {
         assert_eq!(run(full.into()).status.code(), Some(1));

@@ -5,6 +5,7 @@ use std::io::Write;
 use std::time::SystemTime;
 
 use nix::sys::signal::kill;
+use shared::archive::{Archive, Residence};
 
 use crate::harness::*;
 use crate::reload::{completes, site_with_a_large_file, stall};
@@ -49,7 +50,13 @@ fn workers_that_cannot_start_fail_the_start() {
     finish(server_program().args(flags)).fails(1, &["Too many open files", "raise --limit-descriptors"]);
 
     let flags = ["--dummy", "--bind=127.0.0.1:0", "--quiet", "--threads=64", "--limit-memory=16"];
-    finish(server_program().args(flags)).fails(1, &["worker"]);
+    let failed = finish(server_program().args(flags));
+    // A worker that is refused memory says so itself, before it aborts.
+    let complaint = failed.stderr.lines().last().unwrap_or_default();
+    assert!(
+        failed.code == Some(1) && complaint.contains("worker") && complaint.ends_with("raise --limit-memory"),
+        "{failed:?}"
+    );
 }
 
 /// The supervisor's own limits are lowered from outside, which takes prlimit(1).
@@ -137,6 +144,23 @@ fn an_archive_overwritten_in_place_never_completes_a_download_with_new_bytes() {
     server.expect_log("generation 1 has ended");
     assert!(!completes(download));
     server.await_text("/", "new");
+}
+
+#[test]
+fn an_overwritten_archive_is_never_served_from_the_pages_of_an_older_mapping() {
+    let next = fs::read(Site::with([("index.html", "new")]).pack()).unwrap();
+    let server = Site::with([("index.html", "old")]).serve(["--processes", "2"]);
+    let other_mapping = Archive::open(server.site().archive().as_ref(), Residence::Mapped).unwrap();
+    assert_eq!((server.get("/").text(), other_mapping.size()), ("old", next.len() as u64));
+
+    File::options().write(true).open(server.site().archive()).unwrap().write_all(&next).unwrap();
+    server.expect_log("changed in place");
+    if cfg!(target_os = "openbsd") {
+        server.expect_log("a process still maps the old contents");
+        drop(other_mapping);
+    }
+    server.expect_log("reloaded");
+    (0..10).for_each(|_| assert_eq!(server.get("/").text(), "new"));
 }
 
 #[test]

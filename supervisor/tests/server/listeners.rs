@@ -81,3 +81,45 @@ fn each_thread_has_its_own_socket_unless_one_is_shared_as_on_openbsd() {
         eventually("the sockets are listed", || count() == sockets);
     }
 }
+
+/// A network namespace has a `somaxconn` of its own.
+#[test]
+#[cfg(target_os = "linux")]
+fn a_short_backlog_gets_a_warning_that_names_the_setting() {
+    let with_cap = |cap: &str| {
+        let script = format!(r#"echo {cap} >/proc/sys/net/core/somaxconn && exec "$@""#);
+        let mut command = std::process::Command::new("unshare");
+        command.args(["--map-root-user", "--net", "sh", "-c", &script, "sh"]);
+        command
+    };
+    if !with_cap("128").arg("true").status().is_ok_and(|status| status.success()) {
+        return eprintln!("skipped: this user may not make a network namespace");
+    }
+    for (cap, is_short) in [("128", true), ("4096", false)] {
+        let server =
+            Server::start(with_cap(cap).arg(server_program().get_program()).args(["--dummy", "--bind=:0"]));
+        assert_eq!(server.log().contains("sysctl net.core.somaxconn=4096"), is_short, "{}", server.log());
+    }
+}
+
+#[test]
+#[cfg(any(target_os = "linux", target_os = "freebsd"))]
+fn a_connection_reaches_a_worker_only_with_its_first_bytes() {
+    use std::time::Instant;
+
+    use crate::metrics::{METRICS, metric};
+
+    let server = Server::dummy(METRICS.into_iter().chain(["--debug"]));
+    if server.log().contains("accf_data is not loaded") {
+        return eprintln!("skipped: the kernel has no accept filter");
+    }
+    let accepted_by_a_visit = |before: u64| {
+        assert_eq!(server.get("/").status, 200);
+        metric(&server, "connections_total") - before
+    };
+    let alone = accepted_by_a_visit(metric(&server, "connections_total"));
+    let (before, started, _silent) = (metric(&server, "connections_total"), Instant::now(), server.connect());
+    let beside_silent = accepted_by_a_visit(before);
+    // Linux hands a silent connection over after a second.
+    assert!(beside_silent == alone || (cfg!(target_os = "linux") && started.elapsed().as_millis() > 900));
+}

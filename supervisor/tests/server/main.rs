@@ -20,7 +20,7 @@ mod releases;
 mod reload;
 mod reported;
 mod requests;
-#[cfg(target_os = "linux")]
+#[cfg(not(target_os = "macos"))]
 mod sandbox;
 mod service;
 mod sites;

@@ -110,8 +110,8 @@ fn a_site_that_holds_the_temporary_folder_does_not_pack_its_own_archive() {
 #[test]
 fn the_servers_own_key_and_log_are_not_part_of_the_site() {
     let site = Site::with([("index.html", "first")]);
-    let request = "req -x509 -newkey ed25519 -nodes -subj /CN=localhost -keyout key.pem -out chain.pem";
-    finish(Command::new("openssl").current_dir(site.sources()).args(request.split(' '))).succeeds();
+    site.write("key.pem", include_bytes!("../fixtures/keys/a.test.key"));
+    site.write("chain.pem", include_bytes!("../fixtures/keys/a.test.crt"));
     let flags =
         "--watch --bind-tls 127.0.0.1:0 --tls-public chain.pem --tls-private key.pem --access-log visits";
     let server = serve(site, &flags.split(' ').collect::<Vec<_>>());
@@ -143,4 +143,17 @@ fn a_404_page_may_have_a_folder_and_a_name_may_hold_a_hash() {
 
     let as_the_go_program = Site::with(files).serve([]);
     assert_eq!(as_the_go_program.get("/C%23").text(), "404 Not Found\n");
+}
+
+#[test]
+fn a_site_is_followed_as_its_files_come_to_outnumber_the_descriptors() {
+    let site = Site::with((0..90).map(|page| (format!("{page}.html"), "old")));
+    let mut shell = Command::new("sh");
+    shell.args(["-c", r#"ulimit -S -n 128 && exec "$@""#, "sh"]).arg(all_in_one().get_program());
+    let server = Server::start(shell.args(["serve", "--watch", "--bind", "127.0.0.1:0", &site.sources()]));
+    (90..150).for_each(|page| site.write(format!("{page}.html"), "added"));
+    server.await_text("/149", "added");
+    site.write("0.html", "new");
+    server.await_text("/0", "new");
+    assert!(!server.log().contains("error"), "{}", server.log());
 }

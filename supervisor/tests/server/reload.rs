@@ -17,8 +17,9 @@ pub fn check_reloads(command: &mut Command, count: usize) {
     let (old, new) = (noise(1, LARGE), noise(2, 1000));
     let site = Site::with([("index.html", &b"old"[..]), ("large.bin", &old)]);
     // The downloads stand still for as long as the reloads take.
-    let server = site.serve_by(command.args(Protocol::FLAGS).arg("--timeout-disable"));
-    let mut clients: Vec<_> = Protocol::ALL.iter().map(|&protocol| server.client(protocol)).collect();
+    let server = site.serve_by(Protocol::enable(command).arg("--timeout-disable"));
+    let mut clients: Vec<_> =
+        server.protocols().into_iter().map(|protocol| server.client(protocol)).collect();
     let downloads: Vec<_> =
         clients.iter_mut().map(|it| it.begin(request("GET", "/large.bin", [])).unwrap()).collect();
     let loads = Load::of_every_kind(&server, |response| matches!(response.text(), "old" | "new"));
@@ -28,10 +29,10 @@ pub fn check_reloads(command: &mut Command, count: usize) {
     (0..count).for_each(|_| _ = server.reload());
 
     loads.into_iter().for_each(Load::finish);
-    for &protocol in Protocol::ALL {
+    for protocol in server.protocols() {
         assert_eq!(server.client(protocol).get("/large.bin").body, new, "{protocol:?}");
     }
-    for (download, protocol) in downloads.into_iter().zip(Protocol::ALL) {
+    for (download, protocol) in downloads.into_iter().zip(server.protocols()) {
         assert!(Response::read(download).unwrap().body == old, "{protocol:?}");
     }
     assert!(!server.log().contains("killed"), "{}", server.log());

@@ -1,4 +1,4 @@
-//! Everything still works under seccomp. The tests of `os::sandbox` show what it stops.
+//! Everything still works under seccomp, Capsicum and pledge. The tests of `os::sandbox` show what it stops.
 
 use std::fs;
 
@@ -20,6 +20,7 @@ fn reloads_lose_nothing() {
 }
 
 #[test]
+#[cfg(target_os = "linux")]
 fn every_thread_is_filtered_only_when_asked() {
     let filters = |process: &str| -> Vec<u32> {
         let count = |status: String| {
@@ -55,4 +56,25 @@ fn logs_metrics_and_acme_challenges_work() {
     server.signal(SIGTERM);
     assert!(server.wait().success() && !server.log().contains("SIGSYS"));
     assert!(fs::read_to_string(log).unwrap().contains("/token HTTP/1.1\" 200 5 "));
+}
+
+#[test]
+#[cfg(target_os = "freebsd")]
+fn capsicum_refuses_quic_at_the_start() {
+    let flags = ["--dummy", "--sandbox", "--bind-quic", "127.0.0.1:0"];
+    finish(server_program().args(flags)).fails(1, &["--sandbox", "Capsicum", "drop --bind-quic"]);
+}
+
+#[test]
+#[cfg(any(target_os = "freebsd", target_os = "openbsd"))]
+fn ps_shows_that_workers_are_confined_and_the_supervisor_is_not() {
+    // The letters of capability mode, and of a pledge.
+    let letter = if cfg!(target_os = "freebsd") { 'C' } else { 'p' };
+    let is_confined = |id: nix::unistd::Pid| {
+        let flags = ["-o", "stat=", "-p", &id.to_string()];
+        finish(std::process::Command::new("ps").args(flags)).stdout.contains(letter)
+    };
+    let server = Server::dummy(["--sandbox"]);
+    assert!(is_confined(server.workers()[0]) && !is_confined(server.id()));
+    assert_eq!(is_confined(Server::dummy([]).workers()[0]), cfg!(target_os = "openbsd"));
 }

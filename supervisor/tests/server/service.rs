@@ -32,7 +32,9 @@ fn a_daemon_is_serving_when_its_command_returns() {
     // This also waits until the daemon and its workers have let go of the command's output.
     let started = finish(server_program().current_dir(site.path("")).args(flags)).succeeds();
     let daemon = Daemon(Pid::from_raw(fs::read_to_string(site.path("pid")).unwrap().trim().parse().unwrap()));
-    assert_eq!(getsid(Some(daemon.0)), Ok(daemon.0));
+    // OpenBSD refuses the question for a process of another session, which answers it too.
+    let session = if cfg!(target_os = "openbsd") { Err(nix::errno::Errno::EPERM) } else { Ok(daemon.0) };
+    assert_eq!(getsid(Some(daemon.0)), session);
 
     let address = started.stderr.split_once("http://").unwrap().1.split_once('/').unwrap().0.parse().unwrap();
     let home = || Client::new(Protocol::Http1, address).get("/").body;

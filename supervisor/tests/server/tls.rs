@@ -1,4 +1,4 @@
-//! Certificates, ALPN and resumption. OpenSSL makes the key files.
+//! Certificates, ALPN and resumption. The key files are fixtures that OpenSSL made.
 
 use std::fs;
 use std::io::{Read, Write};
@@ -7,6 +7,7 @@ use std::process::Command;
 
 use rustls::pki_types::CertificateDer;
 use rustls::pki_types::pem::PemObject;
+use rustls::server::ParsedCertificate;
 use rustls::version::{TLS12, TLS13};
 use rustls::{ClientConfig, HandshakeKind};
 use tempfile::TempDir;
@@ -14,28 +15,30 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
 use crate::harness::*;
 
-const P256: &str = "genpkey -algorithm EC -pkeyopt ec_paramgen_curve:P-256";
-
-/// A folder of keys, in which the server runs too.
+/// A copy of the fixtures, in which the server runs too. Each `NAME.crt` also has a `NAME.pem`, with its key.
 struct Keys(TempDir);
 
 impl Keys {
     fn new() -> Self {
-        Self(TempDir::new().unwrap())
+        let keys = Self(TempDir::new().unwrap());
+        for entry in fs::read_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures/keys")).unwrap() {
+            let path = entry.unwrap().path();
+            let copy = keys.0.path().join(path.file_name().unwrap());
+            fs::copy(&path, &copy).unwrap();
+            if let [Ok(key), Ok(certificate)] = ["key", "crt"].map(|kind| fs::read(path.with_extension(kind)))
+            {
+                fs::write(copy.with_extension("pem"), [key, certificate].concat()).unwrap();
+            }
+        }
+        keys
     }
 
-    fn openssl(&self, arguments: &str) {
-        finish(Command::new("openssl").args(arguments.split(' ')).current_dir(&self.0)).succeeds();
+    fn certificate(&self, name: &str) -> CertificateDer<'static> {
+        CertificateDer::from_pem_slice(self.read(&format!("{name}.crt")).as_bytes()).unwrap()
     }
 
-    /// Makes `HOST.key`, `HOST.crt`, and `HOST.pem` with both. Gives the certificate.
-    fn issue(&self, host: &str, generator: &str) -> CertificateDer<'static> {
-        self.openssl(&generator.replacen(' ', &format!(" -out {host}.key "), 1));
-        let names = format!("-subj /CN=test -addext subjectAltName=DNS:{host}");
-        self.openssl(&format!("req -x509 -key {host}.key -out {host}.crt {names}"));
-        let [key, certificate] = ["key", "crt"].map(|kind| self.read(&format!("{host}.{kind}")));
-        fs::write(self.0.path().join(format!("{host}.pem")), key + &certificate).unwrap();
-        CertificateDer::from_pem_slice(certificate.as_bytes()).unwrap()
+    fn replace(&self, name: &str, with: &str) {
+        fs::write(self.0.path().join(name), self.read(with)).unwrap();
     }
 
     fn read(&self, name: &str) -> String {
@@ -74,18 +77,17 @@ fn presented(server: &Server, host: &str) -> CertificateDer<'static> {
 fn keys_of_every_kind_and_form_serve_their_hosts() {
     let keys = Keys::new();
     let kinds = [
-        ("pkcs8-p256.test", P256, "BEGIN PRIVATE KEY"),
-        ("pkcs8-rsa.test", "genpkey -algorithm RSA", "BEGIN PRIVATE KEY"),
-        ("pkcs8-ed25519.test", "genpkey -algorithm ED25519", "BEGIN PRIVATE KEY"),
-        ("pkcs1.test", "genrsa -traditional 2048", "BEGIN RSA PRIVATE KEY"),
-        ("sec1-p256.test", "ecparam -genkey -name prime256v1", "BEGIN EC PARAMETERS"),
-        ("sec1-p384.test", "ecparam -genkey -noout -name secp384r1", "BEGIN EC PRIVATE KEY"),
-        ("sec1-p521.test", "ecparam -genkey -noout -name secp521r1", "BEGIN EC PRIVATE KEY"),
+        ("pkcs8-p256.test", "BEGIN PRIVATE KEY"),
+        ("pkcs8-rsa.test", "BEGIN PRIVATE KEY"),
+        ("pkcs8-ed25519.test", "BEGIN PRIVATE KEY"),
+        ("pkcs1.test", "BEGIN RSA PRIVATE KEY"),
+        ("sec1-p256.test", "BEGIN EC PARAMETERS"),
+        ("sec1-p384.test", "BEGIN EC PRIVATE KEY"),
+        ("sec1-p521.test", "BEGIN EC PRIVATE KEY"),
     ];
-    let certificates = kinds.map(|(host, generator, label)| {
-        let certificate = keys.issue(host, generator);
+    let certificates = kinds.map(|(host, label)| {
         assert!(keys.read(&format!("{host}.key")).contains(label), "{host}");
-        (host, certificate)
+        (host, keys.certificate(host))
     });
     let bundles = kinds.map(|(host, ..)| format!("--tls-bundle {host}.pem"));
     let pairs = kinds.map(|(host, ..)| format!("--tls-private {host}.key --tls-public {host}.crt"));
@@ -103,9 +105,8 @@ fn keys_of_every_kind_and_form_serve_their_hosts() {
 #[test]
 fn a_wildcard_covers_one_label_and_the_first_flag_gives_the_default() {
     let keys = Keys::new();
-    let [first, wildcard] = ["first.test", "*.a.test"].map(|host| keys.issue(host, P256));
-    let server =
-        keys.serve("--tls-self-ed25519 --tls-public first.test.crt --tls-bundle *.a.test.pem --tls-private first.test.key");
+    let [first, wildcard] = ["pkcs1.test", "wildcard"].map(|name| keys.certificate(name));
+    let server = keys.serve("--tls-self-ed25519 --tls-public pkcs1.test.crt --tls-bundle wildcard.pem --tls-private pkcs1.test.key");
     assert_eq!(presented(&server, "WWW.a.test"), wildcard);
     for host in ["a.test", "deep.www.a.test", "127.0.0.1"] {
         assert_eq!(presented(&server, host), first, "{host}");
@@ -114,32 +115,22 @@ fn a_wildcard_covers_one_label_and_the_first_flag_gives_the_default() {
 
 #[test]
 fn a_certificate_without_extensions_loads() {
-    let keys = Keys::new();
-    keys.issue("a", P256);
-    keys.openssl("req -new -key a.key -subj /CN=old -out old.csr");
-    keys.openssl("x509 -req -in old.csr -signkey a.key -out old.crt");
-    finish(&mut keys.server("--check --tls-public old.crt --tls-private a.key")).succeeds();
+    finish(&mut Keys::new().server("--check --tls-public version-1.crt --tls-private a.test.key")).succeeds();
 }
 
 #[test]
 fn a_bad_key_is_named_at_the_start_and_by_the_check() {
     let keys = Keys::new();
-    keys.issue("a", P256);
-    keys.issue("other", P256);
-    keys.issue("weak", "genrsa -traditional 1024");
-    keys.openssl("pkey -in a.key -aes128 -passout pass:secret -out locked.key");
-    keys.openssl("ec -in a.key -aes128 -passout pass:secret -out locked-sec1.key");
-    keys.openssl("pkey -in a.key -outform DER -out der.key");
     for (key, cause) in [
         ("missing.key", "No such file"),
-        ("other.key", "does not match any certificate in a.crt"),
+        ("renewed.key", "does not match any certificate in a.test.crt"),
         ("weak.key", "2048"),
         ("locked.key", "encrypted"),
         ("locked-sec1.key", "encrypted"),
         ("der.key", "not in PEM form"),
     ] {
         for mode in ["", "--check"] {
-            let flags = format!("{mode} --tls-public a.crt --tls-private {key}");
+            let flags = format!("{mode} --tls-public a.test.crt --tls-private {key}");
             finish(&mut keys.server(&flags)).fails(1, &[key, cause]);
         }
     }
@@ -160,15 +151,15 @@ fn flags_that_cannot_work_together_are_a_wrong_call() {
 #[test]
 fn a_reload_takes_a_renewed_certificate_and_keeps_the_old_over_a_bad_one() {
     let keys = Keys::new();
-    let old = keys.issue("a.test", P256);
+    let [old, new] = ["a.test", "renewed"].map(|name| keys.certificate(name));
     let server = keys.serve("--tls-public a.test.crt --tls-private a.test.key --processes 2");
 
-    keys.openssl(&format!("{P256} -out a.test.key"));
+    keys.replace("a.test.key", "renewed.key");
     let complaint = server.signal(SIGHUP).expect_log("reload failed");
     assert!(complaint.contains("a.test.key") && complaint.contains("does not match"), "{complaint}");
     assert_eq!(presented(&server, "a.test"), old);
 
-    let new = keys.issue("a.test", P256);
+    keys.replace("a.test.crt", "renewed.crt");
     server.reload();
     eventually("the new certificate is presented", || presented(&server, "a.test") == new);
 }
@@ -176,31 +167,34 @@ fn a_reload_takes_a_renewed_certificate_and_keeps_the_old_over_a_bad_one() {
 #[test]
 fn archive_watch_takes_a_certificate_and_its_key_that_are_replaced_one_by_one() {
     let keys = Keys::new();
-    let (old, new) = (keys.issue("old.test", P256), keys.issue("new.test", P256));
-    let server = keys.serve("--archive-watch --tls-public old.test.crt --tls-private old.test.key");
+    let [old, new] = ["a.test", "renewed"].map(|name| keys.certificate(name));
+    let server = keys.serve("--archive-watch --tls-public a.test.crt --tls-private a.test.key");
     let replace = |kind| {
-        let [from, to] = ["new", "old"].map(|name| keys.0.path().join(format!("{name}.test.{kind}")));
+        let [from, to] = ["renewed", "a.test"].map(|name| keys.0.path().join(format!("{name}.{kind}")));
         fs::rename(from, to).unwrap();
     };
     replace("key");
     server.expect_log("does not match");
-    assert_eq!(presented(&server, "old.test"), old);
+    assert_eq!(presented(&server, "a.test"), old);
     replace("crt");
     server.expect_log("reloaded");
-    eventually("the new certificate is presented", || presented(&server, "new.test") == new);
+    eventually("the new certificate is presented", || presented(&server, "a.test") == new);
 }
 
 #[test]
 fn a_self_signed_certificate_is_of_the_kind_asked_for_and_outlives_a_reload() {
     let keys = Keys::new();
-    for (flags, kind) in
-        [("", "prime256v1"), ("--tls-self-rsa", "rsaEncryption"), ("--tls-self-ed25519", "ED25519")]
-    {
+    // The object identifiers of prime256v1, rsaEncryption and Ed25519, in DER.
+    let kinds: [(_, &[u8]); 3] = [
+        ("", b"\x06\x08\x2a\x86\x48\xce\x3d\x03\x01\x07"),
+        ("--tls-self-rsa", b"\x06\x09\x2a\x86\x48\x86\xf7\x0d\x01\x01\x01"),
+        ("--tls-self-ed25519", b"\x06\x03\x2b\x65\x70"),
+    ];
+    for (flags, kind) in kinds {
         let server = keys.serve(flags);
         let certificate = presented(&server, "localhost");
-        fs::write(keys.0.path().join("self.der"), &certificate).unwrap();
-        keys.openssl("x509 -inform DER -in self.der -text -out self.txt");
-        assert!(keys.read("self.txt").contains(kind), "{flags}");
+        let key = ParsedCertificate::try_from(&certificate).unwrap().subject_public_key_info();
+        assert!(key.windows(kind.len()).any(|bytes| bytes == kind), "{flags}");
 
         let old = server.workers()[0];
         server.reload();

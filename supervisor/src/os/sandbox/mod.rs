@@ -1,13 +1,16 @@
 //! Takes from a worker every right that serving does not need: seccomp on Linux, Capsicum on FreeBSD, and
-//! pledge with unveil on OpenBSD.
+//! pledge with unveil on OpenBSD. macOS has none.
 //!
 //! By then it holds its sockets, archives and keys, and its logs go through sockets, so reloads and log
 //! rotation ask nothing of it.
 
 #[cfg_attr(target_os = "freebsd", path = "capsicum.rs")]
 #[cfg_attr(target_os = "linux", path = "seccomp.rs")]
+#[cfg_attr(target_os = "macos", path = "absent.rs")]
 #[cfg_attr(target_os = "openbsd", path = "pledge.rs")]
 mod system;
+#[cfg(all(test, not(target_os = "macos")))]
+mod tests;
 
 use std::os::fd::BorrowedFd;
 

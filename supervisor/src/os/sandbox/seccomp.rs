@@ -1,14 +1,15 @@
 //! Linux's seccomp: a worker that makes a system call outside these lists is killed with SIGSYS.
 
 #[path = "landlock.rs"]
-mod landlock;
-#[cfg(test)]
-#[path = "tests.rs"]
-mod tests;
+pub(super) mod landlock;
 
 use std::collections::BTreeMap;
 use std::{env, io, process};
 
+#[cfg(target_pointer_width = "64")]
+use libc::{SYS_fcntl as SYS_FCNTL, SYS_mmap as SYS_MMAP, SYS_newfstatat as SYS_FSTATAT};
+#[cfg(target_pointer_width = "32")]
+use libc::{SYS_fcntl64 as SYS_FCNTL, SYS_fstatat64 as SYS_FSTATAT, SYS_mmap2 as SYS_MMAP};
 use libc::{c_int, c_long};
 use seccompiler::SeccompAction::{self, Allow, Errno, KillProcess};
 use seccompiler::SeccompCmpOp::{self, Eq, MaskedEq};
@@ -31,31 +32,47 @@ const ALLOWED: &[c_long] = &[
     libc::SYS_epoll_create1, libc::SYS_epoll_ctl, libc::SYS_epoll_pwait, libc::SYS_eventfd2, libc::SYS_ppoll,
     libc::SYS_futex, libc::SYS_sched_yield, libc::SYS_nanosleep, libc::SYS_clock_nanosleep,
     libc::SYS_restart_syscall,
-    #[cfg(target_arch = "x86_64")] libc::SYS_epoll_wait,
-    #[cfg(target_arch = "x86_64")] libc::SYS_poll,
+    #[cfg(any(target_arch = "x86_64", target_pointer_width = "32"))] libc::SYS_epoll_wait,
+    #[cfg(any(target_arch = "x86_64", target_pointer_width = "32"))] libc::SYS_poll,
     // Memory.
     libc::SYS_brk, libc::SYS_madvise, libc::SYS_mremap, libc::SYS_munmap,
     // Starting and ending threads.
     libc::SYS_rseq, libc::SYS_set_robust_list, libc::SYS_sched_getaffinity, libc::SYS_sigaltstack,
     libc::SYS_rt_sigaction, libc::SYS_rt_sigprocmask, libc::SYS_rt_sigreturn, libc::SYS_exit, libc::SYS_exit_group,
+    // musl registers for barriers with its first thread.
+    #[cfg(target_env = "musl")] libc::SYS_membarrier,
     // Facts.
     libc::SYS_clock_gettime, libc::SYS_gettimeofday, libc::SYS_getrandom, libc::SYS_getpid, libc::SYS_gettid,
     libc::SYS_getrusage,
 ];
 
+/// What 32-bit systems have beside those: the same calls with 64-bit sizes and times, and older ones.
+#[cfg(target_pointer_width = "32")]
+#[rustfmt::skip]
+const ALLOWED_ON_32_BITS: &[c_long] = &[
+    libc::SYS_sendfile64, libc::SYS_fstat64, libc::SYS__llseek, libc::SYS_sigreturn,
+    #[cfg(target_arch = "arm")] libc::SYS_send,
+    #[cfg(target_arch = "arm")] libc::SYS_recv,
+    // The `_time64` forms of clock_gettime, clock_nanosleep, ppoll, recvmmsg and futex, which `libc` does not name.
+    403, 407, 414, 417, 422,
+];
+#[cfg(target_pointer_width = "64")]
+const ALLOWED_ON_32_BITS: &[c_long] = &[];
+
 /// The C library and aws-lc look for optional files, and do without them.
 #[rustfmt::skip]
 const REFUSED: &[c_long] = &[
-    libc::SYS_openat, libc::SYS_newfstatat, libc::SYS_statx,
-    #[cfg(target_arch = "x86_64")] libc::SYS_open,
+    libc::SYS_openat, SYS_FSTATAT, libc::SYS_statx,
+    #[cfg(any(target_arch = "x86_64", target_pointer_width = "32"))] libc::SYS_open,
     #[cfg(target_arch = "x86_64")] libc::SYS_stat,
+    #[cfg(target_pointer_width = "32")] libc::SYS_stat64,
 ];
 
 /// A filter cannot see the flags of `clone3`. Told that it does not exist, the C library uses `clone`.
 const ABSENT: &[c_long] = &[libc::SYS_clone3];
 
 /// Allowed where Landlock keeps them to one folder.
-const OPENING: &[c_long] = &[libc::SYS_openat, libc::SYS_newfstatat, libc::SYS_statx];
+const OPENING: &[c_long] = &[libc::SYS_openat, SYS_FSTATAT, libc::SYS_statx];
 
 type Rules = BTreeMap<c_long, Vec<SeccompRule>>;
 
@@ -80,7 +97,8 @@ pub fn enter(folder: Readable) -> io::Result<()> {
 /// The strictest answer of the three counts. The last forbids adding filters, so it comes last.
 fn filters(may_open: bool) -> seccompiler::Result<[BpfProgram; 3]> {
     let refused = REFUSED.iter().filter(|call| !(may_open && OPENING.contains(call)));
-    let mut known = whatever_the_arguments(ALLOWED.iter().chain(REFUSED).chain(ABSENT));
+    let mut known =
+        whatever_the_arguments(ALLOWED.iter().chain(ALLOWED_ON_32_BITS).chain(REFUSED).chain(ABSENT));
     known.extend(allowed_with_some_arguments()?);
     let mut refused = whatever_the_arguments(refused);
     if may_open {
@@ -104,11 +122,11 @@ fn allowed_with_some_arguments() -> seccompiler::Result<Rules> {
     let commands = [libc::F_GETFD, libc::F_SETFD, libc::F_GETFL, libc::F_SETFL, libc::F_DUPFD_CLOEXEC];
     Ok(Rules::from([
         // No new code, no new process, and no signal to anyone else.
-        (libc::SYS_mmap, vec![bits(2, libc::PROT_EXEC, 0)?]),
+        (SYS_MMAP, vec![bits(2, libc::PROT_EXEC, 0)?]),
         (libc::SYS_mprotect, vec![bits(2, libc::PROT_EXEC, 0)?]),
         (libc::SYS_clone, vec![bits(0, libc::CLONE_THREAD, libc::CLONE_THREAD)?]),
         (libc::SYS_tgkill, one_of(0, &[process::id() as c_int])?),
-        (libc::SYS_fcntl, one_of(1, &commands)?),
+        (SYS_FCNTL, one_of(1, &commands)?),
         (libc::SYS_ioctl, one_of(1, &[libc::FIONBIO as c_int, libc::TIOCOUTQ as c_int])?),
         (libc::SYS_prctl, one_of(0, &[libc::PR_SET_NAME, libc::PR_SET_VMA])?),
     ]))
@@ -133,6 +151,15 @@ fn compile(
     on_match: SeccompAction,
     otherwise: SeccompAction,
 ) -> seccompiler::Result<BpfProgram> {
-    Ok(SeccompFilter::new(rules, otherwise, on_match, TargetArch::try_from(env::consts::ARCH)?)?
-        .try_into()?)
+    // seccompiler lacks 32-bit ARM. Its filter is that of arm64, except in the architecture that the second
+    // instruction compares with.
+    const AUDIT_ARCH_ARM: u32 = 0x4000_0028;
+    let is_arm = cfg!(all(target_arch = "arm", target_endian = "little"));
+    let architecture = if is_arm { TargetArch::aarch64 } else { env::consts::ARCH.try_into()? };
+    let rules = rules.into_iter().map(|(call, rules)| (call as _, rules)).collect();
+    let mut program: BpfProgram = SeccompFilter::new(rules, otherwise, on_match, architecture)?.try_into()?;
+    if is_arm {
+        program[1].k = AUDIT_ARCH_ARM;
+    }
+    Ok(program)
 }

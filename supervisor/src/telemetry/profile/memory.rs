@@ -6,6 +6,9 @@ use std::process;
 
 use nix::sys::resource::{UsageWho, getrusage};
 
+/// macOS counts bytes.
+const MAX_RSS_PER_KB: libc::c_long = if cfg!(target_os = "macos") { 1024 } else { 1 };
+
 pub struct Recorder {
     /// Linux's account by kind of page. It is opened at the start, since a confined worker cannot open anything.
     details: Option<File>,
@@ -19,7 +22,7 @@ impl Recorder {
     pub fn report(&self) -> io::Result<Vec<u8>> {
         let usage = getrusage(UsageWho::RUSAGE_SELF)?;
         let mut report = format!("Process:         {:7}\n", process::id());
-        report += &format!("Peak_Rss:        {:7} kB\n", usage.max_rss());
+        report += &format!("Peak_Rss:        {:7} kB\n", usage.max_rss() / MAX_RSS_PER_KB);
         report += &format!("Minor_Faults:    {:7}\n", usage.minor_page_faults());
         report += &format!("Major_Faults:    {:7}\n", usage.major_page_faults());
         if let Some(mut file) = self.details.as_ref() {

@@ -2,6 +2,7 @@
 
 use std::error::Error;
 use std::net::SocketAddr;
+use std::process::Command;
 use std::sync::LazyLock;
 
 use bytes::Bytes;
@@ -24,6 +25,12 @@ impl Protocol {
 
     /// What makes a server that listens for plain HTTP speak all the others too.
     pub const FLAGS: [&str; 4] = ["--bind-tls", "127.0.0.1:0", "--bind-quic", "127.0.0.1:0"];
+
+    /// Adds [`Self::FLAGS`] to `command`, but for QUIC where it asks for Capsicum, which forbids that.
+    pub fn enable(command: &mut Command) -> &mut Command {
+        let is_sandboxed = command.get_args().any(|flag| flag == "--sandbox" || flag == "--seccomp-enable");
+        command.args(&Self::FLAGS[..if cfg!(target_os = "freebsd") && is_sandboxed { 2 } else { 4 }])
+    }
 
     /// How the server's log names its listener.
     pub fn scheme(self) -> &'static str {

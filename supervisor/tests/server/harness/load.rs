@@ -58,9 +58,10 @@ impl Load {
 
     /// A client of each kind on each protocol, for a server that was given [`Protocol::FLAGS`].
     pub fn of_every_kind(server: &Server, is_right: fn(&Response) -> bool) -> Vec<Self> {
-        let both = |&protocol| [Reuse::KeepAlive, Reuse::ConnectionPerRequest].map(|reuse| (protocol, reuse));
-        Protocol::ALL
-            .iter()
+        let both = |protocol| [Reuse::KeepAlive, Reuse::ConnectionPerRequest].map(|reuse| (protocol, reuse));
+        server
+            .protocols()
+            .into_iter()
             .flat_map(both)
             .map(|(protocol, reuse)| Self::start(server, protocol, reuse, is_right))
             .collect()

@@ -98,7 +98,9 @@ impl Server {
         let table =
             finish(Command::new("ps").args(["-Aww", "-o", "pid=", "-o", "ppid=", "-o", "args="])).stdout;
         let child = |row: &str| match row.split_whitespace().collect::<Vec<_>>()[..] {
-            [id, ppid, _, title, ..] if ppid == parent && title == role => id.parse().ok().map(Pid::from_raw),
+            [id, ppid, "kawipiko:", title, ..] if ppid == parent && title == role => {
+                id.parse().ok().map(Pid::from_raw)
+            }
             _ => None,
         };
         table.lines().filter_map(child).collect()
@@ -121,6 +123,12 @@ impl Server {
         let prefix = format!("listening on {scheme}://");
         let address = |line: &str| line.split_once(&prefix)?.1.strip_suffix(path)?.parse().ok();
         self.log().lines().filter_map(address).collect()
+    }
+
+    /// Those that [`Protocol::enable`] gave it.
+    pub fn protocols(&self) -> Vec<Protocol> {
+        let lacks_quic = cfg!(target_os = "freebsd") && self.addresses("quic", "/").is_empty();
+        Protocol::ALL.iter().copied().filter(|&it| !(it == Protocol::Http3 && lacks_quic)).collect()
     }
 
     #[track_caller]

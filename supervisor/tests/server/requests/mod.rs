@@ -14,9 +14,9 @@ const LEGACY: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../shared/tests/fixtu
 /// Runs the table against the server that `command` starts.
 pub fn check_table(command: &mut Command) {
     let go_archive = format!("go.test={LEGACY}/gzip-etag.cdb");
-    let server = table::site().serve_by(command.args(Protocol::FLAGS).args(["--host-archive", &go_archive]));
+    let server = table::site().serve_by(Protocol::enable(command).args(["--host-archive", &go_archive]));
     let mut clients: Vec<_> =
-        Protocol::ALL.iter().map(|&protocol| (protocol, server.client(protocol))).collect();
+        server.protocols().into_iter().map(|protocol| (protocol, server.client(protocol))).collect();
 
     let mut faults = Vec::new();
     for case in table::cases() {
