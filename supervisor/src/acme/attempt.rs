@@ -155,7 +155,7 @@ impl Report {
 impl Child {
     pub fn run(self, confinement: Confinement, parent: Pid) -> ! {
         let Self { job, link, reports, is_client } = self;
-        os::process::set_title(if is_client { "acme client" } else { "connector of the acme client" });
+        os::title::set(if is_client { "acme client" } else { "connector of the acme client" });
         let run = || -> Result<()> {
             let confinement = confinement.for_acme()?;
             if is_client {

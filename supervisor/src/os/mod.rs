@@ -13,13 +13,7 @@ pub mod sysctl;
 pub mod title;
 pub mod truncation;
 
-/// Whether to do without everything that OpenBSD lacks: sockets that the kernel balances between threads,
-/// `sendfile`, and a signal on the parent's death. macOS takes the same paths, and so does any system with
-/// `KAWIPIKO_PORTABLE=1`.
-pub fn is_portable() -> bool {
-    cfg!(not(any(target_os = "linux", target_os = "freebsd")))
-        || std::env::var_os("KAWIPIKO_PORTABLE").is_some_and(|value| value == "1")
-}
+pub use worker::is_portable;
 
 /// Keeps a statically linked glibc to the sources of names that it contains. It would load any other that
 /// nsswitch.conf lists, such as `systemd`, and crash.

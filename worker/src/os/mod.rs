@@ -13,5 +13,5 @@ pub(crate) use socket::*;
 pub fn is_portable() -> bool {
     static IS_ASKED: LazyLock<bool> =
         LazyLock::new(|| std::env::var_os("KAWIPIKO_PORTABLE").is_some_and(|value| value == "1"));
-    cfg!(target_os = "openbsd") || *IS_ASKED
+    cfg!(not(any(target_os = "linux", target_os = "freebsd"))) || *IS_ASKED
 }
