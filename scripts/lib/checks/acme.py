@@ -259,7 +259,7 @@ def _killed_at(step, folder, pebble, port):
         answer = forward()
         case.paths.append(path.split("/")[1])
         if len(case.paths) == step:
-            pids = wait_until(lambda: case.server).pids()
+            pids = wait_until(lambda: case.server, "the server").pids()
             (client,) = (pid for pid in pids if proc(pid, "cmdline").startswith("kawipiko: acme client"))
             case.keys.add(case.site.file("account.key").read_text())
             case.faults += _freedoms(client, folder / "empty")

@@ -8,14 +8,15 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, SystemTime};
 
 use bytes::Bytes;
-use http::header::{CONTENT_TYPE, HOST, RETRY_AFTER};
-use http::{Method, Request, Response, Uri};
+use http::header::{HOST, RETRY_AFTER};
+use http::{Method, Request, Response, StatusCode, Uri};
 use http_body_util::{BodyExt, Limited};
 use hyper_util::rt::TokioIo;
 use instant_acme::{BodyWrapper, BytesResponse, HttpClient};
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, ServerName};
 use rustls::{ClientConfig, RootCertStore};
+use serde_json::{Map, Value};
 use shared::cli::{self, Context};
 use tokio_rustls::TlsConnector;
 
@@ -58,14 +59,15 @@ impl Https {
         self.0.retry_after.store(0, Relaxed);
         let answer = tokio::time::timeout(TIMEOUT, self.exchange(request)).await;
         let (parts, body) = answer.map_err(|_| format!("no answer within {TIMEOUT:?}"))??.into_parts();
-        let header = |name| parts.headers.get(name).and_then(|value| value.to_str().ok()).unwrap_or_default();
-        self.0.retry_after.store(parse_retry_after(header(RETRY_AFTER), SystemTime::now()), Relaxed);
+        let wait = parts.headers.get(RETRY_AFTER).and_then(|value| value.to_str().ok()).unwrap_or_default();
+        self.0.retry_after.store(parse_retry_after(wait, SystemTime::now()), Relaxed);
 
-        // The library would take a proxy's error page for malformed JSON.
-        let is_problem = is_signed && header(CONTENT_TYPE).starts_with("application/problem+json");
-        if !parts.status.is_success() && !is_problem {
-            return Err(format!("the answer was {}", parts.status).into());
-        }
+        let body = match parts.status {
+            status if status.is_success() => body,
+            status if is_signed && !status.is_redirection() => problem(status, &body).into(),
+            // The library would take this page for a malformed directory.
+            status => return Err(format!("the answer was {status}").into()),
+        };
         Ok(BytesResponse { parts, body: Box::new(body) })
     }
 
@@ -124,6 +126,14 @@ pub fn roots(file: Option<&Path>) -> cli::Result<RootCertStore> {
     }
     let cause = "this system trusts no root certificate; install ca-certificates, or give --acme-root";
     Some(roots).filter(|roots| !roots.is_empty()).ok_or_else(|| cli::Error::failure(cause))
+}
+
+/// A problem document (RFC 9457) with the true status, from an error page that may lack either.
+fn problem(status: StatusCode, page: &[u8]) -> String {
+    let mut problem: Map<_, _> = serde_json::from_slice(page).unwrap_or_default();
+    problem.entry("detail").or_insert(status.to_string().into());
+    problem.insert("status".into(), status.as_u16().into());
+    Value::from(problem).to_string()
 }
 
 /// In seconds, from either form of the header (RFC 9110, section 10.2.3). Anything else gives 0.

@@ -18,6 +18,9 @@ const MAX_BACK_OFF: u64 = HOUR;
 /// Rate limits span a week at most. A longer wait comes from a wrong clock or a wrong header.
 const MAX_WAIT: u64 = 7 * DAY;
 
+/// An order that has not come to an end by then is given up, whatever the authority says of it.
+const MAX_ORDER_AGE: u64 = 6 * HOUR;
+
 /// After a request for advice that failed, as RFC 9773 suggests in section 4.3.3.
 const ASK_AGAIN: u64 = 6 * HOUR;
 
@@ -95,6 +98,7 @@ impl Schedule {
 
     /// Assumes that the attempt will fail.
     pub fn begin(&mut self, task: Task, held: Option<&Issuance>, now: u64) {
+        self.order.take_if(|_| now > self.ordered_at + MAX_ORDER_AGE);
         match (task, held) {
             (Task::Order, _) => self.failures = self.failures.saturating_add(1),
             (Task::Ask, Some(held)) if held.serial != self.advice.serial => {
