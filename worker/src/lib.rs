@@ -4,13 +4,15 @@
 //! process -> event_loop -> transport (tcp, tls, quic) -> http (h1, h2, h3) -> respond (routing, ranges, ...)
 //! ```
 //!
-//! `telemetry` holds the logs and the metrics, and `os` the system calls. [`Worker::run`] is the way in.
+//! `proxy` reads what proxies say of a client, `telemetry` holds the logs and the metrics, and `os` the system calls.
+//! [`Worker::run`] is the way in.
 
 mod compat;
 mod event_loop;
 mod http;
 mod os;
 mod process;
+pub mod proxy;
 mod respond;
 mod telemetry;
 mod transport;
@@ -32,6 +34,7 @@ pub use http::{
 pub use os::is_portable;
 pub use os::mapping::{SharedMemory, memory_file};
 pub use process::{Listener, Thread, Worker, control};
+pub use respond::base_path::BasePath;
 pub use respond::service::{Content, Dummy, Page, Service, Settings, Sites};
 pub use telemetry::counters::{Counter, Counters};
 pub use telemetry::{logs, metrics};

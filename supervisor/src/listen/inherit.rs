@@ -4,20 +4,14 @@ use shared::cli::{Context, Error, Result};
 use socket2::Socket;
 use worker::{Kind, quic};
 
-use super::{Endpoint, Sockets};
+use super::{Endpoint, Sockets, UnixEndpoint};
 use crate::upgrade::handover::{self, Exports, Imports};
 
 impl Sockets {
     pub fn hand_over(&self, exports: &mut Exports) -> handover::Sockets {
-        let tcp = self.tcp.iter().map(|(kind, endpoint)| {
-            let kind = match kind {
-                Kind::Plain => handover::Kind::Plain,
-                Kind::Tls => handover::Kind::Tls,
-                Kind::Metrics => handover::Kind::Metrics,
-            };
-            (kind, exports.add_all(&endpoint.sockets))
-        });
-        let tcp = tcp.collect();
+        let tcp =
+            self.tcp.iter().map(|(kind, it)| (to_handover(*kind), exports.add_all(&it.sockets))).collect();
+        let unix = self.unix.iter().map(|(kind, it)| (to_handover(*kind), exports.add(&it.socket))).collect();
         let quic = self.quic.as_ref().map(quic::Sockets::to_parts).map(|parts| handover::Quic {
             addresses: self.quic_addresses.clone(),
             listeners: parts.listeners.iter().map(|group| exports.add_all(group)).collect(),
@@ -25,21 +19,22 @@ impl Sockets {
             senders: parts.senders.iter().map(|(number, group)| (*number, exports.add_all(group))).collect(),
             receivers: exports.add_all(&parts.receivers),
         });
-        handover::Sockets { tcp, quic }
+        handover::Sockets { tcp, unix, quic }
     }
 
     pub fn inherit(handed: handover::Sockets, imports: &mut Imports) -> Result<Self> {
         let mut inherited = Self::default();
         for (kind, descriptors) in handed.tcp {
-            let kind = match kind {
-                handover::Kind::Plain => Kind::Plain,
-                handover::Kind::Tls => Kind::Tls,
-                handover::Kind::Metrics => Kind::Metrics,
-            };
             let sockets: Vec<Socket> = imports.take_all(descriptors)?;
             let address = sockets.first().and_then(|socket| socket.local_addr().ok()?.as_socket());
             let address = address.ok_or_else(|| Error::failure("an inherited listener has no address"))?;
-            inherited.tcp.push((kind, Endpoint { address, sockets }));
+            inherited.tcp.push((from_handover(kind), Endpoint { address, sockets }));
+        }
+        for (kind, descriptor) in handed.unix {
+            let socket: Socket = imports.take(descriptor)?;
+            let address = socket.local_addr().context("an inherited listener has no address")?;
+            let path = address.as_pathname().unwrap_or("".as_ref());
+            inherited.unix.push((from_handover(kind), UnixEndpoint::holding(path, socket)));
         }
         if let Some(handover::Quic { addresses, listeners, secret, senders, receivers }) = handed.quic {
             let listeners =
@@ -51,5 +46,21 @@ impl Sockets {
             inherited.quic_addresses = addresses;
         }
         Ok(inherited)
+    }
+}
+
+fn to_handover(kind: Kind) -> handover::Kind {
+    match kind {
+        Kind::Plain => handover::Kind::Plain,
+        Kind::Tls => handover::Kind::Tls,
+        Kind::Metrics => handover::Kind::Metrics,
+    }
+}
+
+fn from_handover(kind: handover::Kind) -> Kind {
+    match kind {
+        handover::Kind::Plain => Kind::Plain,
+        handover::Kind::Tls => Kind::Tls,
+        handover::Kind::Metrics => Kind::Metrics,
     }
 }

@@ -2,6 +2,7 @@
 
 pub mod address;
 mod inherit;
+mod unix;
 
 use std::io::{self, ErrorKind};
 use std::net::{SocketAddr, UdpSocket};
@@ -14,6 +15,7 @@ use worker::quic::{self, Channels};
 use worker::{Kind, Listener};
 
 use self::address::Address;
+use self::unix::UnixEndpoint;
 use crate::options::Listen;
 use crate::os;
 
@@ -23,6 +25,7 @@ const BACKLOG: i32 = 65_535;
 #[derive(Default)]
 pub struct Sockets {
     tcp: Vec<(Kind, Endpoint)>,
+    unix: Vec<(Kind, UnixEndpoint)>,
     quic_addresses: Vec<SocketAddr>,
     /// It holds the sockets of those addresses.
     quic: Option<quic::Sockets>,
@@ -44,6 +47,8 @@ impl Sockets {
                 tcp.push((bind.kind, endpoint));
             }
         }
+        let unix = listen.unix.iter().map(|(kind, path)| Ok((*kind, UnixEndpoint::bind(path)?)));
+        let unix = unix.collect::<Result<_>>()?;
         let (mut quic_addresses, mut udp) = (Vec::new(), Vec::new());
         for address in &listen.quic {
             for Endpoint { address, sockets } in Endpoint::bind_all(address, Type::DGRAM, threads)? {
@@ -52,12 +57,18 @@ impl Sockets {
             }
         }
         let quic = (!udp.is_empty()).then(|| quic::Sockets::new(udp, threads));
-        Ok(Self { tcp, quic_addresses, quic: quic.transpose().context("cannot set up QUIC")? })
+        Ok(Self { tcp, unix, quic_addresses, quic: quic.transpose().context("cannot set up QUIC")? })
     }
 
     /// Finds what is wrong without binding, since the server that is being checked for may be running.
     pub fn check(listen: &Listen) -> Result<()> {
         check_distinct(listen.tcp.iter().map(|bind| &bind.address))?;
+        for (index, (_, path)) in listen.unix.iter().enumerate() {
+            if listen.unix[..index].iter().any(|(_, earlier)| earlier == path) {
+                return Err(Error::usage(format_args!("two bind flags name unix:{}", path.display())));
+            }
+            UnixEndpoint::check(path)?;
+        }
         check_distinct(listen.quic.iter())
     }
 
@@ -68,6 +79,9 @@ impl Sockets {
                 Kind::Tls => log::info!("listening on https://{address}/"),
                 Kind::Metrics => log::info!("listening on http://{address}/metrics"),
             }
+        }
+        for (_, endpoint) in &self.unix {
+            log::info!("listening on unix:{}", endpoint.path.display());
         }
         for address in &self.quic_addresses {
             log::info!("listening on quic://{address}/");
@@ -96,11 +110,11 @@ impl Sockets {
 
     /// Copies of the sockets on which one thread accepts.
     pub fn listeners(&self, thread: usize) -> io::Result<Vec<Listener>> {
-        let copy = |(kind, endpoint): &(Kind, Endpoint)| {
-            let socket = endpoint.sockets[thread % endpoint.sockets.len()].try_clone()?;
-            Ok(Listener { socket: socket.into(), kind: *kind })
-        };
-        self.tcp.iter().map(copy).collect()
+        let tcp = self.tcp.iter().map(|(kind, it)| (*kind, &it.sockets[thread % it.sockets.len()]));
+        let unix = self.unix.iter().map(|(kind, endpoint)| (*kind, &endpoint.socket));
+        tcp.chain(unix)
+            .map(|(kind, socket)| Ok(Listener { socket: socket.try_clone()?.into(), kind }))
+            .collect()
     }
 }
 

@@ -55,6 +55,8 @@ pub fn load(
         Content::Dummy { body, .. } => worker::Content::Dummy(*body),
     };
     let service = Service::new(content, settings(options, sockets, instruments)?)
+        .with_proxies(options.proxy.proxies())
+        .with_base_path(options.proxy.base_path.clone())
         .with_expiries(expiries.unwrap_or_default())
         .with_challenges(acme.map(|acme| acme.challenges));
     // Last, so that a load that fails does not use up the channels that the serving workers know of.
@@ -76,6 +78,8 @@ fn load_sites(archives: &Archives, mapped: &mut Vec<ArchiveFile>) -> Result<Site
 
 fn settings(options: &Options, sockets: &Sockets, instruments: Instruments) -> Result<Settings> {
     let answers = &options.answers;
+    // Our own ports are not the proxy's.
+    let https_port = sockets.https_port().filter(|_| !options.proxy.protocol);
     Ok(Settings {
         hosts: answers.hosts,
         security_headers: answers.security_headers,
@@ -83,7 +87,7 @@ fn settings(options: &Options, sockets: &Sockets, instruments: Instruments) -> R
         alt_svc: answers.alt_svc.clone().or_else(|| alt_svc::derive(sockets.quic_addresses())),
         special_pages: answers.special_pages,
         pages: if answers.special_pages { pages::special(options.build)? } else { Vec::new() },
-        redirect_https: answers.redirect_https.then(|| sockets.https_port().unwrap_or(443)),
+        redirect_https: answers.redirect_https.then(|| https_port.unwrap_or(443)),
         acme_challenges: answers.acme_challenges.as_deref().map(open_folder).transpose()?,
         timeouts: answers.timeouts.then(Timeouts::default),
         delay: answers.delay,

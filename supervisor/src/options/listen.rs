@@ -1,6 +1,7 @@
 //! Where to listen.
 
 use std::net::Ipv4Addr;
+use std::path::PathBuf;
 
 use shared::cli::{Arguments, Flag, Group, Result};
 use worker::Kind;
@@ -10,7 +11,7 @@ use crate::listen::address::Address;
 pub const FLAGS: Group = Group {
     title: "Where to listen (ip:port, [v6]:port, name:port or :port; each repeats)",
     flags: &[
-        Flag::value("bind", "ADDR", "HTTP/1.1"),
+        Flag::value("bind", "ADDR", "HTTP/1.1; unix:PATH is a Unix socket for a proxy"),
         Flag::value("bind-2", "ADDR", "the same as --bind"),
         Flag::value("bind-tls", "ADDR", "HTTP/2 and HTTP/1.1 over TLS"),
         Flag::value("bind-tls-2", "ADDR", "the same as --bind-tls"),
@@ -30,6 +31,7 @@ const KINDS: &[(&str, Kind)] = &[
 
 pub struct Listen {
     pub tcp: Vec<Bind>,
+    pub unix: Vec<(Kind, PathBuf)>,
     pub quic: Vec<Address>,
 }
 
@@ -38,22 +40,32 @@ pub struct Bind {
     pub kind: Kind,
 }
 
+enum Place {
+    Tcp(Address),
+    Unix(PathBuf),
+}
+
 impl Listen {
     pub fn parse(arguments: &Arguments) -> Result<Self> {
-        let mut tcp = Vec::new();
+        let (mut tcp, mut unix) = (Vec::new(), Vec::new());
         for &(flag, kind) in KINDS {
-            tcp.extend(arguments.values(flag, str::parse)?.into_iter().map(|address| Bind { address, kind }));
+            for place in arguments.values(flag, |text| Place::parse(text, kind))? {
+                match place {
+                    Place::Tcp(address) => tcp.push(Bind { address, kind }),
+                    Place::Unix(path) => unix.push((kind, path)),
+                }
+            }
         }
-        Ok(Self { tcp, quic: arguments.values("bind-quic", str::parse)? })
+        Ok(Self { tcp, unix, quic: arguments.values("bind-quic", str::parse)? })
     }
 
     /// Whether the site itself would be served nowhere.
     pub fn is_empty(&self) -> bool {
-        self.quic.is_empty() && self.tcp.iter().all(|bind| bind.kind == Kind::Metrics)
+        !self.has(Kind::Plain) && !self.needs_tls()
     }
 
     pub fn has(&self, kind: Kind) -> bool {
-        self.tcp.iter().any(|bind| bind.kind == kind)
+        self.tcp.iter().any(|bind| bind.kind == kind) || self.unix.iter().any(|(other, _)| *other == kind)
     }
 
     pub fn needs_tls(&self) -> bool {
@@ -69,5 +81,17 @@ impl Listen {
     pub fn add_loopback(&mut self, port: u16) {
         self.tcp
             .push(Bind { address: Address::Exact((Ipv4Addr::LOCALHOST, port).into()), kind: Kind::Plain });
+    }
+}
+
+impl Place {
+    fn parse(text: &str, kind: Kind) -> Result<Self, &'static str> {
+        // `unix:80` is a port on a host of that name.
+        match (text.parse(), text.strip_prefix("unix:")) {
+            (address @ Ok(_), _) | (address, None) => address.map(Self::Tcp),
+            (_, Some("")) => Err("write the socket's path after unix:"),
+            (_, Some(_)) if kind == Kind::Tls => Err("a Unix socket speaks no TLS; use --bind"),
+            (_, Some(path)) => Ok(Self::Unix(path.into())),
+        }
     }
 }

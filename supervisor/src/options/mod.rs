@@ -5,6 +5,7 @@ pub mod alt_svc;
 mod answers;
 mod content;
 mod listen;
+mod proxy;
 mod reporting;
 mod service;
 mod tls;
@@ -20,6 +21,7 @@ pub use acme::Acme;
 pub use answers::Answers;
 pub use content::{Archives, Content};
 pub use listen::Listen;
+pub use proxy::Proxy;
 pub use reporting::Reporting;
 pub use service::Service;
 pub use tls::Tls;
@@ -32,6 +34,7 @@ pub const GROUPS: &[Group] = &[
     acme::FLAGS,
     tls::FLAGS,
     answers::FLAGS,
+    proxy::FLAGS,
     workers::FLAGS,
     service::FLAGS,
     reporting::FLAGS,
@@ -43,6 +46,7 @@ pub struct Options {
     pub acme: Option<Acme>,
     pub tls: Option<Tls>,
     pub answers: Answers,
+    pub proxy: Proxy,
     pub workers: Workers,
     pub service: Service,
     pub reporting: Reporting,
@@ -77,6 +81,7 @@ impl Options {
             content,
             tls: Tls::parse(arguments, &listen, acme.is_some())?,
             acme,
+            proxy: Proxy::parse(arguments, &listen)?,
             listen,
             answers,
             workers,

@@ -37,6 +37,7 @@ pub struct Handover {
 #[derive(Serialize, Deserialize)]
 pub struct Sockets {
     pub tcp: Vec<(Kind, Vec<Descriptor>)>,
+    pub unix: Vec<(Kind, Descriptor)>,
     pub quic: Option<Quic>,
 }
 

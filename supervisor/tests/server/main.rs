@@ -15,6 +15,7 @@ mod listeners;
 mod logs;
 mod metrics;
 mod preview;
+mod proxy;
 mod quic;
 mod releases;
 mod reload;

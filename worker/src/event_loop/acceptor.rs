@@ -1,15 +1,19 @@
 //! Takes connections off a thread's listeners.
 
 use std::io;
+use std::net::SocketAddr;
+use std::os::fd::{AsRawFd, OwnedFd, RawFd};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use mio::net::TcpListener;
+use mio::net::{TcpListener, TcpStream, UnixListener};
+use mio::unix::SourceFd;
 use mio::{Interest, Registry, Token};
 use rustls::{ServerConfig, ServerConnection};
 
 use super::connections::Connections;
 use super::thread_group::ThreadGroup;
+use crate::proxy::UNIX_PEER;
 use crate::transport::tcp::{Connection, Workspace};
 use crate::{Kind, Listener, Peer};
 
@@ -25,11 +29,16 @@ pub(super) struct Acceptor {
 }
 
 struct Port {
-    socket: TcpListener,
+    socket: Socket,
     kind: Kind,
     tls: Option<Arc<ServerConfig>>,
     /// Whether connections may be waiting.
     ready: bool,
+}
+
+enum Socket {
+    Tcp(TcpListener),
+    Unix(UnixListener),
 }
 
 impl Acceptor {
@@ -43,9 +52,12 @@ impl Acceptor {
         let open = |(number, Listener { socket, kind }): (usize, Listener)| {
             let tls =
                 (kind == Kind::Tls).then(|| tls.cloned().ok_or(io::Error::other("TLS needs a certificate")));
-            socket.set_nonblocking(true)?;
-            let mut socket = TcpListener::from_std(socket);
-            registry.register(&mut socket, Token(first + number), Interest::READABLE)?;
+            let socket = Socket::new(socket)?;
+            registry.register(
+                &mut SourceFd(&socket.descriptor()),
+                Token(first + number),
+                Interest::READABLE,
+            )?;
             Ok(Port { socket, kind, tls: tls.transpose()?, ready: true })
         };
         let listeners = listeners.into_iter().enumerate().map(open).collect::<io::Result<_>>()?;
@@ -93,7 +105,9 @@ impl Acceptor {
 
     pub fn close(&mut self, registry: &Registry) -> io::Result<()> {
         // Other processes hold these sockets too, so closing alone would leave them registered.
-        self.listeners.drain(..).try_for_each(|mut port| registry.deregister(&mut port.socket))
+        self.listeners
+            .drain(..)
+            .try_for_each(|port| registry.deregister(&mut SourceFd(&port.socket.descriptor())))
     }
 }
 
@@ -121,8 +135,35 @@ impl Port {
             let Ok(tls) = self.tls.clone().map(ServerConnection::new).transpose() else { continue };
             let peer = Peer { address, kind: self.kind };
             connections
-                .admit(Connection::new(socket, tls.map(Box::new), peer, workspace.handler.now()), workspace);
+                .admit(Connection::new(socket, tls.map(Box::new), peer, &workspace.handler), workspace);
         }
         Ok(())
+    }
+}
+
+impl Socket {
+    fn new(socket: std::net::TcpListener) -> io::Result<Self> {
+        socket.set_nonblocking(true)?;
+        let is_unix = socket2::SockRef::from(&socket).local_addr()?.is_unix();
+        let socket = OwnedFd::from(socket);
+        Ok(if is_unix { Self::Unix(socket.into()) } else { Self::Tcp(socket.into()) })
+    }
+
+    /// Once accepted, a Unix stream takes the same calls as one of TCP.
+    #[inline]
+    fn accept(&self) -> io::Result<(TcpStream, SocketAddr)> {
+        match self {
+            Self::Tcp(listener) => listener.accept(),
+            Self::Unix(listener) => {
+                listener.accept().map(|(stream, _)| (OwnedFd::from(stream).into(), UNIX_PEER))
+            }
+        }
+    }
+
+    fn descriptor(&self) -> RawFd {
+        match self {
+            Self::Tcp(listener) => listener.as_raw_fd(),
+            Self::Unix(listener) => listener.as_raw_fd(),
+        }
     }
 }

@@ -71,7 +71,7 @@ impl Handler {
                 );
             }
             _ => {
-                let context = Context { listener: peer.kind, stopping: self.stopping };
+                let context = Context { peer, stopping: self.stopping };
                 respond(self.service, request, context, &mut self.scratch)
             }
         };
@@ -173,6 +173,7 @@ impl Handler {
             let body_length = reply.body.len();
             self.counters.body_bytes.add(body_length as u64);
             if let Some(log) = &mut self.access_log {
+                let peer = &self.service.proxies.client(request, peer);
                 log.record(&Exchange { request, peer, status, body_length }, self.date.second, self.now);
             }
         }

@@ -1,6 +1,5 @@
 //! A request as every protocol hands it over: borrowed from the input, and only what an answer depends on.
 
-use std::borrow::Cow;
 use std::net::SocketAddr;
 
 pub struct Request<'a> {
@@ -8,7 +7,10 @@ pub struct Request<'a> {
     pub method: &'a [u8],
     /// The path and query as sent.
     pub target: &'a [u8],
-    fields: [Option<Cow<'a, [u8]>>; Field::COUNT],
+    /// The first value of each.
+    fields: [Option<&'a [u8]>; Field::COUNT],
+    /// The whole value of those that came more than once. Keeping these apart leaves the others nothing to drop.
+    joined: Vec<(Field, Vec<u8>)>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -36,6 +38,10 @@ pub enum Field {
     SecFetchMode,
     Origin,
     Priority,
+    Forwarded,
+    XForwardedFor,
+    XForwardedProto,
+    XForwardedPrefix,
     Referer,
     UserAgent,
 }
@@ -58,33 +64,40 @@ pub enum Kind {
 impl<'a> Request<'a> {
     #[inline]
     pub fn new(version: Version) -> Self {
-        Self { version, method: b"", target: b"", fields: Default::default() }
+        Self { version, method: b"", target: b"", fields: [None; Field::COUNT], joined: Vec::new() }
     }
 
     #[inline]
     pub fn get(&self, field: Field) -> Option<&[u8]> {
-        self.fields[field as usize].as_deref()
+        let first = self.fields[field as usize]?;
+        Some(self.joined.iter().find(|(known, _)| *known == field).map_or(first, |(_, whole)| whole))
     }
 
     /// A repeated field is joined with commas (RFC 9110, section 5.3), which no valid `Host` survives.
     #[inline]
     pub fn add(&mut self, field: Field, value: &'a [u8]) {
-        match &mut self.fields[field as usize] {
-            Some(earlier) => join(earlier, value),
-            empty => *empty = Some(Cow::Borrowed(value)),
+        match self.fields[field as usize] {
+            Some(first) => self.join(field, first, value),
+            None => self.fields[field as usize] = Some(value),
         }
     }
 
     /// Replaces any earlier value.
     #[inline]
     pub fn set(&mut self, field: Field, value: &'a [u8]) {
-        self.fields[field as usize] = Some(Cow::Borrowed(value));
+        self.fields[field as usize] = Some(value);
+        if !self.joined.is_empty() {
+            self.joined.retain(|(known, _)| *known != field);
+        }
     }
-}
 
-#[cold]
-fn join(earlier: &mut Cow<[u8]>, value: &[u8]) {
-    earlier.to_mut().extend(b", ".iter().chain(value));
+    #[cold]
+    fn join(&mut self, field: Field, first: &[u8], value: &[u8]) {
+        match self.joined.iter_mut().find(|(known, _)| *known == field) {
+            Some((_, whole)) => whole.extend(b", ".iter().chain(value)),
+            None => self.joined.push((field, [first, b", ", value].concat())),
+        }
+    }
 }
 
 impl Field {
@@ -102,13 +115,17 @@ impl Field {
             8 => is("if-range", Self::IfRange)
                 .or_else(|| is("if-match", Self::IfMatch))
                 .or_else(|| is("priority", Self::Priority)),
+            9 => is("forwarded", Self::Forwarded),
             10 => is("user-agent", Self::UserAgent),
             13 => is("if-none-match", Self::IfNoneMatch),
             14 => {
                 is("sec-fetch-site", Self::SecFetchSite).or_else(|| is("sec-fetch-mode", Self::SecFetchMode))
             }
-            15 => is("accept-encoding", Self::AcceptEncoding),
-            17 => is("if-modified-since", Self::IfModifiedSince),
+            15 => is("accept-encoding", Self::AcceptEncoding)
+                .or_else(|| is("x-forwarded-for", Self::XForwardedFor)),
+            17 => is("if-modified-since", Self::IfModifiedSince)
+                .or_else(|| is("x-forwarded-proto", Self::XForwardedProto)),
+            18 => is("x-forwarded-prefix", Self::XForwardedPrefix),
             19 => is("if-unmodified-since", Self::IfUnmodifiedSince),
             20 => is("available-dictionary", Self::AvailableDictionary),
             _ => None,

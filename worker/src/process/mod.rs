@@ -33,6 +33,7 @@ pub struct Thread {
 }
 
 pub struct Listener {
+    /// It may also hold a Unix socket, whose peers are then trusted proxies.
     pub socket: TcpListener,
     pub kind: Kind,
 }

@@ -1,6 +1,7 @@
 //! From a request to its response, for every protocol. Only an ACME challenge involves I/O.
 
 mod acme;
+pub(crate) mod base_path;
 mod builtin;
 mod conditional;
 mod defaults;
@@ -16,17 +17,18 @@ mod stand_in;
 
 pub(crate) use builtin::Builtin;
 pub(crate) use defaults::Defaults;
+use response::Detail;
 pub(crate) use response::Response;
 use shared::archive::Tier;
 use shared::url;
 
 use crate::http::limits::MAX_TARGET;
-use crate::{Content, Field, Kind, Request, Service};
+use crate::{Content, Field, Kind, Peer, Request, Service};
 
 /// What an answer depends on that is neither in the request nor fixed for the generation.
 #[derive(Clone, Copy)]
-pub(crate) struct Context {
-    pub listener: Kind,
+pub(crate) struct Context<'a> {
+    pub peer: &'a Peer,
     pub stopping: bool,
 }
 
@@ -54,7 +56,12 @@ pub(crate) fn respond(
     context: Context,
     scratch: &mut Scratch,
 ) -> Response {
-    try_respond(service, request, context, scratch).unwrap_or_else(|status| service.builtin.error(status))
+    let mut response = try_respond(service, request, context, scratch)
+        .unwrap_or_else(|status| service.builtin.error(status));
+    if let Detail::Location(location) = &mut response.detail {
+        base_path::relocate(service, request, context, location);
+    }
+    response
 }
 
 /// The error is the status of a built-in page.
@@ -78,7 +85,7 @@ fn try_respond(
         return Err(400);
     }
 
-    if context.listener == Kind::Metrics
+    if context.peer.kind == Kind::Metrics
         && let (b"/metrics", Some(metrics)) = (target.path, &settings.metrics)
     {
         return Ok(builtin::metrics(metrics.expose(&service.expiries)));
@@ -88,11 +95,14 @@ fn try_respond(
     {
         return Ok(builtin.text(proof.into()));
     }
-    if let (Some(port), Kind::Plain) = (settings.redirect_https, context.listener)
-        && !target.path.starts_with(acme::PREFIX)
+    let (whole, within) = (target, service.base_path.strip(target.path));
+    let target = Target { path: within.unwrap_or(whole.path), ..whole };
+    if let (Some(port), Kind::Plain) = (settings.redirect_https, context.peer.kind)
+        && !whole.path.starts_with(acme::PREFIX)
         && !builtin::is_heartbeat(target.path)
+        && let Some(redirect) = to_https(service, request, context, port, whole)?
     {
-        return to_https(authority, port, target);
+        return Ok(redirect);
     }
     if target.path.starts_with(builtin::PREFIX) {
         if !settings.special_pages {
@@ -103,9 +113,13 @@ fn try_respond(
         }
     }
 
-    let (Content::Sites(sites), Kind::Plain | Kind::Tls) = (content, context.listener) else {
+    let (Content::Sites(sites), Kind::Plain | Kind::Tls, Some(_)) = (content, context.peer.kind, within)
+    else {
         return Err(404);
     };
+    if target.path.is_empty() {
+        return Ok(to_root(target));
+    }
     scratch.host.clear();
     let archive = match sites.sole() {
         Some(archive) if !settings.hosts || archive.rules(Tier::Host).is_empty() => archive,
@@ -148,18 +162,41 @@ impl<'a> Target<'a> {
     }
 }
 
+/// Gives nothing if the client has used HTTPS to reach a proxy.
 #[cold]
-fn to_https(authority: &[u8], port: u16, target: Target) -> Result<Response, u16> {
+fn to_https(
+    service: &Service,
+    request: &Request,
+    context: Context,
+    own_port: u16,
+    target: Target,
+) -> Result<Option<Response>, u16> {
     const SCHEME: &[u8] = b"https://";
+    let port = match service.proxies.claims(request, context.peer.address).and_then(|claims| claims.is_https)
+    {
+        Some(true) => return Ok(None),
+        // Our own ports are not the proxy's.
+        Some(false) => 443,
+        None => own_port,
+    };
     let mut location = SCHEME.to_vec();
-    url::normalise_host(authority, &mut location);
+    url::normalise_host(request.get(Field::Host).unwrap_or_default(), &mut location);
     if location == SCHEME {
         return Err(400);
     }
     if port != 443 {
         location.extend(format!(":{port}").bytes());
     }
+    base_path::write_forwarded(service, request, context, &mut location);
     url::encode_path(target.path, &mut location);
     target.carry_query(&mut location);
-    Ok(Response::redirect(301, Default::default(), location))
+    Ok(Some(Response::redirect(301, Default::default(), location)))
+}
+
+/// For the base path without its final slash.
+#[cold]
+fn to_root(target: Target) -> Response {
+    let mut location = b"/".to_vec();
+    target.carry_query(&mut location);
+    Response::redirect(308, Default::default(), location)
 }

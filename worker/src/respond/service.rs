@@ -8,11 +8,12 @@ use std::time::Duration;
 use foldhash::HashMap;
 use shared::archive::Archive;
 
-use crate::Timeouts;
+use crate::proxy::Proxies;
 use crate::respond::{Builtin, Defaults};
 use crate::telemetry::logs::AccessLog;
 use crate::telemetry::metrics::{Expiry, Metrics};
 use crate::transport::tls::Challenges;
+use crate::{BasePath, Timeouts};
 
 pub struct Service {
     pub(crate) content: Content,
@@ -21,6 +22,8 @@ pub struct Service {
     pub(crate) builtin: Builtin,
     pub(crate) challenges: Option<&'static Challenges>,
     pub(crate) expiries: Vec<Expiry>,
+    pub(crate) proxies: Proxies,
+    pub(crate) base_path: BasePath,
 }
 
 pub enum Content {
@@ -82,7 +85,17 @@ impl Service {
             settings,
             challenges: None,
             expiries: Vec::new(),
+            proxies: Proxies::default(),
+            base_path: BasePath::default(),
         }
+    }
+
+    pub fn with_proxies(self, proxies: Proxies) -> Self {
+        Self { proxies, ..self }
+    }
+
+    pub fn with_base_path(self, base_path: BasePath) -> Self {
+        Self { base_path, ..self }
     }
 
     /// Answers the challenges of the server's own ACME client.

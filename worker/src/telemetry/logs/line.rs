@@ -5,6 +5,7 @@ use std::net::IpAddr;
 
 use time::OffsetDateTime;
 
+use crate::proxy::UNIX_PEER;
 use crate::{Field, Kind, Peer, Request, Version};
 
 /// The most bytes that each field takes in a line; the rest is cut. A line must fit a datagram on any system.
@@ -131,6 +132,7 @@ impl Line<'_> {
 
     fn address(&mut self, address: IpAddr) -> &mut Self {
         match address.to_canonical() {
+            address if address == UNIX_PEER.ip() => self.text("unix:"),
             // The formatting machinery would cost as much as the rest of the line.
             IpAddr::V4(address) => {
                 let [a, b, c, d] = address.octets();

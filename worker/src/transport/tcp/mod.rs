@@ -4,6 +4,7 @@
 
 mod linger;
 mod protocol;
+mod proxy_header;
 mod records;
 mod stream;
 
@@ -48,6 +49,7 @@ pub(crate) struct Connection {
     stream: Stream,
     protocol: Protocol,
     peer: Peer,
+    awaits_proxy_header: bool,
     /// Input that the protocol has not consumed.
     unread: Box<[u8]>,
     /// Whether it might consume that now, without more.
@@ -92,11 +94,13 @@ pub(crate) enum Activity {
 }
 
 impl Connection {
-    pub fn new(socket: TcpStream, tls: Option<Box<ServerConnection>>, peer: Peer, now: Instant) -> Self {
+    pub fn new(socket: TcpStream, tls: Option<Box<ServerConnection>>, peer: Peer, handler: &Handler) -> Self {
+        let now = handler.now();
         Self {
             stream: Stream { socket, tls, records: RecordSize::default() },
             protocol: Protocol::Http1(h1::Connection::new(now)),
             peer,
+            awaits_proxy_header: handler.service().proxies.expect_header(&peer),
             unread: Box::default(),
             retry: false,
             readiness: Readiness::More,
@@ -217,6 +221,11 @@ impl Connection {
     fn try_turn(&mut self, workspace: &mut Workspace) -> io::Result<Next> {
         if self.linger.is_some() {
             return self.discard(workspace);
+        }
+        if self.awaits_proxy_header
+            && let Some(next) = self.read_proxy_header(workspace)?
+        {
+            return Ok(next);
         }
         for _ in 0..MAX_ROUNDS {
             let had_backlog = self.backlog.is_some();
