@@ -1,16 +1,18 @@
 """Three servers behind the shipped HAProxy configuration, deployed to as docs/deployment.md describes."""
 
 import contextlib
+import json
 import os
 import re
 import signal
 
 from ..harness import clients, sites
 from ..harness.server import Endpoint, Kawipiko, Server, pack
-from ..harness.system import LOOPBACK, SCRIPTS, expect, free_port, run, wait_until
+from ..harness.system import LOOPBACK, SCRIPTS, expect, free_port, output, run, wait_until
 from ..harness.traffic import Traffic
 
 RELEASES = {"old": b"the old release\n" * 100, "new": b"the new release\n" * 100}
+CLIENT = "127.0.0.9"
 
 
 def haproxy_loses_nothing_to_a_deploy_a_rollback_or_a_stop(docs, folder):
@@ -50,6 +52,75 @@ def _reload(host, page):
     host.wait_until(lambda: clients.get(host["h1"], "/")[1] == page, "the switch")
 
 
+def behind_haproxy_the_log_has_the_client_and_nothing_loops(docs, folder):
+    archive = pack(sites.write(folder / "site", {"index.html": b"home"}), folder / "site.cdb")
+    # The server is to do the redirecting.
+    redirect = {r"\thttp-request redirect .*\n": ""}
+    no_headers = redirect | {r"\thttp-request (set|del)-header .*\n": ""}
+    # Version 1 shows TLS by the client's port alone, which a check cannot count on being able to bind.
+    as_443 = {r"\tdefault_backend": "\thttp-request set-dst-port int(443) if { ssl_fc }\n\tdefault_backend"}
+    ways = {
+        "headers": (redirect, []),
+        "unix": (
+            redirect | {r"(server \w) \S+": rf"\1 {folder}/socket"},
+            ["--bind", f"unix:{folder}/socket"],
+        ),
+        "v1": (no_headers | as_443 | {"rise 2": "rise 2 send-proxy"}, ["--proxy-protocol"]),
+        "v2": (no_headers | {"rise 2": "rise 2 send-proxy-v2-ssl"}, ["--proxy-protocol"]),
+    }
+    for way, (edits, flags) in ways.items():
+        log, front, plain = folder / f"{way}.log", Endpoint("tls", free_port()), Endpoint("h1", free_port())
+        flags += ["--trusted-proxy", LOOPBACK] * (way != "unix")
+        flags += ["--redirect-https", "--access-log", log, "--access-log-format", "json"]
+        with (
+            Kawipiko(archive, docs.certificate, *flags) as host,
+            _haproxy(folder, front, [host] * 3, docs.certificate, plain, edits),
+        ):
+            _expect_one_redirect(plain, front, docs.certificate, log)
+            expect("DOWN" not in (folder / "haproxy.log").read_text(), f"{way}: a health check failed")
+
+
+def haproxy_can_leave_tls_to_the_server(docs, folder):
+    archive = pack(sites.write(folder / "site", {"index.html": b"home"}), folder / "site.cdb")
+    for version in ("send-proxy", "send-proxy-v2"):
+        log, front, plain = (
+            folder / f"{version}.log",
+            Endpoint("tls", free_port()),
+            Endpoint("h1", free_port()),
+        )
+        flags = ["--trusted-proxy", LOOPBACK, "--proxy-protocol", "--redirect-https"]
+        with Kawipiko(
+            archive, docs.certificate, *flags, "--access-log", log, "--access-log-format=json"
+        ) as host:
+            lines = [
+                "defaults",
+                "mode tcp",
+                *(f"timeout {kind} 30s" for kind in ("connect", "client", "server")),
+            ]
+            for endpoint in (plain, front):
+                lines += [f"listen {endpoint.protocol}", f"bind {endpoint.address}"]
+                lines += [f"server a {host[endpoint.protocol].address} {version}"]
+            with _run_haproxy(folder, "\n".join(lines) + "\n", [plain, front]):
+                _expect_one_redirect(plain, front, docs.certificate, log)
+
+
+def _expect_one_redirect(plain, secure, certificate, log):
+    """A client at another address, which lies about itself, goes from port 80 to port 443."""
+    lies = ("X-Forwarded-For: 198.51.100.1", "Forwarded: for=198.51.100.1;proto=https")
+    lies += ("X-Forwarded-Proto: https", "X-Forwarded-Prefix: /forged")
+    said = output(
+        *("curl", "--disable", "-sS", "--location", "--max-redirs", 3, "--cacert", certificate.public),
+        *("--connect-to", f":80:{plain.address}", "--connect-to", f":443:{secure.address}"),
+        *("--interface", CLIENT, *(word for lie in lies for word in ("--header", lie))),
+        *("--write-out", " %{num_redirects} %{url_effective}", "http://localhost/?visit"),
+    )
+    expect(said == "home 1 https://localhost/?visit", f"{log.stem}: curl ended with {said!r}")
+    wait_until(lambda: log.read_text().count("?visit") == 2, "the log")
+    lines = [json.loads(line) for line in log.read_text().splitlines() if "?visit" in line]
+    seen = [(line["client"], line["scheme"], line["status"]) for line in lines]
+    expect(seen == [(CLIENT, "http", 301), (CLIENT, "https", 200)], f"{log.stem}: the log has {seen}")
+
+
 def _switch(host, release):
     (host / "releases").mkdir(parents=True, exist_ok=True)
     run("rsync", "--fuzzy", release, f"{host}/releases/")
@@ -57,12 +128,12 @@ def _switch(host, release):
     return host / "site.cdb"
 
 
-def _haproxy(folder, front, hosts, certificate):
+def _haproxy(folder, front, hosts, certificate, plain=None, edits=None):
     bundle = folder / "site.pem"
     bundle.write_text(certificate.public.read_text() + certificate.private.read_text())
     backends = (host["h1"].address for host in hosts)
     text = re.sub(r"192\.0\.2\.\d:8080", lambda _: next(backends), (SCRIPTS / "haproxy.cfg").read_text())
-    text = text.replace("bind :80", f"bind {LOOPBACK}:{free_port()}").replace(
+    text = text.replace("bind :80", f"bind {LOOPBACK}:{plain.port if plain else free_port()}").replace(
         "bind :443", f"bind {front.address}"
     )
     text = text.replace("/etc/haproxy/site.pem", str(bundle))
@@ -70,9 +141,15 @@ def _haproxy(folder, front, hosts, certificate):
         text = re.sub(r"\t(user|group) .*\n", "", text)
     addresses = re.findall(r"^\t(?:bind|server \w+) (\S*):", text, re.MULTILINE)
     expect(set(addresses) == {LOOPBACK}, f"haproxy.cfg names addresses that were not replaced: {addresses}")
+    for pattern, replacement in (edits or {}).items():
+        text, count = re.subn(pattern, replacement, text)
+        expect(count, f"haproxy.cfg has nothing like {pattern}")
+    return _run_haproxy(folder, text, [front])
 
+
+def _run_haproxy(folder, text, endpoints):
     (folder / "haproxy.cfg").write_text(text)
-    return Server(["haproxy", "-db", "-f", folder / "haproxy.cfg"], folder / "haproxy.log", [front])
+    return Server(["haproxy", "-db", "-f", folder / "haproxy.cfg"], folder / "haproxy.log", endpoints)
 
 
 def _visitors(front, certificate):
@@ -93,5 +170,9 @@ def _visitors(front, certificate):
     }
 
 
-CHECKS = (haproxy_loses_nothing_to_a_deploy_a_rollback_or_a_stop,)
+CHECKS = (
+    haproxy_loses_nothing_to_a_deploy_a_rollback_or_a_stop,
+    behind_haproxy_the_log_has_the_client_and_nothing_loops,
+    haproxy_can_leave_tls_to_the_server,
+)
 PACKAGES = ("haproxy", "rsync", "curl", "nghttp2-client")

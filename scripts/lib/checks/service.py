@@ -1,6 +1,7 @@
 """scripts/install into a staging folder, and what it installs, run for real."""
 
 import os
+import shutil
 import signal
 from pathlib import Path
 
@@ -98,8 +99,12 @@ def sysvinit_script_follows_the_lsb(_docs, folder):
         publish(b"second")
         service("reload", 0)
         wait_until(lambda: serves(b"second"), "the reloaded site")
+        server.unlink()
+        shutil.copy(programs() / server.name, server)
+        service("upgrade", 0)
+        wait_until(lambda: Path("/proc", supervisor.strip(), "exe").samefile(server), "the new program")
         archive.unlink()
-        for action in ("configtest", "reload", "restart"):
+        for action in ("configtest", "reload", "upgrade", "restart"):
             service(action, 6)
         expect(serves(b"second") and pidfile.read_text() == supervisor, "a bad archive disturbed the server")
 
