@@ -8,6 +8,7 @@ use std::time::{Duration, Instant};
 use sha2::{Digest, Sha256};
 use shared::archive::{Archive, Residence};
 use tempfile::TempDir;
+use worker::proxy::Proxies;
 use worker::{Content, Counters, Handler, Kind, Peer, Service, Settings, Sites};
 
 use crate::Question;
@@ -56,6 +57,19 @@ pub fn handler(delayed: bool) -> Handler {
             .map(|delay| service(pack(), Settings { delay, ..Settings::default() }))
     });
     Handler::new(&SERVICES[usize::from(delayed)], &COUNTERS, Instant::now())
+}
+
+/// A handler over the site below `/base`, which believes [`proxies`].
+pub fn proxied_handler() -> Handler {
+    static SERVICE: LazyLock<Service> = LazyLock::new(|| {
+        service(pack(), Settings::default()).with_proxies(proxies()).with_base_path("/base".parse().unwrap())
+    });
+    Handler::new(&SERVICE, &COUNTERS, Instant::now())
+}
+
+/// [`PEER`] is one of them.
+pub fn proxies() -> Proxies {
+    Proxies::new(["127.0.0.1", "10.0.0.0/8"].map(|network| network.parse().unwrap()).into(), false)
 }
 
 /// The `ETag` of a body.
