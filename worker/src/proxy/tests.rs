@@ -104,7 +104,10 @@ fn binary(command: u8, family: u8, body: &[u8]) -> Vec<u8> {
     [BINARY, &[command, family], &(body.len() as u16).to_be_bytes(), body].concat()
 }
 
-fn headers() -> Vec<(Vec<u8>, Option<[&'static str; 2]>, bool)> {
+/// A header, its addresses, and whether it tells of TLS.
+type Example = (Vec<u8>, Option<[&'static str; 2]>, bool);
+
+fn headers() -> Vec<Example> {
     let (v4, v6) = (Some(["192.0.2.1:258", "192.0.2.2:443"]), Some(["[::1]:258", "[::2]:443"]));
     let ports = [1, 2, 1, 187];
     let body = [[192, 0, 2, 1], [192, 0, 2, 2], ports].concat();
