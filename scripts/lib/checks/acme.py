@@ -7,12 +7,13 @@ import os
 import re
 import signal
 import ssl
+import threading
 import types
 
 from ..harness import clients, sites
 from ..harness.process import proc
 from ..harness.server import Endpoint, Server, listen_flags, pack
-from ..harness.system import LOOPBACK, expect, free_port, output, programs, wait_until
+from ..harness.system import LOOPBACK, expect, free_port, output, programs, run
 from ..harness.traffic import Traffic
 from .pebble import Pebble
 
@@ -44,6 +45,30 @@ def one_command_gets_a_certificate_and_renews_it_under_load(_docs, folder):
     return f"{traffic.requests.total():,} requests"
 
 
+def without_bind_flags_it_takes_the_standard_ports(docs, folder):
+    """In a network namespace of its own, which has those ports free and no authority."""
+    if os.geteuid() != 0:
+        return "skipped: only root can make a network namespace"
+    command = [programs() / "kawipiko-server", "--archive", Site(folder).archive, "--domain", NAMES[0]]
+    command += [
+        "--acme",
+        f"https://{LOOPBACK}:1/",
+        "--acme-root",
+        docs.certificate.public,
+        "--acme-state",
+        folder,
+    ]
+    with _Kawipiko(["unshare", "--net", *command], folder / "server.log", []) as server:
+        inside = ("nsenter", "--net", "--target", server.pid)
+        run(*inside, "ip", "link", "set", "lo", "up")
+        curl = ("curl", "--disable", "-sS", "--location", "--insecure", "--connect-to", f"::{LOOPBACK}:")
+        said = output(
+            *inside, *curl, "--write-out", "%{url_effective} %header{alt-svc}", f"http://{NAMES[0]}/"
+        )
+        expect(said == f'{PAGE.decode()}https://{NAMES[0]}/ h3=":443"', f"curl got {said!r}")
+    return None
+
+
 def a_restart_or_an_upgrade_orders_nothing(_docs, folder):
     site = Site(folder)
     with Pebble(folder, site.plain.port) as pebble:
@@ -68,9 +93,14 @@ def a_restart_or_an_upgrade_orders_nothing(_docs, folder):
 
 def killing_the_client_at_any_step_loses_nothing(_docs, folder):
     """Each server's client is killed at another request, which Pebble has by then carried out."""
-    port, steps = free_port(), range(1, 13)
+    port, steps, is_loaded = free_port(), range(1, 13), threading.Event()
     with Pebble(folder, port) as pebble, contextlib.ExitStack() as running:
-        cases = [running.enter_context(_killed_at(step, folder / str(step), pebble, port)) for step in steps]
+        cases = [
+            running.enter_context(_killed_at(step, folder / str(step), pebble, port, is_loaded))
+            for step in steps
+        ]
+        loads = [running.enter_context(case.site.visitors()) for case in cases[2::4]]
+        is_loaded.set()
         for case in cases:
             case.server.wait_until(lambda case=case: OBTAINED in case.server.said(), "a certificate", 60)
             expect(case.keys <= {case.site.file("account.key").read_text()}, "an account key was replaced")
@@ -79,7 +109,9 @@ def killing_the_client_at_any_step_loses_nothing(_docs, folder):
         killed = {case.paths[case.step - 1] for case in cases if "killed by SIGKILL" in case.server.said()}
         wanted = {"dir", "sign-me-up", "order-plz", "chalZ", "finalize-order", "certZ"}
         expect(wanted <= killed, f"it was never killed at {wanted - killed}")
-    return f"{len(killed)} kinds of request"
+    failures = [failure for load in loads for failure in load.failures]
+    expect(not failures, f"{len(failures)} failures, such as {failures[:3]}")
+    return f"killed at {len(killed)} steps, {sum(load.requests.total() for load in loads):,} requests"
 
 
 def the_site_outlives_pebble_and_gets_its_certificate_from_the_next(_docs, folder):
@@ -252,14 +284,15 @@ class _Kawipiko(Server):
 
 
 @contextlib.contextmanager
-def _killed_at(step, folder, pebble, port):
+def _killed_at(step, folder, pebble, port, is_loaded):
     case = types.SimpleNamespace(step=step, site=Site(folder), paths=[], keys=set(), faults=[], server=None)
 
     def kill(path, _request, forward):
         answer = forward()
         case.paths.append(path.split("/")[1])
         if len(case.paths) == step:
-            pids = wait_until(lambda: case.server, "the server").pids()
+            is_loaded.wait(30)
+            pids = case.server.pids()
             (client,) = (pid for pid in pids if proc(pid, "cmdline").startswith("kawipiko: acme client"))
             case.keys.add(case.site.file("account.key").read_text())
             case.faults += _freedoms(client, folder / "empty")
@@ -296,10 +329,11 @@ def _identifier(certificate):
 
 CHECKS = (
     one_command_gets_a_certificate_and_renews_it_under_load,
+    without_bind_flags_it_takes_the_standard_ports,
     a_restart_or_an_upgrade_orders_nothing,
     killing_the_client_at_any_step_loses_nothing,
     the_site_outlives_pebble_and_gets_its_certificate_from_the_next,
     a_refusal_is_explained_and_retry_after_outlasts_restarts,
     renewal_information_brings_a_renewal_forward,
 )
-PACKAGES = ("pebble", "curl", "ngtcp2-client")
+PACKAGES = ("pebble", "curl", "ngtcp2-client", "iproute2")
