@@ -1,5 +1,6 @@
 """How each server is started: one worker on one core, at the best settings found for the workload.
 
+Unless a workload is `tuned`, we run with default flags, and nginx with its default frame size.
 No peer logs requests or sends an ETag, since we do neither by default.
 """
 
@@ -22,24 +23,25 @@ CONNECTIONS = 11_000
 class Stage:
     """What the servers of one run share: a scratch folder, a certificate, archives and two cores."""
 
-    def __init__(self, folder):
-        self.folder = folder
+    def __init__(self, folder, baseline=None):
+        self.folder, self.baseline = folder, baseline
         self.certificate = Certificate(folder)
         cores = sorted(os.sched_getaffinity(0))
         self.load_core, self.server_core = cores[0], cores[-1]
 
-    def start(self, name, workload):
+    def start(self, name, workload, host=LOOPBACK):
         """Starts the named server. Its `endpoint` speaks the workload's protocol."""
-        endpoint = Endpoint(workload.protocol, free_port())
+        endpoint = Endpoint(workload.protocol, free_port(), host)
         command = COMMANDS[name](self, workload, endpoint)
         server = Server(command, self.folder / f"{name}.log", [endpoint], core=self.server_core)
         server.name, server.endpoint = name, endpoint
         return server
 
-    def archive(self, site):
-        archive = self.folder / f"{site.folder.name}.cdb"
-        compression = ["--compress", "gzip", "--exclude", "*.gz"] if site.compressed else []
-        return archive if archive.exists() else pack(site.folder, archive, "--exclude-cache", *compression)
+    def archive(self, workload):
+        site, flags = workload.site(), ["--exclude-cache"] * workload.tuned
+        archive = self.folder / f"{site.folder.name}{'-tuned' * workload.tuned}.cdb"
+        flags += ["--compress", "gzip", "--exclude", "*.gz"] * site.compressed
+        return archive if archive.exists() else pack(site.folder, archive, *flags)
 
     def write(self, name, text):
         (self.folder / name).write_text(text)
@@ -52,10 +54,26 @@ def can_serve(name, workload):
 
 
 def kawipiko(stage, workload, endpoint):
-    content = ["--archive", stage.archive(workload.site()), "--index-all", "--archive-preload"]
+    tuning = ["--index-all", "--archive-preload", "--security-headers-disable"] * workload.tuned
     certificate = [] if endpoint.protocol == "h1" else stage.certificate.flags()
     server = programs() / "kawipiko-server"
-    return [server, *content, "--security-headers-disable", *listen_flags(endpoint), *certificate]
+    return [server, "--archive", stage.archive(workload), *tuning, *listen_flags(endpoint), *certificate]
+
+
+def baseline(stage, workload, endpoint):
+    return [stage.baseline / "kawipiko-server", *kawipiko(stage, workload, endpoint)[1:]]
+
+
+def portable(stage, workload, endpoint):
+    return ["env", "KAWIPIKO_PORTABLE=1", *kawipiko(stage, workload, endpoint)]
+
+
+def bbr(stage, workload, endpoint):
+    return [*kawipiko(stage, workload, endpoint), "--congestion", "bbr"]
+
+
+def cubic(stage, workload, endpoint):
+    return [*kawipiko(stage, workload, endpoint), "--congestion", "cubic"]
 
 
 def logging(stage, workload, endpoint):
@@ -92,7 +110,7 @@ def nginx(stage, workload, endpoint):
         events {{ worker_connections {CONNECTIONS}; multi_accept on; }}
         http {{
             {" ".join(f"{name}_temp_path nginx.tmp;" for name in temporaries)}
-            types {{ text/html html; text/css css; text/plain txt; }}
+            types {{ text/html html; text/css css; text/plain txt; text/javascript js; image/png png; }}
             access_log off;
             etag off;
             server_tokens off;
@@ -110,7 +128,7 @@ def nginx(stage, workload, endpoint):
             ssl_buffer_size {"64k" if large else "16k"};
             ssl_protocols TLSv1.3;
             ssl_conf_command NumTickets 1;
-            http2_chunk_size 16k;
+            http2_chunk_size {"16k" if workload.tuned else "8k"};
             server {{
                 listen {endpoint.address} {listen} deferred backlog=4096;
                 root {site.folder};
@@ -122,7 +140,7 @@ def nginx(stage, workload, endpoint):
 
 def h2o(stage, workload, endpoint):
     site = workload.site()
-    listen = {"host": LOOPBACK, "port": endpoint.port}
+    listen = {"host": endpoint.host, "port": endpoint.port}
     if endpoint.protocol != "h1":
         listen["ssl"] = {
             "certificate-file": str(stage.certificate.public),
@@ -150,7 +168,7 @@ def h2o(stage, workload, endpoint):
 def lighttpd(stage, workload, endpoint):
     site = workload.site()
     configuration = f"""
-        server.bind = "{LOOPBACK}"
+        server.bind = "{endpoint.host}"
         server.port = {endpoint.port}
         server.document-root = "{site.folder}"
         server.upload-dirs = ("{stage.folder}")
@@ -195,7 +213,7 @@ def caddy(stage, workload, endpoint):
             ocsp_stapling off
         }}
         https://:{endpoint.port} {{
-            bind {LOOPBACK}
+            bind {endpoint.host}
             tls {stage.certificate.public} {stage.certificate.private}
             root * {workload.site().folder}
             file_server
@@ -207,12 +225,20 @@ def caddy(stage, workload, endpoint):
 
 def gtlsserver(stage, workload, endpoint):
     keys = [stage.certificate.private, stage.certificate.public]
-    return ["gtlsserver", "--quiet", f"--htdocs={workload.site().folder}", LOOPBACK, endpoint.port, *keys]
+    return [
+        "gtlsserver",
+        "--quiet",
+        f"--htdocs={workload.site().folder}",
+        endpoint.host,
+        endpoint.port,
+        *keys,
+    ]
 
 
 COMMANDS = {
     command.__name__: command
-    for command in (kawipiko, dummy, logging, bare, nginx, h2o, lighttpd, caddy, gtlsserver)
+    for command in (kawipiko, baseline, portable, bbr, cubic, dummy, logging, bare)
+    + (nginx, h2o, lighttpd, caddy, gtlsserver)
 }
 
 # The Debian packages of the peers and of the load generators.

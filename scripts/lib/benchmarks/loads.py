@@ -23,6 +23,24 @@ GNUTLS_OFFER = (
     "--groups=-GROUP-ALL:+GROUP-X25519",
 )
 
+# What Chromium sends when it follows a link.
+BROWSER_HEADERS = (
+    "Connection: keep-alive",
+    'sec-ch-ua: "Chromium";v="140", "Not=A?Brand";v="24"',
+    "sec-ch-ua-mobile: ?0",
+    'sec-ch-ua-platform: "Linux"',
+    "Upgrade-Insecure-Requests: 1",
+    "User-Agent: Mozilla/5.0 (X11; Linux x86_64) AppleWebKit/537.36 (KHTML, like Gecko) Chrome/140.0.0.0",
+    "Accept: text/html,application/xhtml+xml,application/xml;q=0.9,image/avif,image/webp,*/*;q=0.8",
+    "Sec-Fetch-Site: same-origin",
+    "Sec-Fetch-Mode: navigate",
+    "Sec-Fetch-User: ?1",
+    "Sec-Fetch-Dest: document",
+    "Referer: https://example.com/library/index.html",
+    "Accept-Encoding: gzip, deflate, br, zstd",
+    "Accept-Language: en-GB,en;q=0.9",
+)
+
 # Enough for every page of the documentation. Larger sites have files of one size.
 COMPARED_PATHS = 1000
 
@@ -47,6 +65,7 @@ class Session:
         # Rounds last this many times as long once one has ended before the load got going.
         self.patience = 1
         headers = ["Connection: close"] * workload.closes + ["Accept-Encoding: gzip"] * self.site.compressed
+        headers = headers if workload.tuned else BROWSER_HEADERS
         self.header_flags = [word for header in headers for word in ("-H", header)]
 
     def load(self, seconds):

@@ -24,8 +24,11 @@ class Table:
 
     def judge(self, met: bool, *cells: object, target: str) -> None:
         """Adds a row, and notes whether it met its target. Targets are not published with the figures."""
-        self.verdicts.append(Verdict(met, target))
+        self.expect(met, target)
         self.add(*cells)
+
+    def expect(self, met: bool, target: str) -> None:
+        self.verdicts.append(Verdict(met, target))
 
     def __str__(self):
         rows = [self.columns, ["---"] * len(self.columns), *self.rows]

@@ -60,12 +60,13 @@ def tables(results):
     yield comparison("CPU time per request over HTTP/3, in microseconds", over_quic, results)
     yield comparison("99th-percentile latency, in milliseconds", workloads.LATENCY, results)
     yield overheads(results.get("small", {}))
+    yield against_baseline(results)
 
 
 def comparison(title, candidates, results):
     measured = [workload for workload in candidates if workload.name in results]
     servers = dict.fromkeys(name for workload in measured for name in results[workload.name])
-    servers = [name for name in servers if name not in ("dummy", "logging")]
+    servers = [name for name in servers if name not in ("baseline", "dummy", "logging")]
     table = Table(title, "workload", "", *servers, "lead")
     for workload in measured:
         figures = results[workload.name]
@@ -93,4 +94,15 @@ def overheads(small):
             overhead = small[server] / small[baseline] - 1
             cells = (what, figure(small[server]), figure(small[baseline]), f"{overhead:+.1%}")
             table.judge(overhead <= most, *cells, target=f"{what}: at most {most:.0%}")
+    return table
+
+
+def against_baseline(results):
+    table = Table("CPU time per request against the baseline", "workload", OURS, "baseline", "change")
+    for workload in workloads.CPU:
+        figures = results.get(workload.name, {})
+        if OURS in figures and "baseline" in figures:
+            change = figures[OURS] / figures["baseline"] - 1
+            cells = (workload.name, figure(figures[OURS]), figure(figures["baseline"]), f"{change:+.1%}")
+            table.judge(change <= 0.05, *cells, target=f"{workload.name}: at most 5% over the baseline")
     return table

@@ -22,10 +22,12 @@ class Workload:
     closes: bool = False
     # A round lasts this many times as long, so that handshakes count for little, or every path is visited.
     stretch: int = 1
+    # Otherwise we run with default flags, and the load sends the headers of a browser.
+    tuned: bool = True
 
     @property
     def servers(self):
-        return (OURS, *self.others)
+        return (OURS, "baseline", *self.others)
 
 
 def over(rivals, lead):
@@ -54,6 +56,10 @@ CPU = (
         over(PEERS, 1.25),
     ),
     Workload(
+        "browser", "docs, with default flags and a browser's headers", "h1", inputs.docs, loads.wrk(),
+        over(PEERS, 1), tuned=False,
+    ),
+    Workload(
         "many", "100,000 files of 1 KiB, shuffled", "h1", inputs.many, loads.wrk(),
         over(PEERS, 1.7), stretch=4,
     ),
@@ -61,6 +67,10 @@ CPU = (
     Workload(
         "large", "1 MiB, 8 connections", "h1", inputs.large, loads.wrk(8),
         over(PEERS, 1), stretch=2,
+    ),
+    Workload(
+        "large64", "1 MiB, 64 connections", "h1", inputs.large, loads.wrk(),
+        over(PEERS, 1), stretch=4,
     ),
     Workload(
         "tls", "small, HTTP/1.1 over TLS", "tls", inputs.small, loads.wrk(),

@@ -18,10 +18,10 @@ class Process:
         self.name = Path(command[0]).name
         self.log = log
         with open(log, "wb") as file:
+            options.setdefault("stdin", subprocess.DEVNULL)
             options.setdefault("stdout", file)
             self.child = subprocess.Popen(
                 [str(word) for word in pinned(core, *command)],
-                stdin=subprocess.DEVNULL,
                 stderr=file,
                 start_new_session=True,
                 **options,

@@ -17,10 +17,9 @@ PROTOCOLS = ("h1", "tls", "h2", "h3")
 class Endpoint:
     """Where to ask, and in which protocol."""
 
-    def __init__(self, protocol, port):
-        self.protocol = protocol
-        self.port = port
-        self.address = f"{LOOPBACK}:{port}"
+    def __init__(self, protocol, port, host=LOOPBACK):
+        self.protocol, self.host, self.port = protocol, host, port
+        self.address = f"{host}:{port}"
 
     def url(self, path="/"):
         return f"{'http' if self.protocol == 'h1' else 'https'}://{self.address}{path}"

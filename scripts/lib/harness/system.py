@@ -79,6 +79,20 @@ def need(*packages):
 
 
 @functools.cache
+def python_with(*requirements: str) -> Path:
+    """An interpreter that has these packages from PyPI, which are installed once."""
+    folder = Path(
+        os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "kawipiko", "+".join(requirements)
+    )
+    if not (folder / "complete").exists():
+        need("python3-venv")
+        run("/usr/bin/python3", "-m", "venv", "--clear", folder)
+        run(folder / "bin/pip", "install", "--quiet", *requirements)
+        (folder / "complete").touch()
+    return folder / "bin/python"
+
+
+@functools.cache
 def programs():
     """The folder that holds the programs under test, which are built if need be."""
     done = subprocess.run([SCRIPTS / "lib/find-programs"], stdout=subprocess.PIPE, text=True)
