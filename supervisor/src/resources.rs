@@ -31,6 +31,7 @@ impl Resources {
         let metrics = map_metrics(options, &mut memory)?;
         let logs = Logs::open(&options.reporting, metrics.events)?;
         let sockets = Sockets::bind(&options.listen, options.workers.total_threads())?;
+        sockets.choose_congestion(&options.congestion)?;
         let keys = options.tls.as_ref().map(|tls| TlsKeys::new(tls, &mut memory)).transpose()?;
         let acme = options.acme.as_ref().map(|acme| Acme::open(acme, &mut memory)).transpose()?;
         acme.iter().try_for_each(Acme::check)?;

@@ -1,6 +1,7 @@
 //! The listening sockets. The supervisor holds them for life, so that no crash or reload loses an accept queue.
 
 pub mod address;
+mod congestion;
 mod inherit;
 mod unix;
 

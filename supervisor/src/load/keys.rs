@@ -6,7 +6,7 @@ use shared::cli::{Context, Error, Result};
 use shared::log;
 use worker::SharedMemory;
 use worker::metrics::Expiry;
-use worker::tls::{Certificate, Tickets, Tls};
+use worker::tls::{Certificate, Sessions, Tickets, Tls};
 
 use crate::acme::Acme;
 use crate::options;
@@ -19,6 +19,7 @@ pub struct TlsKeys {
     /// Bundles in PEM form.
     self_signed: Vec<String>,
     tickets: Tickets,
+    sessions: Option<Sessions>,
     next_rotation: Instant,
 }
 
@@ -35,10 +36,13 @@ impl TlsKeys {
     }
 
     pub fn inherit(options: &options::Tls, memory: &mut SharedMemory, keys: handover::Keys) -> Result<Self> {
+        let tickets = Tickets::share(memory).context("cannot make the keys for session tickets")?;
+        let sessions = options.early_data.then(|| Sessions::share(tickets, memory)).transpose();
         Ok(Self {
             options: options.clone(),
             self_signed: keys.self_signed,
-            tickets: Tickets::share(memory).context("cannot make the keys for session tickets")?,
+            tickets,
+            sessions: sessions.context("cannot make room for QUIC's sessions")?,
             next_rotation: Instant::now() + keys.until_rotation,
         })
     }
@@ -63,7 +67,10 @@ impl TlsKeys {
             expiries.extend(expiry(&certificate, SELF_SIGNED.to_owned()));
             certificates.push(certificate);
         }
-        Ok((Tls::new(&certificates, self.options.protocols, self.tickets), expiries))
+        Ok((
+            Tls::new(&certificates, self.options.protocols, self.tickets).with_early_data(self.sessions),
+            expiries,
+        ))
     }
 
     pub fn rotate_if_due(&mut self, now: Instant) {
@@ -91,8 +98,12 @@ mod tests {
 
     #[test]
     fn a_ticket_outlives_reloads_and_expires_with_the_second_rotation() {
-        let options =
-            options::Tls { files: vec![], self_signed: vec![Algorithm::P256], protocols: Protocols::Both };
+        let options = options::Tls {
+            files: vec![],
+            self_signed: vec![Algorithm::P256],
+            protocols: Protocols::Both,
+            early_data: false,
+        };
         let mut keys = TlsKeys::new(&options, &mut SharedMemory::default()).unwrap();
         let start = Instant::now();
         let ticket = keys.load(None).unwrap().0.tcp.ticketer.encrypt(b"session").unwrap();

@@ -58,6 +58,7 @@ pub fn load(
         .with_proxies(options.proxy.proxies())
         .with_base_path(options.proxy.base_path.clone())
         .with_expiries(expiries.unwrap_or_default())
+        .with_congestion(options.congestion.quic, options.congestion.tries_bbr)
         .with_challenges(acme.map(|acme| acme.challenges));
     // Last, so that a load that fails does not use up the channels that the serving workers know of.
     let channels = sockets.next_channels().context("cannot make the sockets that forward QUIC packets")?;

@@ -17,6 +17,7 @@ pub const FLAGS: Group = Group {
         Flag::value("bind-tls-2", "ADDR", "the same as --bind-tls"),
         Flag::value("bind-quic", "ADDR", "HTTP/3, on UDP"),
         Flag::value("bind-metrics", "ADDR", "Prometheus text at /metrics"),
+        Flag::value("congestion", "NAME", "congestion control for TCP and QUIC, such as bbr (default auto)"),
     ],
 };
 

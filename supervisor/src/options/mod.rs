@@ -3,6 +3,7 @@
 mod acme;
 pub mod alt_svc;
 mod answers;
+mod congestion;
 mod content;
 mod listen;
 mod proxy;
@@ -19,6 +20,7 @@ use shared::log::{self, Level};
 
 pub use acme::Acme;
 pub use answers::Answers;
+pub use congestion::Congestion;
 pub use content::{Archives, Content};
 pub use listen::Listen;
 pub use proxy::Proxy;
@@ -43,6 +45,7 @@ pub const GROUPS: &[Group] = &[
 pub struct Options {
     pub content: Content,
     pub listen: Listen,
+    pub congestion: Congestion,
     pub acme: Option<Acme>,
     pub tls: Option<Tls>,
     pub answers: Answers,
@@ -82,6 +85,7 @@ impl Options {
             tls: Tls::parse(arguments, &listen, acme.is_some())?,
             acme,
             proxy: Proxy::parse(arguments, &listen)?,
+            congestion: Congestion::parse(arguments, &listen)?,
             listen,
             answers,
             workers,

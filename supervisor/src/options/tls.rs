@@ -19,6 +19,7 @@ pub const FLAGS: Group = Group {
         Flag::switch("tls-self-ed25519", "make a self-signed Ed25519 certificate"),
         Flag::switch("http1-disable", "offer no HTTP/1.1"),
         Flag::switch("http2-disable", "offer no HTTP/2"),
+        Flag::switch("early-data-disable", "refuse requests in the first flight of QUIC (0-RTT)"),
     ],
 };
 
@@ -28,6 +29,8 @@ pub struct Tls {
     /// These rank after the files. Both lists are empty only with `--domain`.
     pub self_signed: Vec<Algorithm>,
     pub protocols: Protocols,
+    /// On QUIC.
+    pub early_data: bool,
 }
 
 /// For a bundle, both are the same.
@@ -53,7 +56,8 @@ impl Tls {
             (true, true) if !has_acme => self_signed.push(Algorithm::P256),
             (true, _) => {}
         }
-        Ok(Some(Self { files, self_signed, protocols }))
+        let early_data = !listen.quic.is_empty() && !arguments.switch("early-data-disable");
+        Ok(Some(Self { files, self_signed, protocols, early_data }))
     }
 }
 

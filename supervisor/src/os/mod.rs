@@ -2,6 +2,7 @@
 
 #![allow(unsafe_code)]
 
+pub mod congestion;
 pub mod exec;
 pub mod passing;
 pub mod process;

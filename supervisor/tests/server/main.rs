@@ -23,6 +23,7 @@ mod reported;
 mod requests;
 #[cfg(not(target_os = "macos"))]
 mod sandbox;
+mod sending;
 mod service;
 mod sites;
 mod stop;

@@ -7,7 +7,7 @@ mod tests;
 mod thread_group;
 
 use std::io::{self, ErrorKind, Read};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use acceptor::Acceptor;
 use connections::Connections;
@@ -28,6 +28,10 @@ const CONTROL: usize = WAKER + 1;
 
 const MAX_EVENTS: usize = 256;
 
+/// A fast QUIC download would wake the thread for every few packets. If it has nothing else to do, it lets
+/// acknowledgements gather for this long, and sends in larger batches. Only Linux has such batches.
+const GATHER: Duration = Duration::from_micros(250);
+
 pub(crate) struct EventLoop {
     poll: Poll,
     workspace: Workspace,
@@ -39,6 +43,8 @@ pub(crate) struct EventLoop {
     control: Option<UnixStream>,
     obeyed: Option<Order>,
     drained: bool,
+    /// How long the last wait for events took.
+    waited: Duration,
     shortages_seen: usize,
 }
 
@@ -48,7 +54,7 @@ impl EventLoop {
         let registry = poll.registry();
         let waker = Waker::new(registry, Token(WAKER))?;
         let quic = thread.quic.zip(tls).map(|(thread, tls)| {
-            quic::Server::new(thread, tls.quic.clone(), &service.settings, registry, Token(FIRST_QUIC))
+            quic::Server::new(thread, tls.quic.clone(), service, registry, Token(FIRST_QUIC))
         });
         let event_loop = Self {
             workspace: Workspace::new(Handler::new(service, thread.counters, now)),
@@ -59,6 +65,7 @@ impl EventLoop {
             control: None,
             obeyed: None,
             drained: false,
+            waited: Duration::ZERO,
             shortages_seen: 0,
         };
         Ok((event_loop, waker))
@@ -105,17 +112,27 @@ impl EventLoop {
     }
 
     fn wait(&mut self, events: &mut Events) -> io::Result<()> {
-        let now = Instant::now();
+        let mut now = Instant::now();
         let quic = self.quic.as_ref().and_then(|quic| quic.deadline(now));
         let deadline = [self.acceptor.deadline(), self.workspace.handler.deadline(), quic]
             .into_iter()
             .flatten()
             .fold(self.connections.deadline(now), Ord::min);
+        if self.quic.as_mut().is_some_and(quic::Server::was_streaming)
+            && cfg!(target_os = "linux")
+            && self.waited < GATHER
+            && deadline > now
+            && events.iter().all(|event| (FIRST_QUIC..WAKER).contains(&event.token().0))
+        {
+            std::thread::sleep(GATHER);
+            now = Instant::now();
+        }
         match self.poll.poll(events, Some(deadline.saturating_duration_since(now))) {
             Err(error) if error.kind() == ErrorKind::Interrupted => events.clear(),
             result => result?,
         }
         self.workspace.handler.set_now(Instant::now());
+        self.waited = self.workspace.handler.now() - now;
         self.workspace.handler.counters().beats.add(1);
         Ok(())
     }

@@ -11,7 +11,7 @@ use nix::sys::resource::{Resource, getrlimit};
 
 use crate::Counters;
 use crate::telemetry::metrics::ServerCounters;
-use crate::transport::tls::{Challenges, TicketKeys};
+use crate::transport::tls::{Challenges, SessionSlot, TicketKeys};
 
 /// A type that can live in shared memory.
 ///
@@ -42,6 +42,11 @@ unsafe impl Shared for TicketKeys {
 // SAFETY: as above, by way of another such struct.
 unsafe impl Shared for Challenges {
     const LAYOUT: &str = "acme-challenges-1";
+}
+
+// SAFETY: as above.
+unsafe impl Shared for SessionSlot {
+    const LAYOUT: &str = "quic-sessions-1";
 }
 
 /// The files behind the shared regions. Dropping it closes them and leaves the regions mapped.

@@ -3,11 +3,13 @@
 pub(crate) mod mapping;
 mod send_queue;
 mod socket;
+mod tcp;
 
 use std::sync::LazyLock;
 
 pub(crate) use send_queue::SendQueue;
 pub(crate) use socket::*;
+pub(crate) use tcp::{round_trips, use_cubic};
 
 /// Whether to do without everything that OpenBSD lacks. `KAWIPIKO_PORTABLE=1` takes the same paths elsewhere.
 pub fn is_portable() -> bool {

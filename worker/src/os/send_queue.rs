@@ -1,15 +1,11 @@
 //! Keeps down what the kernel holds of a TCP connection's output without having sent it.
 
-#![allow(unsafe_code)]
-
 use std::io;
-use std::mem::MaybeUninit;
-use std::os::fd::AsRawFd;
-use std::time::Duration;
 
 use mio::net::TcpStream;
 
-use crate::http::limits::{MAX_STEP, MIN_STEP, step};
+use super::tcp::{Status, status};
+use crate::http::limits::{MAX_STEP, MIN_STEP};
 
 /// The BSDs refuse a larger buffer by default.
 const MAX_SEND_BUFFER: usize = 7 << 18;
@@ -21,15 +17,6 @@ pub(crate) struct SendQueue {
     credit: u32,
     /// What the kernel was last told to hold at the most.
     limit: u32,
-}
-
-/// What the kernel knows of a connection.
-struct Status {
-    step: usize,
-    /// The congestion window, in bytes.
-    window: usize,
-    /// Only Linux says.
-    unsent: Option<usize>,
 }
 
 impl SendQueue {
@@ -69,7 +56,7 @@ impl SendQueue {
             }
             // The buffer also holds what is in flight. Following the window keeps it from capping a fast link.
             _ => {
-                if self.move_limit((window + window / 4 + step).min(MAX_SEND_BUFFER)) {
+                if self.move_limit(window.saturating_add(window / 4 + step).min(MAX_SEND_BUFFER)) {
                     // Linux doubles the size, and reports a socket writable when a third of that is free.
                     let share = if cfg!(target_os = "linux") { 3 } else { 4 };
                     socket.set_send_buffer_size(self.limit as usize / 4 * share)?;
@@ -86,44 +73,5 @@ impl SendQueue {
             self.limit = wanted as u32;
         }
         is_far
-    }
-}
-
-#[cfg(target_os = "linux")]
-fn status(socket: &TcpStream) -> io::Result<Status> {
-    let info = tcp_info(socket)?;
-    Ok(Status {
-        step: step(info.tcpi_pacing_rate, Duration::from_secs(1)),
-        window: (info.tcpi_snd_cwnd as usize).saturating_mul(info.tcpi_snd_mss as usize).min(MAX_SEND_BUFFER),
-        unsent: Some(info.tcpi_notsent_bytes as usize),
-    })
-}
-
-#[cfg(any(target_os = "freebsd", target_os = "openbsd"))]
-fn status(socket: &TcpStream) -> io::Result<Status> {
-    let info = tcp_info(socket)?;
-    Ok(Status {
-        step: step(info.tcpi_snd_cwnd.into(), Duration::from_micros(info.tcpi_rtt.into())),
-        window: (info.tcpi_snd_cwnd as usize).min(MAX_SEND_BUFFER),
-        unsent: None,
-    })
-}
-
-#[cfg(not(any(target_os = "linux", target_os = "freebsd", target_os = "openbsd")))]
-fn status(_: &TcpStream) -> io::Result<Status> {
-    Err(io::ErrorKind::Unsupported.into())
-}
-
-#[cfg(any(target_os = "linux", target_os = "freebsd", target_os = "openbsd"))]
-fn tcp_info(socket: &TcpStream) -> io::Result<libc::tcp_info> {
-    let mut info = MaybeUninit::<libc::tcp_info>::zeroed();
-    let mut length = size_of_val(&info) as libc::socklen_t;
-    // SAFETY: the kernel writes at most `length` bytes, and any bytes make a `tcp_info`, zeros included.
-    unsafe {
-        let (level, name) = (libc::IPPROTO_TCP, libc::TCP_INFO);
-        let result =
-            libc::getsockopt(socket.as_raw_fd(), level, name, info.as_mut_ptr().cast(), &raw mut length);
-        nix::errno::Errno::result(result)?;
-        Ok(info.assume_init())
     }
 }

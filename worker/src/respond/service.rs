@@ -12,6 +12,7 @@ use crate::proxy::Proxies;
 use crate::respond::{Builtin, Defaults};
 use crate::telemetry::logs::AccessLog;
 use crate::telemetry::metrics::{Expiry, Metrics};
+use crate::transport::quic::Congestion;
 use crate::transport::tls::Challenges;
 use crate::{BasePath, Timeouts};
 
@@ -24,6 +25,8 @@ pub struct Service {
     pub(crate) expiries: Vec<Expiry>,
     pub(crate) proxies: Proxies,
     pub(crate) base_path: BasePath,
+    pub(crate) congestion: Congestion,
+    pub(crate) tries_bbr: bool,
 }
 
 pub enum Content {
@@ -87,6 +90,8 @@ impl Service {
             expiries: Vec::new(),
             proxies: Proxies::default(),
             base_path: BasePath::default(),
+            congestion: Congestion::default(),
+            tries_bbr: false,
         }
     }
 
@@ -101,6 +106,12 @@ impl Service {
     /// Answers the challenges of the server's own ACME client.
     pub fn with_challenges(self, challenges: Option<&'static Challenges>) -> Self {
         Self { challenges, ..self }
+    }
+
+    /// A TCP connection inherits the algorithm of its listener. With `tries_bbr` that is BBR for TLS, and the
+    /// connection changes to CUBIC unless it has a distant link to itself.
+    pub fn with_congestion(self, quic: Congestion, tries_bbr: bool) -> Self {
+        Self { congestion: quic, tries_bbr, ..self }
     }
 
     /// Adds these to the metrics. Of several with the same labels, the earliest counts.

@@ -5,7 +5,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use quinn_proto::crypto::rustls::QuicServerConfig;
-use quinn_proto::{Endpoint, EndpointConfig, IdleTimeout, ServerConfig, TransportConfig};
+use quinn_proto::{
+    BloomTokenLog, Endpoint, EndpointConfig, IdleTimeout, ServerConfig, TransportConfig,
+    ValidationTokenConfig,
+};
 
 use super::Congestion;
 use super::connection_id::Issuer;
@@ -23,6 +26,12 @@ const CONNECTION_WINDOW: u32 = 256 << 10;
 
 /// After a crash every client of the dead worker needs a reset. Each is smaller than the packet that it answers.
 const RESET_INTERVAL: Duration = Duration::from_millis(1);
+
+/// A client that has no token gets only three times what it sent, until its handshake ends (RFC 9000, section 8.1).
+/// A thread remembers those that were spent with it, in so many bytes.
+const TOKEN_LOG: usize = 512 << 10;
+const TOKENS_EXPECTED: u64 = 400_000;
+const TOKEN_LIFETIME: Duration = Duration::from_secs(12 * 60 * 60);
 
 /// Runs in the worker: the endpoint seeds a random generator, which must not be shared through `fork`.
 pub fn endpoint(
@@ -53,6 +62,9 @@ pub fn endpoint(
 
     let crypto = QuicServerConfig::try_from(tls).map_err(io::Error::other)?;
     let mut server = ServerConfig::new(Arc::new(crypto), router.keys.tokens.clone());
-    server.transport_config(Arc::new(transport));
+    let mut tokens = ValidationTokenConfig::default();
+    let log = BloomTokenLog::new_expected_items(TOKEN_LOG, TOKENS_EXPECTED);
+    tokens.lifetime(TOKEN_LIFETIME).log(Arc::new(log)).sent(1);
+    server.transport_config(Arc::new(transport)).validation_token_config(tokens);
     Ok(Endpoint::new(Arc::new(endpoint), Some(Arc::new(server)), !may_fragment, None))
 }

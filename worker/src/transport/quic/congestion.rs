@@ -14,6 +14,9 @@ const INITIAL_WINDOW: u64 = 32 * 1200;
 /// A round trip that is longer than the shortest by an eighth, or by this if that is more, shows a queue.
 const MIN_QUEUE: Duration = Duration::from_millis(3);
 
+/// While there is a queue, slow start grows this many times more slowly, so that it does not overrun it (RFC 9406).
+const SLOW_START_BRAKE: u64 = 16;
+
 /// Without a queue, one byte may be lost for so many that arrive. More is a policer or a very short buffer.
 const DELIVERED_PER_LOSS: u64 = 40;
 
@@ -72,17 +75,15 @@ struct Path {
     has_queue: bool,
     /// In bytes delivered.
     credit: u64,
-    /// No loss or queue has been reported to the algorithm yet.
-    is_starting: bool,
 }
 
 impl Path {
     fn new() -> Self {
-        Self { has_queue: false, credit: MAX_FORGIVEN * DELIVERED_PER_LOSS / 2, is_starting: true }
+        Self { has_queue: false, credit: MAX_FORGIVEN * DELIVERED_PER_LOSS / 2 }
     }
 
     fn note_delivery(&mut self, bytes: u64, round_trip: Duration, shortest: Duration) {
-        self.has_queue = round_trip > shortest + MIN_QUEUE.max(shortest / 8);
+        self.has_queue = shows_queue(round_trip, shortest);
         self.credit = (self.credit + bytes).min(MAX_FORGIVEN * DELIVERED_PER_LOSS);
     }
 
@@ -94,20 +95,24 @@ impl Path {
     }
 }
 
+fn shows_queue(round_trip: Duration, shortest: Duration) -> bool {
+    round_trip > shortest + MIN_QUEUE.max(shortest / 8)
+}
+
 impl Controller for Control {
     fn on_sent(&mut self, now: Instant, bytes: u64, last_packet: u64) {
         self.algorithm.on_sent(now, bytes, last_packet);
     }
 
     fn on_ack(&mut self, now: Instant, sent: Instant, bytes: u64, app_limited: bool, rtt: &RttEstimator) {
-        self.algorithm.on_ack(now, sent, bytes, app_limited, rtt);
-        let Some(path) = &mut self.path else { return };
-        path.note_delivery(bytes, rtt.get(), rtt.min());
-        // Slow start ends when the link is full, not a round trip after its queue has overflowed.
-        if path.is_starting && path.has_queue && !app_limited {
-            path.is_starting = false;
-            self.algorithm.on_congestion_event(now, sent, false, 0);
+        let mut growth = bytes;
+        if let Some(path) = &mut self.path {
+            path.note_delivery(bytes, rtt.get(), rtt.min());
+            if shows_queue(now.saturating_duration_since(sent), rtt.min()) {
+                growth /= SLOW_START_BRAKE;
+            }
         }
+        self.algorithm.on_ack(now, sent, growth, app_limited, rtt);
     }
 
     fn on_end_acks(&mut self, now: Instant, in_flight: u64, app_limited: bool, largest: Option<u64>) {
@@ -115,13 +120,9 @@ impl Controller for Control {
     }
 
     fn on_congestion_event(&mut self, now: Instant, sent: Instant, is_persistent: bool, lost: u64) {
-        if let Some(path) = &mut self.path {
-            if path.forgives(lost) && !is_persistent {
-                return;
-            }
-            path.is_starting = false;
+        if !self.path.as_mut().is_some_and(|path| path.forgives(lost)) || is_persistent {
+            self.algorithm.on_congestion_event(now, sent, is_persistent, lost);
         }
-        self.algorithm.on_congestion_event(now, sent, is_persistent, lost);
     }
 
     fn on_mtu_update(&mut self, mtu: u16) {

@@ -24,6 +24,15 @@ pub struct Connection {
     is_draining: bool,
 }
 
+/// What a connection has left to send after its turn.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Backlog {
+    None,
+    /// It waits for acknowledgements, or for the pacer.
+    Congested,
+    Ready,
+}
+
 /// Buffers that a thread lends to each of its connections in turn.
 #[derive(Default)]
 pub struct Scratch {
@@ -66,8 +75,7 @@ impl Connection {
         self.quic.close(now, error_code(code), Bytes::new());
     }
 
-    /// Says whether there may be more to send.
-    pub fn transmit(&mut self, now: Instant, sender: &mut Sender) -> bool {
+    pub fn transmit(&mut self, now: Instant, sender: &mut Sender) -> Backlog {
         let (mut packets, mut was_refilled) = (0, false);
         while packets < PACKETS_PER_TURN && sender.paused_until().is_none() {
             let segments = sender.max_segments(self.listener);
@@ -76,7 +84,8 @@ impl Connection {
                     (Some(transmit), _) => transmit,
                     // If a refill does not leave either, the client's address has yet to be validated.
                     (None, false) if !mem::replace(&mut was_refilled, true) && self.refill(now) => continue,
-                    (None, _) => return false,
+                    (None, false) => return Backlog::None,
+                    (None, true) => return Backlog::Congested,
                 };
             was_refilled = false;
             packets += transmit.segment_size.map_or(1, |segment| transmit.size.div_ceil(segment));
@@ -85,7 +94,7 @@ impl Connection {
             }
             sender.send(self.listener, transmit, now);
         }
-        true
+        Backlog::Ready
     }
 
     pub fn deadline(&mut self, handler: &Handler) -> Option<Instant> {

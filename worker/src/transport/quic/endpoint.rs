@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use bytes::BytesMut;
 use quinn_proto::{ConnectionHandle, DatagramEvent, EndpointEvent, Incoming};
 
-use super::connection::{Connection, Scratch};
+use super::connection::{Backlog, Connection, Scratch};
 use super::udp::{Packet, Sender};
 use crate::Handler;
 use crate::http::h3::Code;
@@ -47,6 +47,8 @@ pub struct Endpoint {
     /// [`MAX_CONNECTIONS`], except in tests.
     pub(super) capacity: usize,
     next_shed: Instant,
+    /// The last turn served only connections that wait for acknowledgements to send more.
+    pub(super) is_streaming: bool,
 }
 
 struct Entry {
@@ -73,6 +75,7 @@ impl Endpoint {
             is_refusing: false,
             capacity: MAX_CONNECTIONS,
             next_shed: Instant::now(),
+            is_streaming: false,
         }
     }
 
@@ -110,6 +113,7 @@ impl Endpoint {
                 entry.alarm = None;
             }
         }
+        self.is_streaming = !self.queue.is_empty();
         for _ in 0..self.queue.len().min(CONNECTIONS_PER_TURN) {
             if self.sender.paused_until().is_none()
                 && let Some(handle) = self.queue.pop_front()
@@ -214,7 +218,8 @@ impl Endpoint {
                 connection.quic.handle_event(reply);
             }
         }
-        let has_more = connection.transmit(now, &mut self.sender);
+        let backlog = connection.transmit(now, &mut self.sender);
+        self.is_streaming &= backlog == Backlog::Congested && connection.was_established();
 
         // A failed handshake stays in the count for as long as it takes up room.
         if let Some(began) = entry.handshake.take_if(|_| connection.was_established()) {
@@ -230,7 +235,7 @@ impl Endpoint {
             self.alarms.insert((deadline, handle));
         }
         // quinn can give a connection up while it sends, and reports that only when asked again.
-        if has_more || connection.quic.is_drained() {
+        if backlog == Backlog::Ready || connection.quic.is_drained() {
             self.wake(handle);
         }
     }

@@ -32,7 +32,7 @@ pub use self::sockets::{Channels, Parts, Sockets, ThreadSockets};
 #[doc(hidden)]
 pub use self::sockets::{Channels as Mailboxes, Sockets as Switchboard, ThreadSockets as Station};
 use self::udp::{Packet, Receiver, Sender, Socket};
-use crate::{Handler, Settings};
+use crate::{Handler, Service};
 
 /// How often a stopping thread with no connections of its own looks whether the others still need it.
 const RELAY_CHECK: Duration = Duration::from_millis(20);
@@ -66,7 +66,7 @@ impl Server {
     pub fn new(
         share: ThreadSockets,
         tls: Arc<rustls::ServerConfig>,
-        settings: &Settings,
+        service: &Service,
         registry: &Registry,
         first_token: Token,
     ) -> io::Result<Self> {
@@ -80,11 +80,11 @@ impl Server {
         }
         let sockets: Vec<_> = listeners.into_iter().map(|listener| listener.socket).collect();
         let may_fragment = sockets.iter().any(|socket| socket.may_fragment());
-        let timeouts = settings.timeouts;
+        let timeouts = service.settings.timeouts;
         let quic = config::endpoint(
             &router,
             tls,
-            Congestion::default(),
+            service.congestion,
             timeouts.map(|timeouts| timeouts.idle),
             may_fragment,
         )?;
@@ -135,6 +135,11 @@ impl Server {
             return Some(now);
         }
         self.endpoint.deadline().into_iter().chain(self.relay_check).min()
+    }
+
+    /// Whether all that the last turn did was to answer acknowledgements with more of some downloads. Asking resets it.
+    pub fn was_streaming(&mut self) -> bool {
+        std::mem::take(&mut self.endpoint.is_streaming)
     }
 
     /// For a reload: leaves the UDP sockets to the new generation, which forwards what is ours.

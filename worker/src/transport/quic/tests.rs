@@ -51,7 +51,7 @@ impl Bench {
 
         let (poll, handler) =
             (Poll::new().unwrap(), testing::handler(&[], Settings { timeouts, ..Settings::default() }));
-        let server = Server::new(share, tls, handler.settings(), poll.registry(), Token(0)).unwrap();
+        let server = Server::new(share, tls, handler.service(), poll.registry(), Token(0)).unwrap();
         Self { server, address, poll, handler, client }
     }
 

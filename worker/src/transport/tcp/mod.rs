@@ -2,6 +2,7 @@
 //!
 //! All of that happens in the thread's buffers. A connection owns memory only for what is left over.
 
+mod congestion;
 mod linger;
 mod protocol;
 mod proxy_header;
@@ -11,6 +12,7 @@ mod stream;
 use std::io;
 use std::time::{Duration, Instant};
 
+use congestion::BbrTrial;
 use linger::Linger;
 use mio::event::Event;
 use mio::net::TcpStream;
@@ -61,6 +63,7 @@ pub(crate) struct Connection {
     backlog: Option<Box<Backlog>>,
     /// HTTP/2 has more to send, and waits until its last step has left. Meanwhile it goes on reading.
     awaits_room: bool,
+    bbr: Option<Box<BbrTrial>>,
     linger: Option<Linger>,
     /// When it was accepted, or the peer last took a real amount.
     active: Instant,
@@ -107,11 +110,17 @@ impl Connection {
             hung_up: false,
             backlog: None,
             awaits_room: false,
+            bbr: None,
             linger: None,
             active: now,
             undelivered: None,
             interest: None,
         }
+    }
+
+    /// A TLS connection has inherited BBR from its listener.
+    pub fn try_bbr(&mut self) {
+        self.bbr = self.stream.tls.is_some().then(Box::default);
     }
 
     #[inline]
@@ -281,6 +290,7 @@ impl Connection {
             if self.stream.tls.is_some() && handler.now() - self.active > RESTART_AFTER {
                 self.stream.records = RecordSize::default();
             }
+            self.bbr.take_if(|trial| !trial.continues(&self.stream.socket, output.len(), handler.now()));
             (self.active, self.undelivered) = (handler.now(), None);
         }
         let flush = self.stream.send(output, handler.service(), self.is_over())?.then;

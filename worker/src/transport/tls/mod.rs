@@ -7,6 +7,7 @@ mod certificate;
 mod challenges;
 mod error;
 mod pem;
+mod sessions;
 mod sni;
 #[cfg(test)]
 mod tests;
@@ -24,6 +25,8 @@ use rustls::server::NoServerSessionStorage;
 pub use certificate::{Algorithm, Certificate};
 pub use challenges::Challenges;
 pub use error::CertificateError;
+pub(crate) use sessions::SessionSlot;
+pub use sessions::Sessions;
 pub(crate) use tickets::TicketKeys;
 pub use tickets::Tickets;
 pub use x509::Issuance;
@@ -33,7 +36,7 @@ pub use x509::Issuance;
 pub struct Tls {
     /// For TCP listeners.
     pub tcp: Arc<ServerConfig>,
-    /// For QUIC listeners. It accepts no early data.
+    /// For QUIC listeners.
     pub quic: Arc<ServerConfig>,
 }
 
@@ -64,6 +67,17 @@ impl Tls {
         quic.alpn_protocols = vec![b"h3".to_vec()];
         tcp.alpn_protocols = protocols.names().iter().map(|name| name.as_bytes().to_vec()).collect();
         Self { tcp: Arc::new(tcp), quic: Arc::new(quic) }
+    }
+
+    /// With `sessions`, QUIC resumes from those alone, and accepts early data.
+    pub fn with_early_data(mut self, sessions: Option<Sessions>) -> Self {
+        if let Some(sessions) = sessions {
+            let quic = Arc::make_mut(&mut self.quic);
+            (quic.session_storage, quic.ticketer) = (Arc::new(sessions), Arc::new(sessions::NoTickets));
+            // QUIC allows no other amount (RFC 9001, section 4.6.1).
+            quic.max_early_data_size = u32::MAX;
+        }
+        self
     }
 }
 

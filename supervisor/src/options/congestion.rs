@@ -1,0 +1,52 @@
+//! The algorithm of congestion control, for TCP and QUIC alike.
+
+use shared::cli::{Arguments, Error, Result};
+use shared::log;
+use worker::quic;
+
+use super::Listen;
+use crate::os;
+
+const QUIC: [(&str, quic::Congestion); 3] =
+    [("bbr", quic::Congestion::Bbr), ("cubic", quic::Congestion::Cubic), ("reno", quic::Congestion::Reno)];
+
+#[derive(Default)]
+pub struct Congestion {
+    /// Otherwise the system's default.
+    pub tcp: Option<String>,
+    /// TLS connections start with BBR, where the system offers it and its default is CUBIC.
+    pub tries_bbr: bool,
+    pub quic: quic::Congestion,
+}
+
+impl Congestion {
+    /// The name must be known to each transport that is in use.
+    pub fn parse(arguments: &Arguments, listen: &Listen) -> Result<Self> {
+        let Some(name) = arguments.text("congestion")?.filter(|name| name != "auto") else {
+            return Ok(Self { tries_bbr: os::congestion::is_cubic_on_linux(), ..Self::default() });
+        };
+        let (has_tcp, has_quic) = (!listen.tcp.is_empty(), !listen.quic.is_empty());
+        let of_quic = |name: &str| QUIC.iter().find(|(known, _)| *known == name).map(|&(_, quic)| quic);
+        let is_for_tcp = !has_quic || has_tcp && os::congestion::CAN_CHOOSE;
+        if is_for_tcp && !os::congestion::exists(&name) || has_quic && of_quic(&name).is_none() {
+            let mut names =
+                if is_for_tcp { os::congestion::available() } else { QUIC.map(|it| it.0.into()).into() };
+            names.retain(|name| !has_quic || of_quic(name).is_some());
+            names.insert(0, "auto".into());
+            let names = names.join(", ");
+            return Err(Error::usage(format!(
+                "--congestion {name:?} is not available here; choose from {names}"
+            )));
+        }
+        if has_tcp && !is_for_tcp {
+            log::warn!(
+                "this system lets no program choose TCP's algorithm, so --congestion applies to QUIC alone"
+            );
+        }
+        Ok(Self {
+            quic: of_quic(&name).unwrap_or_default(),
+            tcp: is_for_tcp.then_some(name),
+            tries_bbr: false,
+        })
+    }
+}

@@ -1,0 +1,85 @@
+//! What the kernel tells of a TCP connection's path and congestion control.
+
+#![allow(unsafe_code)]
+
+use std::io;
+use std::time::Duration;
+
+use mio::net::TcpStream;
+
+/// What the kernel knows of a connection.
+pub(super) struct Status {
+    pub step: usize,
+    /// The congestion window, in bytes.
+    pub window: usize,
+    /// Only Linux says.
+    pub unsent: Option<usize>,
+}
+
+#[cfg(target_os = "linux")]
+pub(super) fn status(socket: &TcpStream) -> io::Result<Status> {
+    let info = tcp_info(socket)?;
+    Ok(Status {
+        step: crate::http::limits::step(info.tcpi_pacing_rate, Duration::from_secs(1)),
+        window: (info.tcpi_snd_cwnd as usize).saturating_mul(info.tcpi_snd_mss as usize),
+        unsent: Some(info.tcpi_notsent_bytes as usize),
+    })
+}
+
+#[cfg(any(target_os = "freebsd", target_os = "openbsd"))]
+pub(super) fn status(socket: &TcpStream) -> io::Result<Status> {
+    let info = tcp_info(socket)?;
+    Ok(Status {
+        step: crate::http::limits::step(
+            info.tcpi_snd_cwnd.into(),
+            Duration::from_micros(info.tcpi_rtt.into()),
+        ),
+        window: info.tcpi_snd_cwnd as usize,
+        unsent: None,
+    })
+}
+
+#[cfg(not(any(target_os = "linux", target_os = "freebsd", target_os = "openbsd")))]
+pub(super) fn status(_: &TcpStream) -> io::Result<Status> {
+    Err(io::ErrorKind::Unsupported.into())
+}
+
+#[cfg(any(target_os = "linux", target_os = "freebsd", target_os = "openbsd"))]
+fn tcp_info(socket: &TcpStream) -> io::Result<libc::tcp_info> {
+    let mut info = std::mem::MaybeUninit::<libc::tcp_info>::zeroed();
+    let mut length = size_of_val(&info) as libc::socklen_t;
+    // SAFETY: the kernel writes at most `length` bytes, and any bytes make a `tcp_info`, zeros included.
+    unsafe {
+        let (level, name) = (libc::IPPROTO_TCP, libc::TCP_INFO);
+        let result = libc::getsockopt(
+            std::os::fd::AsRawFd::as_raw_fd(socket),
+            level,
+            name,
+            info.as_mut_ptr().cast(),
+            &raw mut length,
+        );
+        nix::errno::Errno::result(result)?;
+        Ok(info.assume_init())
+    }
+}
+
+/// The smoothed round trip and the shortest.
+#[cfg(target_os = "linux")]
+pub(crate) fn round_trips(socket: &TcpStream) -> Option<(Duration, Duration)> {
+    let info = tcp_info(socket).ok()?;
+    Some((Duration::from_micros(info.tcpi_rtt.into()), Duration::from_micros(info.tcpi_min_rtt.into())))
+}
+
+/// It is asked for only where CUBIC is the system's default, which anyone may choose.
+#[cfg(target_os = "linux")]
+pub(crate) fn use_cubic(socket: &TcpStream) {
+    let _ = socket2::SockRef::from(socket).set_tcp_congestion(b"cubic");
+}
+
+#[cfg(not(target_os = "linux"))]
+pub(crate) fn round_trips(_: &TcpStream) -> Option<(Duration, Duration)> {
+    None
+}
+
+#[cfg(not(target_os = "linux"))]
+pub(crate) fn use_cubic(_: &TcpStream) {}
