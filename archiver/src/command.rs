@@ -145,6 +145,7 @@ fn adjust(defaults: Options, arguments: &Arguments) -> Result<Options> {
         methods: arguments
             .value("compress-level", |it| compress::with_levels(&methods, it))?
             .unwrap_or(methods),
+        max_compressed: arguments.raw("compress").map_or(defaults.max_compressed, |_| u64::MAX),
         minify: arguments.switch("minify"),
         identity: !arguments.switch("exclude-identity"),
         precompressed: arguments.explicit_switch("include-precompressed").unwrap_or(defaults.precompressed),

@@ -9,6 +9,9 @@ use crate::report::progress::Style;
 use crate::site::listing;
 use crate::sources::ignore::Filter;
 
+/// A larger file is a download or a video. The strongest brotli would spend many minutes on it, mostly for nothing.
+const MAX_COMPRESSED: u64 = 64 << 20;
+
 /// The settings of one pack. [`command::options`](crate::command::options) makes them from flags.
 #[derive(Clone, Debug)]
 pub struct Options {
@@ -23,6 +26,8 @@ pub struct Options {
     pub(crate) live: Option<String>,
 
     pub(crate) methods: Vec<Method>,
+    /// A larger file is stored as it is.
+    pub(crate) max_compressed: u64,
     /// Whether a body that has been compressed is stored as it was, too.
     pub(crate) identity: bool,
     /// Whether `a.js.gz` and `a.js.br` are encodings of `a.js`.
@@ -58,6 +63,7 @@ impl Options {
             minify: false,
             live: None,
             methods: Vec::new(),
+            max_compressed: u64::MAX,
             identity: true,
             precompressed: false,
             sources_cache: None,
@@ -83,6 +89,7 @@ impl Options {
         let release = release::Settings::recommended(archive.clone());
         Self {
             methods: Method::recommended(),
+            max_compressed: MAX_COMPRESSED,
             precompressed: true,
             etag: true,
             release,

@@ -77,6 +77,32 @@ pub(crate) fn read_at(file: &File, offset: u64, length: usize) -> io::Result<Vec
     Ok(bytes)
 }
 
+/// A part of a file, mapped so that the kernel can copy it to another. We must not read it ourselves: if the file
+/// has shrunk, a system call fails with `EFAULT`, but our own read would raise `SIGBUS`.
+pub(crate) struct Mapped(memmap2::Mmap);
+
+impl Mapped {
+    pub fn new(file: &File, offset: u64, length: u64) -> io::Result<Self> {
+        let length =
+            isize::try_from(length).map_err(|_| io::Error::other("too large for a 32-bit program to map"))?;
+        // SAFETY: the bytes are only passed to `write`, which assumes nothing of them.
+        let mapping = unsafe { memmap2::MmapOptions::new().offset(offset).len(length as usize).map(file) }?;
+        // Only a hint.
+        let _ = mapping.advise(memmap2::Advice::Sequential);
+        Ok(Self(mapping))
+    }
+
+    pub fn bytes(&self) -> &[u8] {
+        &self.0
+    }
+
+    /// Stops the pages that have been used from counting as our memory. They stay in the page cache.
+    pub fn release(&self) {
+        // SAFETY: the mapping is shared and read-only, so a page that is needed again comes back as it was.
+        let _ = unsafe { self.0.unchecked_advise(memmap2::UncheckedAdvice::DontNeed) };
+    }
+}
+
 /// Whether our parent told us to ignore `signal`, as `nohup` does.
 pub(crate) fn is_ignored(signal: c_int) -> bool {
     // SAFETY: all zeros is a valid `sigaction`, and with a null new action the call only fills in the old one.

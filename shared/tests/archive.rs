@@ -145,3 +145,51 @@ fn a_damaged_archive_of_the_go_program_is_refused_or_has_only_sound_entries() {
     }
     assert!((50..300).contains(&opened), "{opened}");
 }
+
+/// Has `/0` in the CDB, and the other bodies after it and a hole that `reserve` leaves.
+fn pack_with_tail(reserve: u64) -> (NamedTempFile, Vec<Vec<u8>>) {
+    let file = NamedTempFile::new().unwrap();
+    let mut writer = Writer::new(file.reopen().unwrap()).unwrap();
+    writer.allow_tail(reserve + 2_500, reserve);
+    let headers = writer.headers(&Headers::default()).unwrap();
+    let bodies: Vec<_> = [10, 3_000, 0, 20].map(|length| vec![length as u8; length]).into();
+    for (number, bytes) in bodies.iter().enumerate() {
+        let body = writer.body(&Sha256::digest(bytes).into(), bytes).unwrap();
+        assert_eq!(writer.has_tail(), number > 0);
+        let variants = [Variant { encoding: Encoding::Identity, body }].into_iter().collect();
+        let entry = Entry::File(Action::Serve { status: 200, headers, variants });
+        writer.entry(format!("/{number}").as_bytes(), &entry).unwrap();
+    }
+    writer.finish().unwrap();
+    (file, bodies)
+}
+
+#[test]
+fn bodies_after_the_cdb_are_found_on_both_sides_of_4_gib() {
+    let reserves = [Some(1_000), cfg!(target_pointer_width = "64").then_some(MAX_CDB_SIZE - 2_500)];
+    for reserve in reserves.into_iter().flatten() {
+        let (file, bodies) = pack_with_tail(reserve);
+        let archive = Archive::open(file.path(), Residence::Mapped).unwrap();
+        for (number, bytes) in bodies.iter().enumerate() {
+            assert_eq!(body(&archive, format!("/{number}").as_bytes()), Some(&bytes[..]));
+        }
+        assert!(archive.size() > reserve + 5_000);
+        assert_eq!((archive.schema_name(), archive.verify()), ("kawipiko-2026b", vec![]));
+    }
+}
+
+#[test]
+fn a_tail_that_is_cut_short_is_refused_and_one_that_is_changed_is_found() {
+    let (file, _) = pack_with_tail(1_000);
+    let sound = fs::read(file.path()).unwrap();
+    assert!(cdb::CDB::open(file.path()).unwrap().get(b"/3").is_some());
+    let open = |bytes: &[u8]| {
+        fs::write(file.path(), bytes).unwrap();
+        Archive::open(file.path(), Residence::Memory)
+    };
+    assert!((2_000..sound.len()).all(|length| open(&sound[..length]).is_err()));
+    for at in (sound.len() - 3_236..sound.len()).step_by(3) {
+        let damaged = [&sound[..at], &[sound[at] ^ 0x80], &sound[at + 1..]].concat();
+        assert!(!open(&damaged).unwrap().verify().is_empty(), "byte {at}");
+    }
+}

@@ -3,10 +3,11 @@
 use std::borrow::Cow;
 use std::fs::File;
 use std::io::{self, BufReader, BufWriter, Read, Seek, Write};
+use std::os::unix::fs::FileExt;
 use std::path::Path;
 
 use sha2::{Digest as _, Sha256};
-use shared::archive::Digest;
+use shared::archive::{Digest, Span};
 
 use crate::os;
 
@@ -23,7 +24,8 @@ pub(crate) struct Content {
 
 pub(crate) enum Place {
     Memory(Vec<u8>),
-    File(File),
+    /// From this offset on.
+    File(File, u64),
 }
 
 /// Collects a body that is made piece by piece.
@@ -41,17 +43,22 @@ impl Content {
 
     /// The first `length` bytes of `file`, which is read again later if they are many.
     pub fn from_file(file: &File, length: u64, digest: Option<Digest>) -> io::Result<Self> {
+        Self::from_part(file, Span { offset: 0, length }, digest)
+    }
+
+    pub fn from_part(file: &File, span: Span, digest: Option<Digest>) -> io::Result<Self> {
+        let Span { offset, length } = span;
         if length <= MAX_IN_MEMORY {
-            return Ok(Self::from_bytes(os::read_at(file, 0, length as usize)?, digest));
+            return Ok(Self::from_bytes(os::read_at(file, offset, length as usize)?, digest));
         }
-        let digest = digest.map_or_else(|| hash(from_start(file, length)?), Ok)?;
-        Ok(Self { digest, length, place: Place::File(file.try_clone()?) })
+        let digest = digest.map_or_else(|| hash(read_part(file, offset, length)), Ok)?;
+        Ok(Self { digest, length, place: Place::File(file.try_clone()?, offset) })
     }
 
     pub fn reader(&self) -> io::Result<Box<dyn Read + '_>> {
         Ok(match &self.place {
             Place::Memory(bytes) => Box::new(&bytes[..]),
-            Place::File(file) => Box::new(from_start(file, self.length)?),
+            Place::File(file, offset) => Box::new(read_part(file, *offset, self.length)),
         })
     }
 
@@ -62,7 +69,7 @@ impl Content {
             Place::Memory(bytes) => {
                 Ok(bytes.get(offset as usize..).map_or(&[][..], |rest| &rest[..length]).into())
             }
-            Place::File(file) => os::read_at(file, offset, length).map(Cow::Owned),
+            Place::File(file, start) => os::read_at(file, start + offset, length).map(Cow::Owned),
         }
     }
 }
@@ -102,9 +109,20 @@ impl Write for Spool {
     }
 }
 
-fn from_start(mut file: &File, length: u64) -> io::Result<impl Read> {
-    file.rewind()?;
-    Ok(BufReader::with_capacity(FILE_BUFFER, file.take(length)))
+fn read_part(file: &File, offset: u64, length: u64) -> impl Read {
+    BufReader::with_capacity(FILE_BUFFER, ReadAt { file, offset }.take(length))
+}
+
+/// Reads a file without moving its position, which other threads share.
+struct ReadAt<'a> {
+    file: &'a File,
+    offset: u64,
+}
+
+impl Read for ReadAt<'_> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        self.file.read_at(buffer, self.offset).inspect(|&length| self.offset += length as u64)
+    }
 }
 
 fn hash(mut reader: impl Read) -> io::Result<Digest> {

@@ -2,7 +2,7 @@
 
 use std::borrow::Cow;
 use std::io;
-use std::sync::OnceLock;
+use std::sync::{LazyLock, OnceLock};
 
 use shared::archive::{Digest, dcz};
 use zstd::zstd_safe::{self, CCtx, CDict, CParameter, DCtx};
@@ -39,19 +39,14 @@ impl<'a> Dictionary<'a> {
 
     /// `content` in `dcz`, from the cache if it is there.
     pub fn delta(&self, content: &Content, caches: &Caches) -> io::Result<Content> {
-        let recipe = self.recipe();
+        let usage = if self.tables.is_some() { "shared" } else { "prefix" };
+        let recipe = format!("{} {usage} {}", recipe(), hex(&self.digest));
         if let Some(Some(delta)) = caches.compressed(&content.digest, &recipe) {
             return Ok(delta);
         }
         let delta = Content::from_bytes(self.compress(&content.part(0, MAX_SIZE as usize)?)?, None);
         caches.remember_compressed(&content.digest, &recipe, Some(&delta))?;
         Ok(delta)
-    }
-
-    /// Names all that decides the output, as [`Method::recipe`](super::compress::Method::recipe) does.
-    fn recipe(&self) -> String {
-        let usage = if self.tables.is_some() { "shared" } else { "prefix" };
-        format!("zstd {} {LEVEL} {usage} {}", zstd_safe::version_string(), hex(&self.digest))
     }
 
     fn compress(&self, content: &[u8]) -> io::Result<Vec<u8>> {
@@ -66,6 +61,13 @@ impl<'a> Dictionary<'a> {
         context.compress2(&mut frame, content).map_err(error)?;
         Ok([&dcz::MAGIC[..], &self.digest, &frame].concat())
     }
+}
+
+/// Names the compressor, as [`Method::recipe`](super::compress::Method::recipe) does.
+pub(crate) fn recipe() -> &'static str {
+    static RECIPE: LazyLock<String> =
+        LazyLock::new(|| format!("zstd {} {LEVEL}", zstd_safe::version_string()));
+    &RECIPE
 }
 
 /// Whether a delta of `size` bytes is worth storing beside an `ordinary` body of so many.

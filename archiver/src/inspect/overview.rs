@@ -62,7 +62,7 @@ impl<'a> Overview<'a> {
             "bodies": bodies.collect::<Map<_, _>>(),
             "header_rules": self.header_rules,
         });
-        if self.history != History::default() {
+        if self.history.is_needed() {
             overview["kept"] = self.history.kept.len().into();
             overview["mutable"] = self.history.mutable.len().into();
             overview["dictionary"] = self.dictionary().into();

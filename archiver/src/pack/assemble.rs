@@ -11,14 +11,17 @@ use shared::headers::Headers;
 use shared::pattern::TreeBuilder;
 use shared::url;
 
+use super::output::Output;
 use super::prepare::{Bodies, Prepared, PreparedPath, Preparer};
 use crate::body::content::{Content, Place};
+use crate::os::Mapped;
 use crate::rules::{Answer, Route, Rules};
 use crate::site::media_type::MediaType;
 use crate::sources::walk::Source;
 
 pub(crate) struct Assembler<'a> {
     writer: Writer,
+    output: &'a Output,
     preparer: &'a Preparer<'a>,
     /// The files that routes serve, once they are stored.
     targets: HashMap<Source<'a>, Option<Stored>>,
@@ -39,12 +42,13 @@ pub(crate) struct Stored {
 }
 
 impl<'a> Assembler<'a> {
-    pub fn new(writer: Writer, preparer: &'a Preparer<'a>, rules: &Rules<'a>) -> Self {
+    pub fn new(writer: Writer, output: &'a Output, preparer: &'a Preparer<'a>, rules: &Rules<'a>) -> Self {
         let targets = rules.routes().filter_map(Route::file).map(|source| (source, None)).collect();
         let anchors = rules.routes().filter(|_| preparer.options.slash_redirects).filter_map(Route::anchor);
         let markers = anchors.filter(|key| key.len() > 1).collect();
         Self {
             writer,
+            output,
             preparer,
             targets,
             markers,
@@ -59,6 +63,10 @@ impl<'a> Assembler<'a> {
     }
 
     pub fn file(&mut self, source: Source<'a>, prepared: &Prepared) -> io::Result<Stored> {
+        // Once bodies go to the tail, zeros ahead of the CDB could land on them.
+        if !self.writer.has_tail() {
+            self.output.prefill(self.position(), source.file.stamp.size);
+        }
         let stored = self.store(prepared, Entry::File)?;
         if let Some(target) = self.targets.get_mut(&source) {
             *target = Some(stored.clone());
@@ -166,7 +174,10 @@ impl<'a> Assembler<'a> {
     fn body(&mut self, content: &Content) -> io::Result<Body> {
         match &content.place {
             Place::Memory(bytes) => self.writer.body(&content.digest, bytes),
-            Place::File(_) => self.writer.stream_body(&content.digest, content.length, content.reader()?),
+            Place::File(file, offset) => {
+                let mapped = Mapped::new(file, *offset, content.length)?;
+                self.output.during_long_write(&mapped, || self.writer.body(&content.digest, mapped.bytes()))
+            }
         }
     }
 

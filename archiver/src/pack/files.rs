@@ -43,6 +43,19 @@ impl<'a> Files<'a> {
         paths.filter(|path| release::is_fingerprinted(path)).collect()
     }
 
+    /// About the most that all records but bodies take: entries, header blocks, rules and their hash tables.
+    pub fn catalogue_size(&self, rules: &Rules, fingerprinted: usize) -> u64 {
+        /// A path's entry, with a few variants. The path itself is also in the list of paths.
+        const ENTRY: usize = 160;
+        /// A fingerprinted file or a rule may have a header block of its own.
+        const BLOCK: usize = 1 << 10;
+        const COMMON_BLOCKS: usize = 64 << 10;
+        // Pages have two or three paths, and other files one.
+        let files = self.all().map(|it| 2 * (ENTRY + 2 * (it.folder.path.len() + it.file.name.len())) as u64);
+        let blocks = (fingerprinted + rules.routes().count()) * BLOCK + COMMON_BLOCKS;
+        files.sum::<u64>() + (blocks + rules.headers.len()) as u64
+    }
+
     /// Whether neither a file nor an exact rule has `path`.
     pub fn is_free(&self, path: &[u8]) -> bool {
         !self.ruled.contains(path) && self.site.resolve(path).is_none()

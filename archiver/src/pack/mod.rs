@@ -14,7 +14,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Instant;
 
 use foldhash::HashSet;
-use shared::archive::{Encoding, Writer, dcz};
+use shared::archive::{Encoding, MAX_CDB_SIZE, MAX_SIZE, Writer, dcz};
 use shared::cli::{Context, Error, Result};
 use shared::log::{self, Level, debug, warn};
 use shared::pattern::Tree;
@@ -31,7 +31,7 @@ use crate::report::progress::Progress;
 use crate::rules::{Route, Rules};
 use crate::site::listing::Format;
 use crate::site::{Site, compose};
-use crate::sources::stamp::{CHANGED, FileId};
+use crate::sources::stamp::FileId;
 use crate::sources::walk::{self, Inventory, Omissions, Source};
 use crate::{Options, Summary};
 
@@ -44,6 +44,9 @@ const MAX_READ_AHEAD: u64 = 256 << 20;
 /// Roughly what a file in flight holds besides its content.
 const JOB_OVERHEAD: u64 = 1 << 10;
 
+/// By how much to multiply the guess at the CDB's size, in each attempt.
+const MARGINS: [u64; 4] = [1, 8, 64, 4096];
+
 /// How many ignored paths the summary names.
 const NAMED_IGNORED: usize = 3;
 
@@ -52,7 +55,12 @@ const NAMED_IGNORED: usize = 3;
 /// Warnings and the wrong lines of rules files go to the log. All threads have ended when this returns.
 pub fn pack(options: &Options) -> Result<Summary> {
     let started = Instant::now();
-    let summary = on_threads(options, || pack_on_pool(options))?;
+    // Only a pack shows how much room the CDB needs before its tail. The first guess is nearly always enough.
+    let mut attempts =
+        MARGINS.into_iter().map(|margin| on_threads(options, || pack_on_pool(options, margin)));
+    let crowded = cannot_write(options, ErrorKind::FileTooLarge.into());
+    let summary =
+        attempts.find(|outcome| outcome.as_ref().err() != Some(&crowded)).unwrap_or(Err(crowded))?;
     Ok(Summary { archive: options.archive.clone(), elapsed: started.elapsed(), ..summary })
 }
 
@@ -69,7 +77,8 @@ pub(crate) fn on_threads<T: Send>(options: &Options, work: impl FnOnce() -> Resu
     pool.build_scoped(rayon::ThreadBuilder::run, |pool| pool.install(work)).context("cannot start threads")?
 }
 
-fn pack_on_pool(options: &Options) -> Result<Summary> {
+/// It reserves `margin` times the likely size of all records but bodies.
+fn pack_on_pool(options: &Options, margin: u64) -> Result<Summary> {
     let output = Output::create(&options.archive, options.durable)?;
     let compresses = !options.methods.is_empty() || options.release.deltas || options.release.dictionary;
     let compress_cache = options.compress_cache.as_deref().filter(|_| compresses);
@@ -99,21 +108,23 @@ fn pack_on_pool(options: &Options) -> Result<Summary> {
         compressed: Default::default(),
     };
     for source in files.all() {
-        check_size(source, options)?;
+        check_size(source)?;
         summary.sources.add(source.file.stamp.size);
     }
     if options.release.dictionary {
         let dictionary = SiteDictionary::choose(files.all(), &preparer, previous.as_ref(), &caches)?;
         preparer.release.dictionary = dictionary.filter(|it| files.is_free(it.path().as_bytes()));
     }
-    let writer = output.file.try_clone().and_then(Writer::new).map_err(|it| cannot_write(options, it))?;
+    let mut writer = output.file.try_clone().and_then(Writer::new).map_err(|it| cannot_write(options, it))?;
+    let fingerprinted = assets.len() + previous.as_ref().map_or(0, |previous| previous.retired.len());
+    writer.allow_tail(cdb_limit(), margin * files.catalogue_size(&rules, fingerprinted));
     let pack = Pack {
         options,
         files: &files,
         rules: &rules,
         preparer: &preparer,
         output: &output,
-        assembler: Assembler::new(writer, &preparer, &rules),
+        assembler: Assembler::new(writer, &output, &preparer, &rules),
         tally: preparer.release.tally(),
         progress: Progress::new(options.progress, summary.sources),
         summary,
@@ -166,7 +177,8 @@ impl<'a> Pack<'a> {
             self.listings(format)?;
         }
         self.assembler.rules(self.rules).map_err(failed)?;
-        let (history, changes) = preparer.release.finish(self.tally);
+        let (history, changes) =
+            preparer.release.finish(self.tally, options.methods.iter().map(|it| it.recipe()));
         Ok(Summary {
             paths: self.assembler.paths,
             digest: self.assembler.finish(&history).map_err(failed)?,
@@ -186,11 +198,14 @@ impl<'a> Pack<'a> {
         };
         let jobs = sources.map(|source| (source, source.file.stamp.size.min(MAX_IN_MEMORY) + JOB_OVERHEAD));
         pipeline::run(jobs, self.budget(), prepare, |&(source, ref prepared)| {
-            output.prefill(self.assembler.position(), source.file.stamp.size);
-            let stored = self.assembler.file(source, prepared).or_else(|error| match error.kind() {
-                ErrorKind::InvalidData => source.fail(CHANGED),
-                _ => Err(cannot_write(options, error)),
-            })?;
+            let stored = self.assembler.file(source, prepared);
+            // A file that has shrunk fails both; this error says why.
+            prepared
+                .file
+                .iter()
+                .try_for_each(|(file, stamp)| stamp.check(file))
+                .or_else(|it| source.fail(it))?;
+            let stored = stored.map_err(|error| cannot_write(options, error))?;
             written.store(self.assembler.position(), Relaxed);
             self.report(source, prepared, &stored);
             Ok(())
@@ -232,12 +247,16 @@ impl<'a> Pack<'a> {
 }
 
 /// Refuses at once a file that could only be found too large after minutes of work.
-fn check_size(source: Source, options: &Options) -> Result<()> {
-    let may_shrink = !options.identity && !options.methods.is_empty();
-    if source.file.stamp.size > u32::MAX.into() && !may_shrink {
-        return source.fail("larger than the 4 GiB that an archive can hold; leave it out with --exclude");
+fn check_size(source: Source) -> Result<()> {
+    if source.file.stamp.size >= MAX_SIZE - MAX_CDB_SIZE {
+        return source.fail("too large for an archive, which holds 16 TiB; leave it out with --exclude");
     }
     Ok(())
+}
+
+/// The size from which bodies go after the CDB. Tests lower it, so as not to need gigabytes.
+fn cdb_limit() -> u64 {
+    std::env::var("KAWIPIKO_CDB_LIMIT").ok().and_then(|text| text.parse().ok()).unwrap_or(MAX_CDB_SIZE)
 }
 
 fn report_omissions(omissions: &Omissions, inventory: &Inventory, top: &Path) -> Summary {
@@ -278,7 +297,10 @@ fn log_file(source: Source, stored: &Stored) {
 fn cannot_write(options: &Options, error: io::Error) -> Error {
     let remedy = match error.kind() {
         ErrorKind::FileTooLarge if error.raw_os_error().is_none() => {
-            "; leave files out with --exclude, or use --compress with --exclude-identity"
+            let archive = options.archive.display();
+            return Error::failure(format_args!(
+                "{archive}: its paths and headers alone would pass 4 GiB; split the site"
+            ));
         }
         ErrorKind::StorageFull | ErrorKind::QuotaExceeded => {
             "; the old and the new archive must fit side by side"

@@ -5,7 +5,10 @@ use std::io;
 use std::os::unix::fs::{FileExt, MetadataExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::mpsc::{self, RecvTimeoutError};
 use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::thread;
+use std::time::Duration;
 
 use shared::cli::{Context, Error, Result};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGQUIT, SIGTERM, SIGXFSZ};
@@ -18,6 +21,9 @@ const WRITE_BACK_STEP: u64 = 8 << 20;
 
 /// How much is prefilled at once. A file of an eighth of this makes a large write of its own.
 const PREFILL_STEP: u64 = 512 << 10;
+
+/// In this time a fast machine copies some tens of MiB.
+const TENDING_INTERVAL: Duration = Duration::from_millis(10);
 
 /// The temporary files that have a name, which an interrupt must remove.
 static NAMED: Mutex<Vec<PathBuf>> = Mutex::new(Vec::new());
@@ -93,6 +99,26 @@ impl Output {
         if self.durable && start < end {
             os::start_write_back(&self.file, start, end - start);
         }
+    }
+
+    /// Runs `write`, which copies all of `source` in one call. Meanwhile it keeps our memory flat and the disk busy.
+    pub fn during_long_write<T>(&self, source: &os::Mapped, write: impl FnOnce() -> T) -> T {
+        // Asking the disk to start can block, so each chore has a thread.
+        let chores: [&(dyn Fn() + Sync); 2] =
+            [&|| source.release(), &|| self.write_back(self.file.metadata().map_or(0, |it| it.len()))];
+        thread::scope(|scope| {
+            let _until_dropped = chores.map(|chore| {
+                let (running, ended) = mpsc::channel::<()>();
+                // The copy is right all the same if no thread can be had.
+                let _ = thread::Builder::new().spawn_scoped(scope, move || {
+                    while ended.recv_timeout(TENDING_INTERVAL) == Err(RecvTimeoutError::Timeout) {
+                        chore();
+                    }
+                });
+                running
+            });
+            write()
+        })
     }
 
     /// Puts the finished file in the place of the old archive.

@@ -18,7 +18,7 @@ use crate::body::compress::{Method, is_worthwhile};
 use crate::body::content::{Content, Place, Spool};
 use crate::body::{delta, precompressed, stored};
 use crate::cache::{Caches, Known};
-use crate::release::{Delta, Release, Standing};
+use crate::release::{Delta, Release, Standing, Unchanged};
 use crate::site::media_type::MediaType;
 use crate::sources::stamp::Stamp;
 use crate::sources::walk::Source;
@@ -46,6 +46,8 @@ pub(crate) struct Prepared<'a> {
     pub paths: Vec<PreparedPath<'a>>,
     pub bodies: Bodies,
     pub deltas: Vec<Delta>,
+    /// The file that a large body is still to be copied from, and the stamp that it must still have then.
+    pub file: Option<(File, Stamp)>,
     pub is_cached: bool,
 }
 
@@ -130,7 +132,7 @@ impl<'a> Preparer<'a> {
 
     /// The bodies of content that is in memory.
     pub fn bodies_of(&self, content: Content) -> io::Result<Bodies> {
-        Ok(self.bodies(Input::new(Vec::new(), content, false), &self.methods)?.0)
+        Ok(self.bodies(Input::new(Vec::new(), content, false), &self.methods, None)?.0)
     }
 
     fn read(&self, source: Source) -> io::Result<Input> {
@@ -140,6 +142,9 @@ impl<'a> Preparer<'a> {
             Known::Digest(digest) => Some(digest),
             Known::Nothing => None,
         };
+        if let Some(content) = digest.and_then(|digest| self.release.unchanged(&path, &digest)?.content()) {
+            return Ok(Input::new(path, content, true));
+        }
         let file = source.open()?;
         let content = Content::from_file(&file, stamp.size, digest);
         // A file that has shrunk fails both; this error says why.
@@ -148,7 +153,7 @@ impl<'a> Preparer<'a> {
         if digest.is_none() {
             self.caches.remember_source(&file, &stamp, &content)?;
         }
-        let file = matches!(content.place, Place::File(_)).then_some((file, stamp));
+        let file = matches!(content.place, Place::File(..)).then_some((file, stamp));
         Ok(Input { file, ..Input::new(path, content, digest.is_some()) })
     }
 
@@ -204,12 +209,26 @@ impl<'a> Preparer<'a> {
         let mut paths: Vec<_> =
             paths.into_iter().map(|path| self.path(path, media_type, &input.content)).collect();
         let is_encoded = paths.iter().filter_map(|it| it.headers.as_ref()).any(is_encoded);
-        let verbatim = verbatim || is_encoded || media_type.is_compressed() || input.content.length == 0;
+        let verbatim = verbatim
+            || is_encoded
+            || media_type.is_compressed()
+            || !(1..=self.options.max_compressed).contains(&input.content.length);
         input.precompressed.retain(|_| !verbatim);
-        let mut deltas = if verbatim { Vec::new() } else { self.deltas(&mut paths, &input.content)? };
-        let (bodies, is_cached) = self.bodies(input, if verbatim { &[] } else { &self.methods })?;
+        let unchanged = paths
+            .first()
+            .filter(|_| !verbatim)
+            .and_then(|it| self.release.unchanged(&it.path, &input.content.digest));
+        let file = input
+            .file
+            .as_ref()
+            .map(|(file, stamp)| file.try_clone().map(|file| (file, *stamp)))
+            .transpose()?;
+        let mut deltas =
+            if verbatim { Vec::new() } else { self.deltas(&mut paths, &input.content, unchanged.as_ref())? };
+        let (bodies, is_cached) =
+            self.bodies(input, if verbatim { &[] } else { &self.methods }, unchanged.as_ref())?;
         deltas.retain(|delta| delta::pays(delta.content.length, bodies.smallest()));
-        Ok(Prepared { media_type, paths, bodies, deltas, is_cached })
+        Ok(Prepared { media_type, paths, bodies, deltas, file, is_cached })
     }
 
     fn path(&self, path: Vec<u8>, media_type: MediaType, content: &Content) -> PreparedPath<'a> {
@@ -224,18 +243,28 @@ impl<'a> Preparer<'a> {
     }
 
     /// Adds the fields that offer dictionaries, and compresses `content` with each that a browser may have for it.
-    fn deltas(&self, paths: &mut [PreparedPath], content: &Content) -> io::Result<Vec<Delta>> {
+    fn deltas(
+        &self,
+        paths: &mut [PreparedPath],
+        content: &Content,
+        unchanged: Option<&Unchanged>,
+    ) -> io::Result<Vec<Delta>> {
         for PreparedPath { path, standing, headers } in &mut *paths {
             headers.iter_mut().for_each(|it| self.release.announce(path, *standing, content.length, it));
         }
         let Some(PreparedPath { path, headers: Some(headers), .. }) = paths.first() else {
             return Ok(Vec::new());
         };
-        self.release.deltas(path, headers, content, self.caches)
+        self.release.deltas(path, headers, content, unchanged, self.caches)
     }
 
-    /// Also tells whether a cache has helped.
-    fn bodies(&self, mut input: Input, methods: &[(Method, String)]) -> io::Result<(Bodies, bool)> {
+    /// Also tells whether a cache or the previous archive has helped.
+    fn bodies(
+        &self,
+        mut input: Input,
+        methods: &[(Method, String)],
+        unchanged: Option<&Unchanged>,
+    ) -> io::Result<(Bodies, bool)> {
         let (digest, mut is_cached) = (input.content.digest, input.is_cached);
         let mut encodings = std::mem::take(&mut input.precompressed);
         // A copy of the content need not have the same compressed files beside it.
@@ -248,7 +277,8 @@ impl<'a> Preparer<'a> {
             if encodings.iter().any(|(encoding, _)| *encoding == method.encoding()) {
                 continue;
             }
-            let cached = self.caches.compressed(&digest, recipe);
+            let reused = unchanged.and_then(|old| old.compressed(method.encoding(), recipe));
+            let cached = reused.map(Some).or_else(|| self.caches.compressed(&digest, recipe));
             is_cached |= cached.is_some();
             let kept = cached.map_or_else(|| self.compress(&input, *method, recipe), Ok)?;
             encodings.extend(kept.map(|content| (method.encoding(), content)));

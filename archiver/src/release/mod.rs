@@ -9,6 +9,7 @@ mod fields;
 mod fingerprint;
 mod kept;
 mod previous;
+mod reuse;
 mod settings;
 
 use std::collections::BTreeSet;
@@ -27,6 +28,7 @@ pub(crate) use self::dictionary::{Pages, SiteDictionary};
 use self::kept::Kept;
 pub(crate) use self::kept::KeptFile;
 pub(crate) use self::previous::Previous;
+pub(crate) use self::reuse::Unchanged;
 use self::settings::CachePolicy;
 pub(crate) use self::settings::{FLAGS, Settings};
 use crate::body::content::Content;
@@ -136,10 +138,14 @@ impl<'a> Release<'a> {
         Standing { change, naming, date: same.and_then(|old| old.date()) }
     }
 
+    /// The previous archive's file at `path`, if its content has this `digest`.
+    pub fn unchanged(&self, path: &[u8], digest: &Digest) -> Option<Unchanged<'a>> {
+        Unchanged::find(self.previous?, path, digest)
+    }
+
     /// Whether the previous archive has a fingerprinted file at `path` with this `digest`.
     pub fn has_published_asset(&self, path: &[u8], digest: &Digest) -> bool {
-        let old = self.previous.filter(|_| is_fingerprinted(path)).and_then(|previous| previous.file(path));
-        old.is_some_and(|old| old.has_content(digest))
+        is_fingerprinted(path) && self.unchanged(path, digest).is_some()
     }
 
     /// The `Cache-Control` of all but assets, given the one that is `fixed`.
@@ -187,19 +193,24 @@ impl<'a> Release<'a> {
         path: &[u8],
         headers: &Headers,
         content: &Content,
+        unchanged: Option<&Unchanged>,
         caches: &Caches,
     ) -> io::Result<Vec<Delta>> {
         if content.length > delta::MAX_SIZE {
             return Ok(Vec::new());
         }
+        let compress = |dictionary: &delta::Dictionary| {
+            let reused = unchanged.and_then(|old| old.delta(&dictionary.digest));
+            reused.map_or_else(|| dictionary.delta(content, caches), Ok)
+        };
         if let Some(site) = self.dictionary.as_ref().filter(|_| is_page(headers)) {
-            let content = site.dictionary.delta(content, caches)?;
+            let content = compress(&site.dictionary)?;
             return Ok(vec![Delta { content, suits_new_visitor: true, suits_returning_visitor: true }]);
         }
         let kept = self.kept.get().filter(|_| self.settings.deltas);
         let predecessors = kept.into_iter().flat_map(|kept| kept.predecessors(path, content.length));
         let delta = |(age, predecessor): (u32, delta::Dictionary)| {
-            let content = predecessor.delta(content, caches)?;
+            let content = compress(&predecessor)?;
             Ok(Delta { content, suits_new_visitor: false, suits_returning_visitor: age == 1 })
         };
         predecessors.map(delta).collect()
@@ -235,10 +246,13 @@ impl<'a> Release<'a> {
     }
 
     /// What the next pack needs to know, and what to tell the user.
-    pub fn finish(&self, tally: Tally) -> (History, Changes) {
+    pub fn finish(&self, tally: Tally, recipes: impl Iterator<Item = String>) -> (History, Changes) {
         let mut history = History::default();
         let kept = self.kept.get().into_iter().flat_map(|kept| &kept.files);
         history.kept = kept.map(|file| (file.path.to_vec(), file.age)).collect();
+        if self.is_on() {
+            history.recipes = recipes.chain([delta::recipe().into()]).collect();
+        }
         history.mutable = tally.mutable;
         history.dictionary = self.dictionary.as_ref().map(|it| (it.path().into(), it.ratio));
         (history, Changes { removed: tally.unseen.len() as u64, ..tally.changes })

@@ -13,7 +13,7 @@ const FINE_TICK: Duration = Duration::from_millis(50);
 /// Some file systems keep whole seconds, and FAT even ones.
 const COARSE_TICK: Duration = Duration::from_secs(3);
 
-pub(crate) const CHANGED: &str = "changed while being packed; pack again once the site is built";
+const CHANGED: &str = "changed while being packed; pack again once the site is built";
 
 const NANOSECONDS: i64 = 1_000_000_000;
 

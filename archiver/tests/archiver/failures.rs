@@ -104,11 +104,13 @@ fn an_archive_needs_no_more_room_than_its_size() {
 }
 
 #[test]
-fn a_site_beyond_4_gib_is_refused() {
+fn a_site_beyond_16_tib_is_refused() {
     let project = Project::of(&[]);
     fs::write(project.path("site.cdb"), "old").unwrap();
-    File::create(project.path("site/huge.iso")).unwrap().set_len(1 << 32).unwrap();
-    assert_logged(&project.fail("", 1), &["site/huge.iso: larger than the 4 GiB"]);
+    if File::create(project.path("site/huge.iso")).unwrap().set_len((16 << 40) - (1 << 20)).is_err() {
+        return eprintln!("skipped: this file system allows no file of that size");
+    }
+    assert_logged(&project.fail("", 1), &["site/huge.iso: too large for an archive, which holds 16 TiB"]);
     assert_untouched(&project);
 }
 

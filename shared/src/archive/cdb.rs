@@ -2,7 +2,8 @@
 
 use std::ops::Range;
 
-use super::{Error, Span};
+use super::tail::Tail;
+use super::{Error, Span, key};
 use crate::wire::Reader;
 
 /// The file opens with the offset and slot count of each of 256 hash tables.
@@ -35,7 +36,7 @@ impl<'a> Record<'a> {
     }
 }
 
-/// Checks that the hash tables follow the records and end with the file, and returns where the records lie.
+/// Checks that the hash tables follow the records, and that they or the tail end with the file. Gives where the records lie.
 pub(super) fn check(file: &[u8]) -> Result<Range<usize>, Error> {
     let mut header = Reader(file.get(..HEADER).ok_or(Error::NotAnArchive)?);
     let tables = std::iter::from_fn(|| Some((u64::from(header.u32()?), u64::from(header.u32()?))));
@@ -44,7 +45,10 @@ pub(super) fn check(file: &[u8]) -> Result<Range<usize>, Error> {
     let end = tables.try_fold(start, |expected, (offset, slots)| {
         (expected == Some(offset)).then_some(Some(offset + 8 * slots))
     });
-    match (start, end.flatten()) {
+    let end = end
+        .flatten()
+        .map(|end| tail(file).map_or(end, |it| it.span.offset.saturating_add(it.span.length).max(end)));
+    match (start, end) {
         (Some(start), Some(end)) if end == file.len() as u64 => Ok(HEADER..start as usize),
         (_, Some(end)) => Err(Error::WrongSize { expected: end, actual: file.len() as u64 }),
         _ => Err(Error::NotAnArchive),
@@ -56,6 +60,10 @@ pub(super) fn records_end(header: &[u8; HEADER]) -> Option<u64> {
     let mut header = Reader(header);
     let mut tables = std::iter::from_fn(|| Some((header.u32()?, header.u32()?)));
     tables.find(|&(_, slots)| slots > 0).map(|(offset, _)| offset.into())
+}
+
+pub(super) fn tail(file: &[u8]) -> Option<Tail> {
+    Tail::decode(find(file, key::TAIL)?.value)
 }
 
 /// The first record with `key`.

@@ -14,15 +14,23 @@ pub struct History {
     pub mutable: BTreeSet<Vec<u8>>,
     /// The site's dictionary, and the thousandths of their size that pages took with it when it was new.
     pub dictionary: Option<(Vec<u8>, u32)>,
+    /// The compressors that made the bodies, with their versions and levels.
+    pub recipes: BTreeSet<String>,
 }
 
 impl History {
+    /// Whether it says anything of the site, and not only how to save work.
+    pub fn is_needed(&self) -> bool {
+        !self.kept.is_empty() || !self.mutable.is_empty() || self.dictionary.is_some()
+    }
+
     pub(super) fn encode(&self) -> Vec<u8> {
-        let kept = self.kept.iter().map(|(path, &age)| (b'K', age, path));
-        let mutable = self.mutable.iter().map(|path| (b'M', 0, path));
-        let dictionary = self.dictionary.iter().map(|(path, ratio)| (b'D', *ratio, path));
+        let kept = self.kept.iter().map(|(path, &age)| (b'K', age, &path[..]));
+        let mutable = self.mutable.iter().map(|path| (b'M', 0, &path[..]));
+        let dictionary = self.dictionary.iter().map(|(path, ratio)| (b'D', *ratio, &path[..]));
+        let recipes = self.recipes.iter().map(|recipe| (b'R', 0, recipe.as_bytes()));
         let mut out = Vec::new();
-        for (kind, number, path) in kept.chain(mutable).chain(dictionary) {
+        for (kind, number, path) in kept.chain(mutable).chain(dictionary).chain(recipes) {
             out.push(kind);
             out.extend_from_slice(&number.to_le_bytes());
             put_counted(&mut out, path);
@@ -38,6 +46,7 @@ impl History {
                 b'K' => history.kept.extend([(path, number)]),
                 b'M' => history.mutable.extend([path]),
                 b'D' => history.dictionary = Some((path, number)),
+                b'R' => history.recipes.extend([String::from_utf8(path).ok()?]),
                 _ => return None,
             }
         }
@@ -59,6 +68,7 @@ mod tests {
                 kept: (0..count).map(|_| item()).collect(),
                 mutable: (count..3).map(|_| item().0).collect(),
                 dictionary: (count % 2 == 0).then(item),
+                recipes: (0..count).map(|level| format!("gzip {level}")).collect(),
             };
             let bytes = history.encode();
             assert_eq!(History::decode(&bytes).as_ref(), Some(&history));

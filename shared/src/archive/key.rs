@@ -7,6 +7,7 @@ use super::{Digest, Tier};
 pub(super) const SCHEMA: &[u8] = b"schema";
 pub(super) const DIGEST: &[u8] = b"digest";
 pub(super) const HISTORY: &[u8] = b"history";
+pub(super) const TAIL: &[u8] = b"tail";
 pub(super) const PATHS: &[u8] = b"paths";
 /// Present, and empty, where a miss may be redirected to the path with or without a final slash.
 pub(super) const SLASH_REDIRECTS: &[u8] = b"slash-redirects";

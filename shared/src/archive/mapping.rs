@@ -2,7 +2,7 @@
 #![allow(unsafe_code)]
 
 use std::fs::File;
-use std::io;
+use std::io::{self, ErrorKind};
 use std::os::unix::fs::FileExt;
 
 use memmap2::{Mmap, MmapMut, MmapOptions};
@@ -23,7 +23,20 @@ pub(super) struct Image {
 }
 
 impl Image {
-    pub fn new(file: File, length: usize, residence: Residence) -> io::Result<Self> {
+    pub fn new(file: File, length: u64, residence: Residence) -> io::Result<Self> {
+        let fitted = isize::try_from(length).map_err(|_| ErrorKind::OutOfMemory.into());
+        fitted.and_then(|length| Self::load(file, length as usize, residence)).map_err(|error| {
+            if error.kind() != ErrorKind::OutOfMemory || usize::BITS > 32 {
+                return error;
+            }
+            let cause = format!(
+                "its {length} bytes do not fit in a 32-bit program's address space; use a 64-bit host"
+            );
+            io::Error::new(ErrorKind::OutOfMemory, cause)
+        })
+    }
+
+    fn load(file: File, length: usize, residence: Residence) -> io::Result<Self> {
         match residence {
             Residence::Mapped => {
                 // SAFETY: the mapping is read-only, but another process can write to the file. Every read of it

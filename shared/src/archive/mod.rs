@@ -12,6 +12,7 @@ mod key;
 mod legacy;
 mod mapping;
 mod record;
+mod tail;
 mod verify;
 mod write;
 
@@ -26,7 +27,7 @@ use index::PathIndex;
 use mapping::Image;
 pub use mapping::Residence;
 pub use record::{Action, Body, Encoding, Entry, Rule, Span, Variant, Variants};
-pub use write::Writer;
+pub use write::{MAX_CDB_SIZE, MAX_SIZE, Writer};
 
 use crate::headers::Block;
 use crate::pattern::Tree;
@@ -96,9 +97,8 @@ impl Archive {
     }
 
     pub fn from_file(file: File, residence: Residence) -> Result<Self, Error> {
-        let length =
-            u32::try_from(file.metadata()?.len()).ok().filter(|&length| length as usize >= cdb::HEADER);
-        let image = Image::new(file, length.ok_or(Error::NotAnArchive)? as usize, residence)?;
+        let length = Some(file.metadata()?.len()).filter(|&length| length >= cdb::HEADER as u64);
+        let image = Image::new(file, length.ok_or(Error::NotAnArchive)?, residence)?;
         let records = cdb::check(&image.bytes)?;
         match cdb::find(&image.bytes, key::SCHEMA).ok_or(Error::NotAnArchive)?.value {
             name if revision(name).is_some() => Self::native(image, records),

@@ -255,13 +255,13 @@ impl Span {
         whole.get(usize::try_from(self.offset).ok()?..)?.get(..usize::try_from(self.length).ok()?)
     }
 
-    fn encode(self, out: &mut Vec<u8>) {
+    pub(super) fn encode(self, out: &mut Vec<u8>) {
         out.extend_from_slice(&self.offset.to_le_bytes());
         out.extend_from_slice(&self.length.to_le_bytes());
     }
 
     #[inline]
-    fn decode(reader: &mut Reader) -> Option<Self> {
+    pub(super) fn decode(reader: &mut Reader) -> Option<Self> {
         Some(Self { offset: reader.u64()?, length: reader.u64()? })
     }
 }

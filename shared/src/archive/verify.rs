@@ -50,6 +50,7 @@ impl Archive {
                 digest.add(record.key, record.value);
             }
         }
+        faults.extend(cdb::tail(file).filter(|_| read_bodies).iter().flat_map(|tail| tail.verify(file)));
         if self.schema == Schema::Native
             && self.digest().map(str::as_bytes) != Some(&key::hex(&digest.finish()))
         {

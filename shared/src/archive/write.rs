@@ -10,18 +10,26 @@ use sha2::{Digest as _, Sha256};
 
 use super::cdb::{HEADER, RECORD_HEADER};
 use super::key::{self, HEX_DIGEST, RunningDigest};
+use super::tail::{FRAME_HEADER, TailWriter};
 use super::{Body, Digest, Entry, History, REVISIONS, Span, Tier, mapping};
 use crate::headers::Headers;
 
 /// CDB offsets have 32 bits.
-const MAX_SIZE: u64 = u32::MAX as u64;
+pub const MAX_CDB_SIZE: u64 = u32::MAX as u64;
+
+/// What ext4 allows a file. A server that maps two such archives, as in a reload, still has address space to spare.
+pub const MAX_SIZE: u64 = 16 << 40;
 
 /// Each record takes two slots of a hash table.
 const TABLE_BYTES_PER_RECORD: u64 = 16;
 
+/// What a body takes in the CDB besides itself.
+const BODY_OVERHEAD: u64 = (RECORD_HEADER + key::BODY.len() + HEX_DIGEST) as u64 + TABLE_BYTES_PER_RECORD;
+
 /// Fills an empty file. The caller syncs it after [`finish`](Self::finish), and gives each path at most once.
 ///
-/// An archive that would pass 4 GiB fails with [`ErrorKind::FileTooLarge`], before the excess is written.
+/// A CDB that would pass 4 GiB, or run into its [tail](Self::allow_tail), fails with [`ErrorKind::FileTooLarge`]
+/// before the excess is written.
 pub struct Writer {
     cdb: cdb::CDBMake,
     file: File,
@@ -31,9 +39,14 @@ pub struct Writer {
     revision: usize,
     /// One for each revision, since its name is the first thing hashed and the last thing known.
     digests: [RunningDigest; REVISIONS.len()],
-    /// Offsets and lengths. There is one for every file, so they lie packed, and not in a half-empty table.
-    bodies: IndexMap<Digest, (u32, u32), foldhash::fast::RandomState>,
+    /// There is one for every file, so they lie packed, and not in a half-empty table.
+    bodies: IndexMap<Digest, Span, foldhash::fast::RandomState>,
     headers: HashMap<Headers, Span>,
+    /// What the CDB would take if it had nothing but its bodies.
+    bodies_size: u64,
+    /// The size that the CDB is to stay within, and how much of that to leave for all but bodies.
+    budget: Option<(u64, u64)>,
+    tail: Option<TailWriter>,
 }
 
 impl Writer {
@@ -47,6 +60,9 @@ impl Writer {
             digests: Default::default(),
             bodies: IndexMap::default(),
             headers: HashMap::default(),
+            bodies_size: HEADER as u64,
+            budget: None,
+            tail: None,
         };
         writer.append(key::SCHEMA, REVISIONS[0].as_bytes())?;
         for (digest, name) in writer.digests.iter_mut().zip(REVISIONS) {
@@ -60,16 +76,26 @@ impl Writer {
         self.revision = self.revision.max(1);
     }
 
+    /// Lets bodies go after the end of the CDB, once it would otherwise pass `limit`.
+    ///
+    /// That end must then be known in advance, so `reserve` is a bound on the size of all records but bodies. What
+    /// they leave of it is a hole in the file.
+    pub fn allow_tail(&mut self, limit: u64, reserve: u64) {
+        self.budget = Some((limit.min(MAX_CDB_SIZE), reserve));
+    }
+
+    pub fn has_tail(&self) -> bool {
+        self.tail.is_some()
+    }
+
     /// How many bytes have been written.
     pub fn position(&self) -> u64 {
-        self.position
+        self.position + self.tail.as_ref().map_or(0, |tail| tail.span.length)
     }
 
     /// The body with this SHA-256, if it is stored already.
     pub fn find_body(&self, digest: &Digest) -> Option<Body> {
-        self.bodies
-            .get(digest)
-            .map(|&(offset, length)| locate(Span { offset: offset.into(), length: length.into() }))
+        self.bodies.get(digest).copied().map(locate)
     }
 
     /// Stores a body, whose SHA-256 is `digest`, unless it is there already.
@@ -77,12 +103,23 @@ impl Writer {
         if let Some(body) = self.find_body(digest) {
             return Ok(body);
         }
-        let span = self.add(&[key::BODY, &key::hex(digest)].concat(), bytes)?;
-        self.bodies.insert(*digest, (span.offset as u32, span.length as u32));
+        self.start_tail_unless_room_for(bytes.len() as u64);
+        let span = match &mut self.tail {
+            Some(tail) if tail.end() + FRAME_HEADER + bytes.len() as u64 > MAX_SIZE => {
+                return Err(io::Error::other("the archive would be larger than 16 TiB"));
+            }
+            Some(tail) => tail.add(&self.file, digest, bytes)?,
+            None => {
+                self.bodies_size += BODY_OVERHEAD + bytes.len() as u64;
+                self.add(&[key::BODY, &key::hex(digest)].concat(), bytes)?
+            }
+        };
+        self.bodies.insert(*digest, span);
         Ok(locate(span))
     }
 
-    /// Like [`body`](Self::body), in constant memory.
+    /// Like [`body`](Self::body), for bytes that can be neither held nor mapped. They are written twice, and must
+    /// fit in the CDB.
     ///
     /// Fails with [`ErrorKind::InvalidData`] unless `source` yields `length` bytes that have this digest.
     pub fn stream_body(&mut self, digest: &Digest, length: u64, source: impl Read) -> io::Result<Body> {
@@ -156,24 +193,41 @@ impl Writer {
         self.add(key::PATHS, list).map(drop)
     }
 
-    /// Stores what the next pack needs to know, unless that is nothing.
+    /// Stores what the next pack is to know. It comes last, as it is left out unless it or `kawipiko-2026b` is needed.
     pub fn history(&mut self, history: &History) -> io::Result<()> {
-        if *history == History::default() {
+        if *history == History::default() || !history.is_needed() && self.revision == 0 {
             return Ok(());
         }
         self.require_2026b();
         self.add(key::HISTORY, &history.encode()).map(drop)
     }
 
-    /// Writes the hash tables, cuts off whatever lies beyond them, and returns the digest of the whole archive.
+    /// Writes the hash tables, cuts off whatever lies beyond the archive, and returns the digest of the whole archive.
     pub fn finish(mut self) -> io::Result<Digest> {
+        if let Some(tail) = &mut self.tail {
+            let record = tail.finish(&self.file)?.encode();
+            self.add(key::TAIL, &record)?;
+        }
         let digest = std::mem::take(&mut self.digests[self.revision]).finish();
         self.append(key::DIGEST, &key::hex(&digest))?;
         self.cdb.finish()?;
         let schema_offset = HEADER + RECORD_HEADER + key::SCHEMA.len();
         self.file.write_all_at(REVISIONS[self.revision].as_bytes(), schema_offset as u64)?;
-        self.file.set_len(self.position + self.records * TABLE_BYTES_PER_RECORD)?;
+        let cdb_end = self.position + self.records * TABLE_BYTES_PER_RECORD;
+        self.file.set_len(self.tail.map_or(cdb_end, |tail| tail.end()))?;
         Ok(digest)
+    }
+
+    fn start_tail_unless_room_for(&mut self, length: u64) {
+        if let (Some((limit, reserve)), None) = (self.budget, &self.tail) {
+            let bound = self.bodies_size.saturating_add(reserve);
+            if bound.saturating_add(BODY_OVERHEAD + length) > limit {
+                // If the reserve is used up already, the next record is refused.
+                let written = self.position + self.records * TABLE_BYTES_PER_RECORD;
+                self.tail = Some(TailWriter::new(bound.max(written).min(MAX_CDB_SIZE)));
+                self.require_2026b();
+            }
+        }
     }
 
     fn add(&mut self, key: &[u8], value: &[u8]) -> io::Result<Span> {
@@ -195,14 +249,14 @@ impl Writer {
 
     fn check_room(&self, length: u64) -> io::Result<()> {
         let size = length.saturating_add(self.position + (self.records + 1) * TABLE_BYTES_PER_RECORD);
-        if size > MAX_SIZE {
-            return Err(io::Error::new(ErrorKind::FileTooLarge, "the archive would be larger than 4 GiB"));
+        if size > self.tail.as_ref().map_or(MAX_CDB_SIZE, |tail| tail.span.offset) {
+            return Err(io::Error::new(ErrorKind::FileTooLarge, "the CDB would be larger than 4 GiB"));
         }
         Ok(())
     }
 }
 
-/// A body's key ends with its digest, just before the value.
+/// A body's key or frame ends with its digest, just before the value.
 fn locate(span: Span) -> Body {
     Body { span, digest: span.offset - HEX_DIGEST as u64 }
 }

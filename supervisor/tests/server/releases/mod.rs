@@ -4,6 +4,7 @@ mod caching;
 mod dates;
 mod deltas;
 mod keeping;
+mod large;
 #[cfg(feature = "minify")]
 mod minifying;
 

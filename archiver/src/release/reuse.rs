@@ -1,0 +1,57 @@
+//! Takes the bodies of an unchanged file from the previous archive, so that it is neither read nor compressed again.
+//!
+//! That archive is being served, and so is likelier to be in memory than the sources are. A body is checked against
+//! its digest on the way, or damage would pass from each release to the next.
+
+use shared::archive::{Body, Digest, Encoding, dcz};
+use shared::log::warn;
+
+use super::previous::Previous;
+use crate::body::content::Content;
+use crate::body::delta;
+use crate::body::stored::StoredFile;
+
+/// A file of the previous archive whose content has not changed.
+pub(crate) struct Unchanged<'a> {
+    previous: &'a Previous,
+    stored: StoredFile<'a>,
+}
+
+impl<'a> Unchanged<'a> {
+    pub(super) fn find(previous: &'a Previous, path: &[u8], digest: &Digest) -> Option<Self> {
+        previous
+            .file(path)
+            .filter(|old| old.has_content(digest))
+            .map(|old| Self { previous, stored: old.stored })
+    }
+
+    pub fn content(&self) -> Option<Content> {
+        self.load(self.body(Encoding::Identity)?)
+    }
+
+    /// The body in `encoding`, if it was made by `recipe`.
+    pub fn compressed(&self, encoding: Encoding, recipe: &str) -> Option<Content> {
+        self.load(self.body(encoding).filter(|_| self.previous.history.recipes.contains(recipe))?)
+    }
+
+    pub(super) fn delta(&self, dictionary: &Digest) -> Option<Content> {
+        let has_dictionary =
+            |&body: &Body| self.stored.bytes(body).ok().and_then(dcz::dictionary) == Some(dictionary);
+        let body = self.stored.variants.deltas().find(has_dictionary);
+        self.load(body.filter(|_| self.previous.history.recipes.contains(delta::recipe()))?)
+    }
+
+    fn body(&self, encoding: Encoding) -> Option<Body> {
+        self.stored.variants.iter().find(|variant| variant.encoding == encoding).map(|variant| variant.body)
+    }
+
+    fn load(&self, body: Body) -> Option<Content> {
+        let content = Content::from_part(self.stored.archive.file()?, body.span, None).ok();
+        let sound =
+            content.filter(|content| self.stored.digest_of(body).is_ok_and(|named| named == content.digest));
+        if sound.is_none() {
+            warn!("the previous archive is damaged at byte {}; making that body anew", body.span.offset);
+        }
+        sound
+    }
+}
