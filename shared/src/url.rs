@@ -46,6 +46,15 @@ pub fn encode_url(url: &[u8], out: &mut Vec<u8>) {
     encode(url, &IN_URL, out);
 }
 
+/// Percent-encoded text as a URL pattern that matches it alone, for use inside a quoted string (RFC 9842, section 2.1.1).
+pub fn quote_pattern(encoded: &[u8]) -> String {
+    let escape = |&byte: &u8| {
+        let backslash = if b"*:+?(){}".contains(&byte) { r"\\" } else { "" };
+        backslash.chars().chain([char::from(byte)])
+    };
+    encoded.iter().flat_map(escape).collect()
+}
+
 /// True if `authority` has only the bytes of a host and a port (RFC 9110, section 7.2).
 #[inline]
 pub fn is_authority(authority: &[u8]) -> bool {

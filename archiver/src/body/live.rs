@@ -20,7 +20,7 @@ impl Live {
         let mut hasher = DefaultHasher::new();
         inventory.hash(&mut hasher);
         let mut encoded = Vec::new();
-        shared::url::encode_path(base_path.trim_end_matches('/').as_bytes(), &mut encoded);
+        shared::url::encode_url(base_path.trim_end_matches('/').as_bytes(), &mut encoded);
         let base_path = String::from_utf8_lossy(&encoded).replace('&', "&amp;");
         Self { state: format!("{:016x}", hasher.finish()), base_path }
     }

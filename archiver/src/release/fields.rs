@@ -28,15 +28,10 @@ pub(super) fn stays_fresh(headers: &Headers) -> bool {
         && !directives().any(|it| matches!(it, "no-cache" | "no-store"))
 }
 
-/// A part of a decoded path as a URL pattern that matches it alone, inside a quoted string.
-fn pattern(text: &[u8]) -> String {
+fn pattern(decoded: &[u8]) -> String {
     let mut encoded = Vec::new();
-    url::encode_path(text, &mut encoded);
-    let escape = |&byte: &u8| {
-        let backslash = if b"*:+?(){}".contains(&byte) { r"\\" } else { "" };
-        backslash.chars().chain([char::from(byte)])
-    };
-    encoded.iter().flat_map(escape).collect()
+    url::encode_path(decoded, &mut encoded);
+    url::quote_pattern(&encoded)
 }
 
 #[cfg(test)]

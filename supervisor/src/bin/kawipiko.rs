@@ -69,7 +69,7 @@ fn pack(sources: &Path, arguments: &Arguments, packer: &mut Packer) -> Result<()
     let mut options = archiver::Options::preview(sources, packer.archive());
     options.withheld.clone_from(&packer.server_files);
     if arguments.switch("live") {
-        options = options.live("");
+        options = options.live(&arguments.text("base-path")?.unwrap_or_default());
     }
     let mut publish = |summary: &archiver::Summary| {
         log::info!("{summary}");

@@ -5,7 +5,7 @@ use std::str::FromStr;
 use shared::url;
 
 use super::Context;
-use crate::{Request, Service};
+use crate::{Field, Request, Service};
 
 /// Longer than any that an operator would write.
 const MAX_PREFIX: usize = 1024;
@@ -60,11 +60,22 @@ pub(super) fn write_forwarded(
 #[cold]
 pub(super) fn relocate(service: &Service, request: &Request, context: Context, location: &mut Vec<u8>) {
     if location.starts_with(b"/") && !location.starts_with(b"//") {
-        let mut prefix = Vec::new();
-        write_forwarded(service, request, context, &mut prefix);
-        url::encode_path(&service.base_path.0, &mut prefix);
-        location.splice(..0, prefix);
+        location.splice(..0, prefix(service, request, context));
     }
+}
+
+/// Whether the client may see the site below a path.
+#[inline]
+pub(super) fn may_apply(service: &Service, request: &Request) -> bool {
+    !service.base_path.0.is_empty() || request.get(Field::XForwardedPrefix).is_some()
+}
+
+/// The path below which the client sees the site, percent-encoded.
+pub(super) fn prefix(service: &Service, request: &Request, context: Context) -> Vec<u8> {
+    let mut prefix = Vec::new();
+    write_forwarded(service, request, context, &mut prefix);
+    url::encode_path(&service.base_path.0, &mut prefix);
+    prefix
 }
 
 #[cfg(test)]

@@ -1,9 +1,12 @@
 //! Chooses a stored delta for a client that has its dictionary (RFC 9842).
 
+use std::borrow::Cow;
+
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD_NO_PAD;
 use shared::archive::{Archive, Body, Digest, Variant, Variants, dcz};
 use shared::headers::Block;
+use shared::url;
 
 use super::negotiate;
 use crate::{Field, Request};
@@ -24,6 +27,28 @@ pub(super) fn choose(
         return None;
     }
     variants.deltas().find(|&delta| archive.body(delta).ok().and_then(dcz::dictionary) == Some(&available))
+}
+
+/// Puts the percent-encoded `prefix` before the paths in the fields that offer dictionaries.
+#[inline(never)]
+pub(super) fn relocate(block: &mut Cow<[u8]>, prefix: &[u8]) {
+    const OFFER: &str = "Use-As-Dictionary";
+    let text = |name| Block(block).get(name).and_then(|value| str::from_utf8(value).ok());
+    // The archiver puts its link last.
+    let link = text("Link")
+        .filter(|it| it.ends_with("rel=\"compression-dictionary\""))
+        .and_then(|it| it.rsplit_once('<'));
+    let (name, value) = match (text(OFFER).and_then(|it| it.strip_prefix("match=\"/")), link) {
+        _ if prefix.is_empty() => return,
+        (Some(rest), _) => (OFFER, format!("match=\"{}/{rest}", url::quote_pattern(prefix))),
+        (None, Some((others, rest))) if rest.starts_with('/') && !rest.starts_with("//") => {
+            ("Link", format!("{others}<{}{rest}", String::from_utf8_lossy(prefix)))
+        }
+        _ => return,
+    };
+    let mut headers = Block(block).decode();
+    headers.set(name, &value);
+    *block = headers.encode().into();
 }
 
 /// A byte sequence (RFC 9651, section 3.3.5) that holds a SHA-256.

@@ -58,8 +58,12 @@ pub(crate) fn respond(
 ) -> Response {
     let mut response = try_respond(service, request, context, scratch)
         .unwrap_or_else(|status| service.builtin.error(status));
-    if let Detail::Location(location) = &mut response.detail {
-        base_path::relocate(service, request, context, location);
+    match &mut response.detail {
+        Detail::Location(location) => base_path::relocate(service, request, context, location),
+        Detail::Stored(_) if base_path::may_apply(service, request) => {
+            dictionary::relocate(&mut response.headers, &base_path::prefix(service, request, context));
+        }
+        _ => {}
     }
     response
 }

@@ -146,6 +146,27 @@ fn pages_share_a_dictionary_that_lasts_until_they_look_different() {
 }
 
 #[test]
+fn below_a_base_path_dictionaries_are_offered_there() {
+    let site = released([], &[]);
+    write_pages(&site, 1);
+    build(&site, 1);
+    pack(&site, &[]);
+    let server = Server::start(server_program().args([
+        "--archive",
+        &site.archive(),
+        "--bind",
+        "127.0.0.1:0",
+        "--base-path",
+        "/c++",
+    ]));
+    let offer = |path: &str| server.get(path).header("use-as-dictionary").unwrap().to_owned();
+    assert_eq!(offer(&format!("/c++{}", bundle_path(1))), r#"match="/c\\+\\+/assets/app-*.js""#);
+    let dictionary = format!("/c++{}", dictionary_path(&serve(&site)).unwrap());
+    assert!(server.get("/c++/1").header("link").unwrap().starts_with(&format!("<{dictionary}>")));
+    assert!(offer(&dictionary).starts_with(r#"match="/c\\+\\+/*", "#));
+}
+
+#[test]
 fn pages_with_nothing_in_common_get_no_dictionary() {
     let site = Site::with((0..24).map(|number| (format!("{number}.html"), page(200 * number, number))));
     pack(&site, &[]);
