@@ -1,14 +1,12 @@
 """Chromium, on a request to another origin that it first asks leave for."""
 
-import os
 import re
 from pathlib import Path
 
-from ..harness import sites
+from ..harness import chromium, sites
 from ..harness.process import Process
 from ..harness.server import Endpoint, Kawipiko, listen_flags, pack
 from ..harness.system import expect, free_port
-from .browser import ISOLATED
 from .docs import Docs
 
 # Both files may be read from any origin, but only one with the header that the page adds.
@@ -35,16 +33,13 @@ def chromium_completes_a_request_that_needs_a_preflight(docs: Docs, folder: Path
     page = PAGE.replace("ORIGIN", other.url()).encode()
     files = {"index.html": page, "open.bin": b"data", "closed.bin": b"data", "_headers": HEADERS}
     archive = pack(sites.write(folder / "site", files), folder / "site.cdb")
-    command = ["chromium", *ISOLATED, "--disable-quic", f"--user-data-dir={folder}/profile", "--dump-dom"]
-    if os.geteuid() == 0:
-        command.append("--no-sandbox")
-    home = {"HOME": str(folder), "PATH": os.environ["PATH"]}
+    command = [*chromium.command(folder, docs.certificate, [other]), "--dump-dom"]
     with (
         Kawipiko(archive, docs.certificate, *listen_flags(other)) as server,
         open(folder / "dom", "wb") as dom,
-        Process([*command, server["h1"].url()], folder / "log", stdout=dom, env=home) as chromium,
+        Process([*command, server["h1"].url()], folder / "log", stdout=dom) as browser,
     ):
-        chromium.finish(timeout=180)
+        browser.finish(timeout=180)
     found = re.search(r"<pre>(.*)</pre>", (folder / "dom").read_text())
     expect(found and found[1] == "200:data;0:;", f"the page shows {found and found[1]!r}")
 
