@@ -4,13 +4,14 @@
 //! process -> event_loop -> transport (tcp, tls, quic) -> http (h1, h2, h3) -> respond (routing, ranges, ...)
 //! ```
 //!
-//! `proxy` reads what proxies say of a client, `telemetry` holds the logs and the metrics, and `os` the system calls.
+//! `proxy` reads what proxies say of a client, `paging` keeps the disk off that path, `telemetry` holds the logs and the metrics, and `os` the system calls.
 //! [`Worker::run`] is the way in.
 
 mod compat;
 mod event_loop;
 mod http;
 mod os;
+mod paging;
 mod process;
 pub mod proxy;
 mod respond;

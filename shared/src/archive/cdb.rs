@@ -27,6 +27,13 @@ impl<'a> Record<'a> {
         Some(Self { offset, key: reader.bytes(key)?, value: reader.bytes(value)? })
     }
 
+    /// The same, if `can_read` allows each part before it is touched.
+    #[inline(always)]
+    pub fn where_readable(file: &'a [u8], offset: usize, can_read: impl Fn(&[u8]) -> bool) -> Option<Self> {
+        file.get(offset..)?.get(..RECORD_HEADER).filter(|header| can_read(header))?;
+        Self::at(file, offset).filter(|record| can_read(&file[offset..record.end()]))
+    }
+
     pub fn span(&self) -> Span {
         Span::new(self.end() - self.value.len(), self.value.len())
     }
@@ -66,18 +73,36 @@ pub(super) fn tail(file: &[u8]) -> Option<Tail> {
     Tail::decode(find(file, key::TAIL)?.value)
 }
 
+/// The number of records, each of which has two slots.
+pub(super) fn count(file: &[u8]) -> usize {
+    let mut header = Reader(file.get(..HEADER).unwrap_or_default());
+    std::iter::from_fn(|| header.u32().and(header.size())).fold(0, usize::saturating_add) / 2
+}
+
 /// The first record with `key`.
 pub(super) fn find<'a>(file: &'a [u8], key: &[u8]) -> Option<Record<'a>> {
+    find_where(file, key, |_| true)
+}
+
+/// The same, touching only what `can_read` allows.
+#[inline]
+pub(super) fn find_where<'a>(
+    file: &'a [u8],
+    key: &[u8],
+    can_read: impl Fn(&[u8]) -> bool,
+) -> Option<Record<'a>> {
     let hash = key.iter().fold(5381u32, |hash, &byte| hash.wrapping_mul(33) ^ u32::from(byte));
-    let mut header = Reader::at(file, usize::from(hash as u8) * 8)?;
+    let mut header =
+        Reader::at(file.get(..HEADER).filter(|header| can_read(header))?, usize::from(hash as u8) * 8)?;
     let (offset, count) = (header.size()?, header.u32()?);
     let table = Reader::at(file, offset)?.bytes((count as usize).checked_mul(8)?)?;
     let (wrapped, first) = table.split_at((hash >> 8).checked_rem(count)? as usize * 8);
     for slot in first.chunks_exact(8).chain(wrapped.chunks_exact(8)) {
-        let mut slot = Reader(slot);
+        let mut slot = Reader(Some(slot).filter(|slot| can_read(slot))?);
         let (slot_hash, offset) = (slot.u32()?, slot.size().filter(|&offset| offset != 0)?);
         if slot_hash == hash
-            && let Some(record) = Record::at(file, offset).filter(|record| record.key == key)
+            && let Some(record) =
+                Record::where_readable(file, offset, &can_read).filter(|record| record.key == key)
         {
             return Some(record);
         }

@@ -67,7 +67,7 @@ mod tests {
             let history = History {
                 kept: (0..count).map(|_| item()).collect(),
                 mutable: (count..3).map(|_| item().0).collect(),
-                dictionary: (count % 2 == 0).then(item),
+                dictionary: count.is_multiple_of(2).then(item),
                 recipes: (0..count).map(|level| format!("gzip {level}")).collect(),
             };
             let bytes = history.encode();

@@ -36,13 +36,18 @@ impl PathIndex {
     }
 
     #[inline(always)]
-    pub fn find<'a>(&self, records: &'a [u8], key: &[u8]) -> Option<Record<'a>> {
+    pub fn find<'a>(
+        &self,
+        records: &'a [u8],
+        key: &[u8],
+        can_read: impl Fn(&[u8]) -> bool,
+    ) -> Option<Record<'a>> {
         let (mut at, check) = hash(key);
         loop {
             let slot = self.slots.get(at & (self.slots.len() - 1)).filter(|slot| slot.offset != 0)?;
             if slot.check == check
-                && let Some(record) =
-                    Record::at(records, slot.offset as usize).filter(|record| record.key == key)
+                && let Some(record) = Record::where_readable(records, slot.offset as usize, &can_read)
+                    .filter(|record| record.key == key)
             {
                 return Some(record);
             }

@@ -45,6 +45,8 @@ pub struct Archive {
     /// All records but the bodies, where the file does not hold them in the native form.
     translation: Option<Box<[u8]>>,
     records: Range<usize>,
+    /// How many records the file has, of every kind.
+    count: usize,
     index: Option<PathIndex>,
     trees: [Span; Tier::ALL.len()],
     slash_redirects: bool,
@@ -112,6 +114,7 @@ impl Archive {
         let digest = find(key::DIGEST).and_then(|record| str::from_utf8(record.value).ok());
         let digest = digest.filter(|digest| digest.len() == key::HEX_DIGEST).map(str::to_owned);
         Ok(Self {
+            count: cdb::count(&image.bytes),
             digest: Some(digest.ok_or_else(|| Error::Damaged("its last record is missing".into()))?),
             trees: Tier::ALL
                 .map(|tier| find(key::of_tier(tier)).map(|record| record.span()).unwrap_or_default()),
@@ -140,9 +143,19 @@ impl Archive {
     /// What is stored for a decoded `/path` or `://host/path`.
     #[inline(always)]
     pub fn entry(&self, path: &[u8]) -> Result<Option<Entry<'_>>, Damaged> {
+        self.entry_where(path, |_| true)
+    }
+
+    /// The same, touching only the bytes that `can_read` allows. If it refuses any, the result means nothing.
+    #[inline(always)]
+    pub fn entry_where(
+        &self,
+        path: &[u8],
+        can_read: impl Fn(&[u8]) -> bool,
+    ) -> Result<Option<Entry<'_>>, Damaged> {
         let record = match &self.index {
-            Some(index) => index.find(self.catalogue(), path),
-            None => cdb::find(&self.image.bytes, path).filter(|_| key::is_path(path)),
+            Some(index) => index.find(self.catalogue(), path, can_read),
+            None => cdb::find_where(&self.image.bytes, path, can_read).filter(|_| key::is_path(path)),
         };
         record.map(|record| Entry::decode(record.value).ok_or(Damaged)).transpose()
     }
@@ -158,7 +171,13 @@ impl Archive {
 
     #[inline]
     pub fn rules(&self, tier: Tier) -> Tree<'_> {
-        Tree::new(self.trees[tier as usize].of(self.catalogue()).unwrap_or_default())
+        Tree::new(self.tree(tier))
+    }
+
+    /// The bytes behind [`rules`](Self::rules).
+    #[inline]
+    pub fn tree(&self, tier: Tier) -> &[u8] {
+        self.trees[tier as usize].of(self.catalogue()).unwrap_or_default()
     }
 
     #[inline]
@@ -187,6 +206,22 @@ impl Archive {
     /// The open file, unless the archive was copied to memory.
     pub fn file(&self) -> Option<&File> {
         self.image.file.as_ref()
+    }
+
+    /// The hash tables that a look-up probes, unless the archive has been indexed.
+    pub fn hash_tables(&self) -> &[u8] {
+        let tables = self.records.end..self.records.end.saturating_add(self.count.saturating_mul(16));
+        self.image.bytes.get(tables).filter(|_| self.index.is_none()).unwrap_or_default()
+    }
+
+    /// The mean length of a record, bodies included.
+    pub fn mean_record(&self) -> usize {
+        self.records.len().checked_div(self.count).unwrap_or(0)
+    }
+
+    /// The whole file.
+    pub fn bytes(&self) -> &[u8] {
+        &self.image.bytes
     }
 
     pub fn size(&self) -> u64 {

@@ -52,7 +52,11 @@ impl Answer {
 
     /// Of the body that a GET gets.
     pub fn length(&self) -> usize {
-        if matches!(self.status(), 204 | 304) { 0 } else { self.get("content-length").unwrap().parse().unwrap() }
+        if matches!(self.status(), 204 | 304) {
+            0
+        } else {
+            self.get("content-length").unwrap().parse().unwrap()
+        }
     }
 
     /// Checks an answer that came through HTTP/2 or HTTP/3, which alone know of two limits.

@@ -12,7 +12,8 @@ const IN_PATH: &str =
     "/|/|//|.|..|/../|%2e|%2F|%5C|\\|%0d%0a|%00|%25|%|?|#|&|=|a|page|.html|é|e\u{301}|b.test";
 const IN_HOST: &str = "a.test|old.test|old.example|A.TEST|.|:443|:|[::1]|@|/";
 const IN_CODINGS: &str = "gzip|br|identity|*|x-gzip|deflate|,|, |;q=0|;q=0.5|;q=1|;q=0.001|;|GZIP";
-const IN_RANGE: &str = "bytes=|bytes=0-|bytes=-|bytes=0-0,|2-9,|500-2999,|,-1|-|,|0|1|9|2999|3000|69999|18446744073709551616";
+const IN_RANGE: &str =
+    "bytes=|bytes=0-|bytes=-|bytes=0-0,|2-9,|500-2999,|,-1|-|,|0|1|9|2999|3000|69999|18446744073709551616";
 
 /// As HTTP/2 and HTTP/3 have it, with pseudo-fields.
 #[derive(Clone, Debug)]
@@ -41,9 +42,9 @@ impl Question {
             }
         }
         let mut head = Vec::new();
-        let mut output = worker::Output::default();
-        output.push_all(handler.handle(&mut Http1, &request, &PEER, &mut head).body);
-        (head, output.chunks().collect::<Vec<_>>().concat())
+        let mut body = handler.handle(&mut Http1, &request, &PEER, &mut head).unwrap().body;
+        let pieces = std::iter::from_fn(|| (!body.is_empty()).then(|| body.take(usize::MAX)));
+        (head, pieces.collect::<Vec<_>>().concat())
     }
 }
 

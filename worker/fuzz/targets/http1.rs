@@ -34,6 +34,12 @@ fn converse(mut input: &[u8], mut sizes: impl Iterator<Item = usize>, handler: &
         unread.extend(input.split_off(..sizes.next().unwrap().min(input.len())).unwrap());
         loop {
             let consumed = connection.receive(&unread, &PEER, handler, &mut output);
+            let mut sent = Vec::new();
+            while connection.wants_transmit() {
+                sent.extend(output.chunks().flatten());
+                output.clear();
+                connection.transmit(handler, &mut output);
+            }
             let answered = if connection.is_finished() { &unread } else { &unread[..consumed] };
             let has_head = memchr::memmem::find(answered, b"HEAD").is_some();
             unread.drain(..consumed);
@@ -43,7 +49,8 @@ fn converse(mut input: &[u8], mut sizes: impl Iterator<Item = usize>, handler: &
                 break;
             }
             assert!(output.buffer().len() < 128 << 10 && output.len() < 1 << 20);
-            read(&output.chunks().collect::<Vec<_>>().concat(), has_head, &mut answers);
+            sent.extend(output.chunks().flatten());
+            read(&sent, has_head, &mut answers);
             output.clear();
             if answers.len() >= 64 {
                 answers.truncate(64);

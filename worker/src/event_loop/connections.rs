@@ -8,6 +8,7 @@ use mio::event::Event;
 use mio::{Registry, Token};
 use slab::Slab;
 
+use crate::paging::Waiter;
 use crate::transport::tcp::{Activity, Connection, Next, Workspace};
 
 /// Nearly every deadline is far off and soon moved, so none is filed until a sweep finds it near.
@@ -105,6 +106,10 @@ impl Connections {
         }
     }
 
+    pub fn wake(&mut self, key: usize, workspace: &mut Workspace) {
+        self.visit(key, workspace, Connection::wake);
+    }
+
     pub fn drain(&mut self, workspace: &mut Workspace) {
         for key in 0..self.slots.capacity() {
             self.visit(key, workspace, Connection::drain);
@@ -141,6 +146,7 @@ impl Connections {
         act: impl FnOnce(&mut Connection, &mut Workspace) -> Next,
     ) {
         let Some(slot) = self.slots.get_mut(key) else { return };
+        workspace.handler.pager.current.set(Waiter::Tcp(key));
         let next = act(&mut slot.connection, workspace);
         if next == Next::Close || slot.connection.register(&self.registry, Token(key)).is_err() {
             // Closing the socket deregisters it, since no other descriptor refers to it.

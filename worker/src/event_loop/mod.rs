@@ -15,6 +15,7 @@ use mio::net::UnixStream;
 use mio::{Events, Interest, Poll, Token, Waker};
 pub(crate) use thread_group::ThreadGroup;
 
+use crate::paging::{Pager, Waiter};
 use crate::process::control::Order;
 use crate::transport::tcp::Workspace;
 use crate::transport::tls::Tls;
@@ -25,6 +26,7 @@ const FIRST_LISTENER: usize = 1 << 29;
 const FIRST_QUIC: usize = 1 << 30;
 const WAKER: usize = 1 << 31;
 const CONTROL: usize = WAKER + 1;
+const PAGER: usize = WAKER + 2;
 
 const MAX_EVENTS: usize = 256;
 
@@ -56,8 +58,10 @@ impl EventLoop {
         let quic = thread.quic.zip(tls).map(|(thread, tls)| {
             quic::Server::new(thread, tls.quic.clone(), service, registry, Token(FIRST_QUIC))
         });
+        let mut handler = Handler::new(service, thread.counters, now);
+        handler.pager = Pager::new(service.archives(), registry, Token(PAGER))?;
         let event_loop = Self {
-            workspace: Workspace::new(Handler::new(service, thread.counters, now)),
+            workspace: Workspace::new(handler),
             acceptor: Acceptor::new(thread.listeners, tls.map(|tls| &tls.tcp), registry, FIRST_LISTENER)?,
             connections: Connections::new(registry.try_clone()?, now),
             quic: quic.transpose()?,
@@ -95,6 +99,7 @@ impl EventLoop {
                 FIRST_QUIC..WAKER => self.quic.iter_mut().for_each(|quic| quic.ready(event.token())),
                 WAKER => {}
                 CONTROL => self.take_orders(group),
+                PAGER => self.wake_waiters(),
                 listener => self.acceptor.note(listener - FIRST_LISTENER),
             }
         }
@@ -135,6 +140,16 @@ impl EventLoop {
         self.waited = self.workspace.handler.now() - now;
         self.workspace.handler.counters().beats.add(1);
         Ok(())
+    }
+
+    fn wake_waiters(&mut self) {
+        for waiter in self.workspace.handler.pager.collect() {
+            match waiter {
+                Waiter::Tcp(key) => self.connections.wake(key, &mut self.workspace),
+                Waiter::Quic(handle) => self.quic.iter_mut().for_each(|quic| quic.wake(handle)),
+                Waiter::Nobody => {}
+            }
+        }
     }
 
     fn take_orders(&mut self, group: &ThreadGroup) {

@@ -1,11 +1,14 @@
 //! What a protocol calls to have a request answered, encoded and counted. Each thread has one.
 
+use std::cell::Cell;
 use std::time::{Duration, Instant, SystemTime};
 
 use bytes::Bytes;
 use shared::fields::{Dialect, Name};
 
 use crate::http::fields::encoder::{Encoder, Group};
+use crate::http::limits::MAX_AT_ONCE;
+use crate::paging::{Miss, Pager};
 use crate::respond::{Context, Response, Scratch, respond};
 use crate::telemetry::logs::{AccessBuffer, Exchange};
 use crate::{
@@ -20,11 +23,14 @@ pub struct Handler {
     scratch: Scratch,
     stopping: bool,
     access_log: Option<AccessBuffer>,
+    pub(crate) pager: Pager,
 }
 
 /// What a protocol has yet to send once the head of a response is written.
 pub struct Reply {
     pub body: Body,
+    /// So much of its front piece is in memory now.
+    pub ready: usize,
     /// Worked out only for HTTP/2 and HTTP/3.
     pub priority: Priority,
 }
@@ -40,42 +46,48 @@ impl Handler {
             scratch: Scratch::default(),
             stopping: false,
             access_log,
+            pager: Pager::default(),
         }
     }
 
     /// Appends the status and fields of the answer to `head`.
+    ///
+    /// If that would wait for the disk, it does nothing. The connection is then woken, to offer the request again.
     pub fn handle<E: Encoder>(
         &mut self,
         encoder: &mut E,
         request: &Request,
         peer: &Peer,
         head: &mut Vec<u8>,
-    ) -> Reply {
+    ) -> Option<Reply> {
+        let miss = Cell::new(None);
         let response = match &self.service.content {
             Content::Dummy(dummy) if peer.kind != Kind::Metrics => {
                 let body = Bytes::from_static(match dummy {
                     Dummy::Hello => b"hello world!\n",
                     Dummy::Empty => b"",
                 });
+                encoder.begin(head);
                 E::Dialect::status(head, 200);
                 E::Dialect::computed(
                     head,
                     Name::CONTENT_LENGTH,
                     itoa::Buffer::new().format(body.len()).as_bytes(),
                 );
-                return self.finish(
-                    request,
-                    peer,
-                    200,
-                    Reply { body: body.into(), priority: Priority::DEFAULT },
-                );
+                let reply = Reply { ready: body.len(), body: body.into(), priority: Priority::DEFAULT };
+                return Some(self.finish(request, peer, 200, reply));
             }
             _ => {
-                let context = Context { peer, stopping: self.stopping };
+                let context = Context { peer, stopping: self.stopping, pager: &self.pager, miss: &miss };
                 respond(self.service, request, context, &mut self.scratch)
             }
         };
-        self.send(encoder, request, peer, response, head)
+        let wanted = if request.method == b"HEAD" { 0 } else { MAX_AT_ONCE };
+        match miss.get().map_or_else(|| self.pager.ready(response.body.front(), wanted), Err) {
+            Ok(ready) => Some(self.send(encoder, request, peer, response, ready, head)),
+            Err(Miss::Cold) => None,
+            Err(Miss::Unreadable) => Some(self.refuse(encoder, 500, request, peer, head)),
+        }
     }
 
     /// The same for a request that the protocol refuses, with as much of it as could be read.
@@ -88,7 +100,9 @@ impl Handler {
         peer: &Peer,
         head: &mut Vec<u8>,
     ) -> Reply {
-        self.send(encoder, request, peer, self.service.builtin.error(status), head)
+        let response = self.service.builtin.error(status);
+        let ready = response.body.len();
+        self.send(encoder, request, peer, response, ready, head)
     }
 
     /// The time at which this turn of the loop began.
@@ -102,6 +116,7 @@ impl Handler {
         self.now = now;
         if now >= self.date.expires {
             self.date = Date::new(now);
+            self.pager.tick(now);
         }
         if let Some(log) = &mut self.access_log {
             log.flush_if_due(now);
@@ -139,9 +154,11 @@ impl Handler {
         request: &Request,
         peer: &Peer,
         response: Response,
+        ready: usize,
         head: &mut Vec<u8>,
     ) -> Reply {
         let (date, suppressed) = (&self.date, response.suppressed());
+        encoder.begin(head);
         E::Dialect::status(head, response.status);
         encoder
             .group(Group::Date(date.second), head, |out| E::Dialect::computed(out, Name::DATE, &date.text));
@@ -154,7 +171,7 @@ impl Handler {
             Version::Http2 | Version::Http3 => (request.get(Field::Priority).and_then(Priority::parse))
                 .unwrap_or_else(|| Priority::of_content_type(response.content_type())),
         };
-        self.finish(request, peer, response.status, Reply { body: response.body, priority })
+        self.finish(request, peer, response.status, Reply { body: response.body, ready, priority })
     }
 
     #[inline(always)]

@@ -29,6 +29,9 @@ pub const REAL_PROGRESS: usize = 4 << 10;
 pub const MIN_STEP: usize = 8 << 10;
 pub const MAX_STEP: usize = 512 << 10;
 
+/// How much of a body is found to be in memory at once. HTTP/1.1 queues that much.
+pub const MAX_AT_ONCE: usize = 2 << 20;
+
 /// Long enough that a busy thread comes back before the link falls idle.
 pub const STEP_TIME: Duration = Duration::from_millis(8);
 

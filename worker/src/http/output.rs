@@ -4,7 +4,6 @@ use std::collections::VecDeque;
 
 use bytes::{Buf, Bytes};
 
-use super::body::Body;
 use super::limits::MAX_STEP;
 
 /// Up to this size, copying a body beside its head is cheaper than another entry in a vectored write.
@@ -44,13 +43,6 @@ impl Output {
         } else {
             self.body_bytes += body.len();
             self.bodies.push_back((self.buffer.len(), body));
-        }
-    }
-
-    #[inline]
-    pub fn push_all(&mut self, mut body: Body) {
-        while !body.is_empty() {
-            self.push(body.take(usize::MAX));
         }
     }
 

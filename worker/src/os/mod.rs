@@ -1,12 +1,14 @@
 //! The system calls that need `unsafe` or differ between systems.
 
 pub(crate) mod mapping;
+mod pages;
 mod send_queue;
 mod socket;
 mod tcp;
 
 use std::sync::LazyLock;
 
+pub(crate) use pages::{page_size, read_and_discard, resident_pages, tells_residency};
 pub(crate) use send_queue::SendQueue;
 pub(crate) use socket::*;
 pub(crate) use tcp::{round_trips, use_cubic};

@@ -61,3 +61,10 @@ pub(crate) fn unacknowledged(socket: impl AsFd) -> Option<usize> {
     let result = unsafe { libc::ioctl(socket.as_fd().as_raw_fd(), request?, &raw mut count) };
     usize::try_from(count).ok().filter(|_| result == 0)
 }
+
+/// Gets as near to `wanted` as the system allows: Linux trims a request, but the BSDs refuse it.
+pub(crate) fn enlarge_buffers(socket: socket2::SockRef<'_>, wanted: usize) {
+    let sizes = || (0..6).map(|halvings| wanted >> halvings);
+    sizes().find(|&size| socket.set_recv_buffer_size(size).is_ok());
+    sizes().find(|&size| socket.set_send_buffer_size(size).is_ok());
+}

@@ -4,17 +4,18 @@ use std::borrow::Cow;
 
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD_NO_PAD;
-use shared::archive::{Archive, Body, Digest, Variant, Variants, dcz};
+use shared::archive::{Body, Digest, Variant, Variants, dcz};
 use shared::headers::Block;
 use shared::url;
 
 use super::negotiate;
+use crate::paging::View;
 use crate::{Field, Request};
 
 /// The delta to send in place of the `ordinary` body, if there is one that the client can use.
 #[inline(never)]
 pub(super) fn choose(
-    archive: &Archive,
+    archive: View,
     request: &Request,
     headers: Block,
     variants: &Variants,
@@ -26,7 +27,9 @@ pub(super) fn choose(
     {
         return None;
     }
-    variants.deltas().find(|&delta| archive.body(delta).ok().and_then(dcz::dictionary) == Some(&available))
+    let header =
+        |delta| archive.body(delta).ok()?.get(..dcz::HEADER).filter(|header| archive.can_read(header));
+    variants.deltas().find(|&delta| header(delta).and_then(dcz::dictionary) == Some(&available))
 }
 
 /// Puts the percent-encoded `prefix` before the paths in the fields that offer dictionaries.

@@ -15,6 +15,8 @@ mod select;
 pub(crate) mod service;
 mod stand_in;
 
+use std::cell::Cell;
+
 pub(crate) use builtin::Builtin;
 pub(crate) use defaults::Defaults;
 use response::Detail;
@@ -23,6 +25,7 @@ use shared::archive::Tier;
 use shared::url;
 
 use crate::http::limits::MAX_TARGET;
+use crate::paging::{Miss, Pager, View};
 use crate::{Content, Field, Kind, Peer, Request, Service};
 
 /// What an answer depends on that is neither in the request nor fixed for the generation.
@@ -30,6 +33,9 @@ use crate::{Content, Field, Kind, Peer, Request, Service};
 pub(crate) struct Context<'a> {
     pub peer: &'a Peer,
     pub stopping: bool,
+    pub pager: &'a Pager,
+    /// If this gets set, the response was made without a part of the archive, and must not be sent.
+    pub miss: &'a Cell<Option<Miss>>,
 }
 
 /// Buffers that a thread reuses from one request to the next.
@@ -126,12 +132,13 @@ fn try_respond(
     }
     scratch.host.clear();
     let archive = match sites.sole() {
-        Some(archive) if !settings.hosts || archive.rules(Tier::Host).is_empty() => archive,
+        Some(archive) if !settings.hosts || archive.tree(Tier::Host).is_empty() => archive,
         _ => {
             url::normalise_host(authority, &mut scratch.host);
             sites.of_host(&scratch.host).ok_or(421u16)?
         }
     };
+    let archive = View { archive, pager: context.pager, miss: context.miss };
     let site = route::Site { archive, builtin, request, target, host: &scratch.host };
     if is_options {
         return site.options(&mut scratch.key).map_err(|_damaged| 500);

@@ -2,17 +2,18 @@
 
 use std::borrow::Cow;
 
-use shared::archive::{Action, Archive, Damaged, Encoding, Entry, Rule, Tier, Variants};
+use shared::archive::{Action, Damaged, Encoding, Entry, Rule, Tier, Variants};
 use shared::headers::{Block, Headers};
 use shared::pattern::{Match, Piece};
 use shared::url;
 
 use super::{Builtin, Response, Target, select, stand_in};
 use crate::Request;
+use crate::paging::View;
 
 /// One request at one archive.
 pub(super) struct Site<'a> {
-    pub archive: &'static Archive,
+    pub archive: View<'a>,
     pub builtin: &'static Builtin,
     pub request: &'a Request<'a>,
     pub target: Target<'a>,

@@ -4,18 +4,19 @@ use std::borrow::Cow;
 use std::cmp::Ordering;
 
 use bytes::Bytes;
-use shared::archive::{Archive, Body, Damaged, Encoding, Variant, Variants};
+use shared::archive::{Body, Damaged, Encoding, Variant, Variants};
 use shared::headers::Block;
 
 use super::range::{self, Part};
 use super::response::{Detail, ETag, Representation};
 use super::{Builtin, Response, conditional, dictionary, multipart, negotiate};
 use crate::http::fields::encoder::{Coding, Vary};
+use crate::paging::View;
 use crate::{Field, Request};
 
 #[inline(always)]
 pub(super) fn content(
-    archive: &'static Archive,
+    archive: View,
     builtin: &'static Builtin,
     request: &Request,
     status: u16,

@@ -127,9 +127,12 @@ impl Service {
 
     /// The file and offset from which `sendfile` can send a body.
     pub(crate) fn locate(&self, body: &[u8]) -> Option<(&File, u64)> {
-        let Content::Sites(sites) = &self.content else { return None };
-        let mut archives = sites.default.as_deref().into_iter().chain(sites.hosts.values());
-        self.settings.sendfile.then(|| archives.find_map(|archive| archive.locate(body)))?
+        self.settings.sendfile.then(|| self.archives().find_map(|archive| archive.locate(body)))?
+    }
+
+    pub(crate) fn archives(&self) -> impl Iterator<Item = &Archive> {
+        let sites = if let Content::Sites(sites) = &self.content { Some(sites) } else { None };
+        sites.into_iter().flat_map(|sites| sites.default.as_deref().into_iter().chain(sites.hosts.values()))
     }
 }
 

@@ -34,7 +34,8 @@ const ALLOWED: &[c_long] = &[
     libc::SYS_restart_syscall,
     #[cfg(any(target_arch = "x86_64", target_pointer_width = "32"))] libc::SYS_epoll_wait,
     #[cfg(any(target_arch = "x86_64", target_pointer_width = "32"))] libc::SYS_poll,
-    // Memory.
+    // Memory, and the pages of archives.
+    libc::SYS_mincore, libc::SYS_pread64, libc::SYS_preadv, libc::SYS_socketpair,
     libc::SYS_brk, libc::SYS_madvise, libc::SYS_mremap, libc::SYS_munmap,
     // Starting and ending threads.
     libc::SYS_rseq, libc::SYS_set_robust_list, libc::SYS_sched_getaffinity, libc::SYS_sigaltstack,

@@ -37,7 +37,7 @@ fn changed_content_gets_another_date_though_the_clock_stands_still() {
 #[test]
 fn only_the_exact_date_validates() {
     let server = serve(&dated_site());
-    let cases: [(&str, &[(&str, &str)], u16); 11] = [
+    let cases: [(_, &[_], _); 11] = [
         ("/same", &[("if-modified-since", FIRST)], 304),
         ("/same", &[("if-modified-since", "Sunday, 09-Sep-01 01:46:40 GMT")], 304),
         ("/same", &[("if-modified-since", SECOND)], 200),

@@ -85,7 +85,7 @@ impl Client {
         let (now, credit) = (handler.now(), wire.credit);
         let mut context = Context { transport: &mut *wire, now, peer: PEER, handler, scratch };
         *is_closed = event(connection, &mut context).and_then(|()| connection.advance(&mut context)).is_err();
-        while !*is_closed && connection.refill(5000, now, &mut context.transport) {}
+        while !*is_closed && connection.refill(5000, now, context.handler, &mut context.transport) {}
         connection.sent(credit - wire.credit, now);
         for id in wire.finished.drain(..) {
             check_response(wire.streams.get_mut(&id).unwrap(), handler);

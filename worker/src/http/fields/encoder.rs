@@ -7,6 +7,9 @@ use shared::fields::Dialect;
 pub trait Encoder {
     type Dialect: Dialect;
 
+    /// Precedes the first field of a response.
+    fn begin(&mut self, _out: &mut Vec<u8>) {}
+
     /// Appends fields that are likely to come again: what `write` appends, or something that stands for it.
     fn group(&mut self, group: Group, out: &mut Vec<u8>, write: impl FnOnce(&mut Vec<u8>));
 }

@@ -12,8 +12,9 @@ use std::time::{Duration, Instant};
 use parse::{Message, Persistence};
 use shared::fields::Http1;
 
-use crate::http::limits::MAX_HEAD;
-use crate::{Handler, Output, Peer, Request, Settings, Version};
+use crate::http::limits::{MAX_AT_ONCE, MAX_HEAD};
+use crate::paging::Miss;
+use crate::{Body, Handler, Output, Peer, Reply, Request, Settings, Version};
 
 /// With this much input, [`Connection::receive`] never needs more to go on.
 pub const MAX_MESSAGE: usize = MAX_HEAD + chunked::MAX_FRAMED + 1;
@@ -27,6 +28,10 @@ pub struct Connection {
     /// When that state began.
     since: Instant,
     draining_since: Option<Instant>,
+    /// The rest of a body that is long, or was not all in memory. No request is read until it has been queued.
+    unsent: Option<Box<Body>>,
+    /// That body, or else the next request, waits for the disk.
+    is_cold: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -54,7 +59,7 @@ enum Incomplete {
 
 impl Connection {
     pub fn new(now: Instant) -> Self {
-        Self { state: State::New, since: now, draining_since: None }
+        Self { state: State::New, since: now, draining_since: None, unsent: None, is_cold: false }
     }
 
     /// Answers whole requests until `output` is full, and returns how many bytes they took.
@@ -67,7 +72,7 @@ impl Connection {
         output: &mut Output,
     ) -> usize {
         let mut rest = input;
-        while !rest.is_empty() && !output.is_full() && !self.is_finished() && self.state != State::Delaying {
+        while !rest.is_empty() && !output.is_full() && !self.is_finished() && !self.is_busy() {
             let mut request = Request::new(Version::Http11);
             let message = match parse::message(rest, &mut request) {
                 Ok(message) => message,
@@ -78,7 +83,7 @@ impl Connection {
                 Err(Incomplete::Refused(status)) => {
                     let reply = handler.refuse(&mut Http1, status, &request, peer, output.buffer());
                     output.buffer().extend_from_slice(CLOSE);
-                    output.push_all(reply.body);
+                    self.queue(reply, output);
                     self.enter(State::Interrupted, handler.now());
                     break;
                 }
@@ -87,10 +92,43 @@ impl Connection {
                 self.enter(State::Delaying, handler.now());
                 break;
             }
-            rest = &rest[message.length..];
-            self.answer(request, &message, rest.is_empty(), peer, handler, output);
+            let following = &rest[message.length..];
+            self.answer(request, &message, following.is_empty(), peer, handler, output);
+            if !self.is_cold {
+                rest = following;
+            }
         }
         input.len() - rest.len()
+    }
+
+    /// Queues more of a body, until `output` is full. Says whether that was the last of it.
+    #[inline]
+    pub fn transmit(&mut self, handler: &Handler, output: &mut Output) -> bool {
+        let Some(body) = self.unsent.as_mut().filter(|_| !self.is_cold) else { return false };
+        while !body.is_empty() {
+            match handler.pager.ready(body.front(), MAX_AT_ONCE) {
+                _ if output.is_full() => return false,
+                Ok(ready) => output.push(body.take(ready)),
+                Err(Miss::Cold) => {
+                    self.is_cold = true;
+                    return false;
+                }
+                // Closing early is the only way left to tell the client.
+                Err(Miss::Unreadable) => (**body, self.state) = (Body::default(), State::Interrupted),
+            }
+        }
+        (self.unsent, self.since) = (None, handler.now());
+        true
+    }
+
+    #[inline]
+    pub fn wants_transmit(&self) -> bool {
+        self.unsent.is_some() && !self.is_cold
+    }
+
+    /// What it was waiting for has been read. Input that was not consumed must then be offered again.
+    pub fn wake(&mut self) {
+        self.is_cold = false;
     }
 
     /// The socket has taken the last of a response that it had held up. The client's time starts now.
@@ -111,6 +149,7 @@ impl Connection {
     #[inline]
     pub fn deadline(&self, settings: &Settings) -> Option<Instant> {
         let allowance = match (self.state, self.draining_since) {
+            _ if self.is_cold || self.unsent.is_some() => return None,
             (State::New | State::Idle, Some(draining)) => {
                 return Some(draining.max(self.since) + DRAIN_GRACE);
             }
@@ -130,7 +169,7 @@ impl Connection {
     /// Whether to close once the output has been sent.
     #[inline]
     pub fn is_finished(&self) -> bool {
-        matches!(self.state, State::Finished | State::Interrupted)
+        matches!(self.state, State::Finished | State::Interrupted) && self.unsent.is_none()
     }
 
     /// Whether bytes may yet arrive, which would turn a close into a reset.
@@ -140,7 +179,20 @@ impl Connection {
 
     /// Whether the client is owed no answer.
     pub fn is_idle(&self) -> bool {
-        !matches!(self.state, State::Delaying | State::Due)
+        !self.is_busy() && self.state != State::Due
+    }
+
+    #[inline]
+    fn is_busy(&self) -> bool {
+        self.state == State::Delaying || self.is_cold || self.unsent.is_some()
+    }
+
+    #[inline(always)]
+    fn queue(&mut self, Reply { mut body, ready, .. }: Reply, output: &mut Output) {
+        output.push(body.take(ready));
+        if !body.is_empty() {
+            self.unsent = Some(Box::new(body));
+        }
     }
 
     #[inline]
@@ -161,6 +213,7 @@ impl Connection {
                 handler.handle(&mut Http1, &request, peer, output.buffer())
             }
         };
+        let Some(reply) = reply else { return self.is_cold = true };
         let now = handler.now();
         // Requests that are here already are answered too, unless they never end.
         let drained = self.draining_since.is_some_and(|since| is_last || now > since + DRAIN_GRACE);
@@ -172,7 +225,7 @@ impl Connection {
             Persistence::Requested => (&b"Connection: keep-alive\r\n\r\n"[..], State::Idle),
         };
         output.buffer().extend_from_slice(ending);
-        output.push_all(reply.body);
+        self.queue(reply, output);
         self.enter(state, now);
     }
 

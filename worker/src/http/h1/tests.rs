@@ -22,6 +22,7 @@ impl Client {
         self.unread.extend_from_slice(bytes.as_ref());
         let consumed = self.connection.receive(&self.unread, &PEER, &mut self.handler, &mut output);
         self.unread.drain(..consumed);
+        self.connection.transmit(&self.handler, &mut output);
         String::from_utf8(testing::flush(&mut output)).unwrap()
     }
 

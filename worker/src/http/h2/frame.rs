@@ -65,6 +65,7 @@ pub struct BlockStart {
 pub enum Code {
     NoError = 0,
     Protocol = 1,
+    Internal = 2,
     FlowControl = 3,
     StreamClosed = 5,
     FrameSize = 6,

@@ -106,7 +106,7 @@ impl Connection {
 
     /// Queues more of the waiting bodies, until `out` has no room. It follows each `receive` and each flush.
     pub fn transmit(&mut self, handler: &mut Handler, out: &mut Output) {
-        self.streams.transmit(handler.now(), out);
+        self.streams.transmit(handler, out);
     }
 
     pub fn wants_transmit(&self) -> bool {
@@ -121,6 +121,11 @@ impl Connection {
         if let Phase::Warned { since } = &mut self.phase {
             *since = now;
         }
+    }
+
+    /// Something that it was waiting for has been read from the disk.
+    pub fn wake(&mut self, peer: &Peer, handler: &mut Handler, out: &mut Output) {
+        self.streams.wake(&mut Turn { now: handler.now(), peer, handler, out });
     }
 
     /// Begins to end the connection without losing a request.
@@ -166,7 +171,8 @@ impl Connection {
 
     /// Whether there is more to send even if the client sends nothing more.
     pub fn has_more_to_say(&self) -> bool {
-        self.wants_transmit() || self.streams.pending.any_delayed()
+        let is_cold = self.streams.sender.queue.iter().any(|response| response.is_cold);
+        self.wants_transmit() || is_cold || self.streams.pending.any_delayed()
     }
 
     fn end_of_grace(&self) -> Option<Instant> {

@@ -1,4 +1,4 @@
-//! The rare streams that wait for their client or for the clock: those with a body, and all under `--delay`.
+//! The rare streams that wait for their client, the clock or the disk before they are answered, or after.
 
 use std::time::{Duration, Instant};
 
@@ -26,6 +26,8 @@ pub struct Pending {
     pub state: State,
     /// When it entered that state.
     pub since: Instant,
+    /// It is ready and due, but the pages that answer it are being read.
+    pub is_cold: bool,
 }
 
 pub enum State {
@@ -98,6 +100,7 @@ impl Pending {
     /// When it has waited long enough.
     pub fn deadline(&self, settings: &Settings) -> Option<Instant> {
         self.since.checked_add(match self.state {
+            _ if self.is_cold => return None,
             State::Uploading { .. } => settings.timeouts?.head,
             State::Ready(_) => settings.delay.unwrap_or_default(),
             State::Answered => PAUSE_BEFORE_RESET,

@@ -8,6 +8,7 @@ use super::frame::{self, Code, MAX_PAYLOAD, StreamId, flag, kind};
 use crate::http::body::Body;
 use crate::http::output::Output;
 use crate::http::priority::{Priority, Scheduler};
+use crate::paging::{Miss, Pager};
 
 const DEFAULT_WINDOW: i64 = 65_535;
 const MAX_WINDOW: i64 = (1 << 31) - 1;
@@ -18,6 +19,8 @@ pub struct Sender {
     initial_window: i64,
     /// Streams whose response has ended before their request, for the caller to collect.
     pub ended_early: Vec<StreamId>,
+    /// Likewise those whose body could not be read.
+    pub unreadable: Vec<StreamId>,
 }
 
 /// A response whose head has been sent.
@@ -26,6 +29,8 @@ pub struct Outgoing {
     pub window: Window,
     /// The request has not ended.
     pub early: bool,
+    /// Its next page is being read.
+    pub is_cold: bool,
 }
 
 /// A stream's window as its distance from the initial one, which a SETTINGS frame moves for all at once.
@@ -39,10 +44,11 @@ impl Sender {
             connection_window: DEFAULT_WINDOW,
             initial_window: DEFAULT_WINDOW,
             ended_early: Vec::new(),
+            unreadable: Vec::new(),
         }
     }
 
-    /// Sends a body at once if no other is waiting, and one frame holds it and may leave. Otherwise it waits for
+    /// Sends a body at once if no other is waiting, and one frame holds it, is `ready` and may leave. Otherwise it waits for
     /// its turns. Returns the number of bytes sent.
     #[inline]
     pub fn send(
@@ -50,6 +56,7 @@ impl Sender {
         stream: StreamId,
         priority: Priority,
         mut response: Outgoing,
+        ready: usize,
         out: &mut Output,
     ) -> usize {
         let length = response.body.len();
@@ -57,7 +64,7 @@ impl Sender {
             self.finish(stream, &response);
             return 0;
         }
-        let limit = self.allowance(response.window).min(out.room()).min(response.body.front().len());
+        let limit = self.allowance(response.window).min(out.room()).min(ready);
         if length > limit || response.early || !self.queue.is_empty() {
             self.queue.push(stream.into(), priority, response);
             return 0;
@@ -66,14 +73,27 @@ impl Sender {
     }
 
     /// Gives turns until `out` has no room or every window is closed. Returns the number of bytes sent.
-    pub fn transmit(&mut self, out: &mut Output) -> usize {
+    pub fn transmit(&mut self, pager: &Pager, out: &mut Output) -> usize {
         let (mut sent, initial) = (0, self.initial_window);
         while out.room() > 0
             && self.connection_window > 0
-            && let Some(mut queued) = self.queue.take(|response| initial + response.window.0 > 0)
+            && let Some(mut queued) =
+                self.queue.take(|response| initial + response.window.0 > 0 && !response.is_cold)
         {
             let (stream, response) = (queued.stream as StreamId, &mut queued.response);
-            let chunk = response.body.take(self.allowance(response.window).min(out.room()));
+            let chunk =
+                match pager.ready(response.body.front(), self.allowance(response.window).min(out.room())) {
+                    Ok(length) => response.body.take(length),
+                    Err(Miss::Cold) => {
+                        response.is_cold = true;
+                        self.queue.put_back(queued);
+                        continue;
+                    }
+                    Err(Miss::Unreadable) => {
+                        self.unreadable.push(stream);
+                        continue;
+                    }
+                };
             response.window.0 -= chunk.len() as i64;
             self.queue.note_sent(chunk.len());
             sent += self.put_data(stream, chunk, response.body.is_empty(), out);
@@ -85,7 +105,7 @@ impl Sender {
 
     #[inline]
     pub fn is_ready(&self) -> bool {
-        self.queue.iter().any(|response| self.allowance(response.window) > 0)
+        self.queue.iter().any(|response| self.allowance(response.window) > 0 && !response.is_cold)
     }
 
     pub fn get(&mut self, stream: StreamId) -> Option<&mut Outgoing> {

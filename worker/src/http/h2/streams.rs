@@ -14,7 +14,7 @@ use super::pending::{Pending, PendingRequests, SavedHead, State, Verdict};
 use super::send::{Outgoing, Sender, Window};
 use crate::http::fields::section::{Head, Name, Section};
 use crate::http::limits::{MAX_BODY, MAX_STREAMS};
-use crate::{Output, Priority, Reply, Request, Version};
+use crate::{Handler, Output, Priority, Reply, Request, Version};
 
 pub struct Streams {
     pub pending: PendingRequests,
@@ -153,7 +153,10 @@ impl Streams {
     pub fn release(&mut self, pending: Pending, turn: &mut Turn) {
         let code = match pending.state {
             State::Ready(verdict) => {
-                return self.respond(pending.stream, &pending.head.request(), verdict, pending.window, turn);
+                if !self.respond(pending.stream, &pending.head.request(), verdict, pending.window, turn) {
+                    self.pending.push(Pending { is_cold: true, ..pending });
+                }
+                return;
             }
             State::Uploading { .. } => Code::Cancel,
             State::Answered => Code::NoError,
@@ -162,10 +165,21 @@ impl Streams {
         frame::put_reset(turn.out.buffer(), pending.stream, code);
     }
 
+    /// Tries again all that has been waiting for the disk.
+    pub fn wake(&mut self, turn: &mut Turn) {
+        self.sender.queue.iter_mut().for_each(|response| response.is_cold = false);
+        let cold: Vec<_> = std::iter::from_fn(|| self.pending.take(|pending| pending.is_cold)).collect();
+        cold.into_iter().for_each(|pending| self.release(pending, turn));
+    }
+
     #[inline]
-    pub fn transmit(&mut self, now: Instant, out: &mut Output) {
-        let sent = self.sender.transmit(out);
-        self.after_sending(sent, now);
+    pub fn transmit(&mut self, handler: &Handler, out: &mut Output) {
+        let sent = self.sender.transmit(&handler.pager, out);
+        self.after_sending(sent, handler.now());
+        while let Some(stream) = self.sender.unreadable.pop() {
+            self.cut_short(stream);
+            frame::put_reset(out.buffer(), stream, Code::Internal);
+        }
     }
 
     #[inline]
@@ -196,23 +210,27 @@ impl Streams {
             }
             Err(_) => None,
         };
-        match state.filter(|_| !depends_on_itself) {
-            None => return self.reset(stream, Code::Protocol, turn),
-            Some(State::Ready(verdict)) if turn.handler.settings().delay.is_none() => {
-                self.respond(stream, &section.request, verdict, Window::default(), turn);
-            }
-            Some(_) if !self.pending.has_room() => return self.reset(stream, Code::RefusedStream, turn),
-            Some(state) => {
-                let head = SavedHead::new(fields);
-                self.pending.push(Pending {
-                    stream,
-                    window: Window::default(),
-                    head,
-                    state,
-                    since: turn.now,
-                });
+        let Some(state) = state.filter(|_| !depends_on_itself) else {
+            return self.reset(stream, Code::Protocol, turn);
+        };
+        let (window, mut is_cold) = (Window::default(), false);
+        if let (State::Ready(verdict), None) = (&state, turn.handler.settings().delay) {
+            is_cold = !self.respond(stream, &section.request, *verdict, window, turn);
+            if !is_cold {
+                return Ok(());
             }
         }
+        if !self.pending.has_room() {
+            return self.reset(stream, Code::RefusedStream, turn);
+        }
+        self.pending.push(Pending {
+            stream,
+            window,
+            head: SavedHead::new(fields),
+            state,
+            since: turn.now,
+            is_cold,
+        });
         Ok(())
     }
 
@@ -269,6 +287,7 @@ impl Streams {
         self.flood.charge(1, turn.now)
     }
 
+    /// Says whether it could, without waiting for the disk.
     #[inline]
     fn respond(
         &mut self,
@@ -277,20 +296,30 @@ impl Streams {
         verdict: Verdict,
         window: Window,
         turn: &mut Turn,
-    ) {
+    ) -> bool {
         let Verdict { refusal, early } = verdict;
         let head = turn.out.buffer();
         let start = head.len();
         head.extend_from_slice(&[0; HEADER_SIZE]);
-        self.encoder.begin_block(head);
-        let Reply { body, priority } = match refusal {
+        let reply = match refusal {
             None => turn.handler.handle(&mut self.encoder, request, turn.peer, head),
-            Some(status) => turn.handler.refuse(&mut self.encoder, status, request, turn.peer, head),
+            Some(status) => Some(turn.handler.refuse(&mut self.encoder, status, request, turn.peer, head)),
+        };
+        let Some(Reply { body, ready, priority }) = reply else {
+            head.truncate(start);
+            return false;
         };
         frame::finish_headers(head, start, stream, body.is_empty());
-        let sent = self.sender.send(stream, priority, Outgoing { body, window, early }, turn.out);
+        let sent = self.sender.send(
+            stream,
+            priority,
+            Outgoing { body, window, early, is_cold: false },
+            ready,
+            turn.out,
+        );
         self.flood.note_response(turn.now);
         self.after_sending(sent, turn.now);
+        true
     }
 
     #[inline]
@@ -298,7 +327,14 @@ impl Streams {
         self.flood.note_data(sent, now);
         while let Some(stream) = self.sender.ended_early.pop() {
             let (window, head) = Default::default();
-            self.pending.push(Pending { stream, window, head, state: State::Answered, since: now });
+            self.pending.push(Pending {
+                stream,
+                window,
+                head,
+                state: State::Answered,
+                since: now,
+                is_cold: false,
+            });
         }
     }
 

@@ -12,7 +12,7 @@ use super::outgoing::{Outgoing, Response};
 use super::{CONTROL_STREAM, Code, Context, End, Fault, Transport, dispatch, frame};
 use crate::http::budget::{Budget, COST_OF_RESET};
 use crate::http::limits::{MAX_STREAMS, REAL_PROGRESS};
-use crate::{Priority, Reply, Settings};
+use crate::{Handler, Priority, Reply, Settings};
 
 /// Stops a peer from filling memory with many heads that it never finishes.
 const MAX_UNFINISHED: usize = 1 << 20;
@@ -29,7 +29,7 @@ const LAST_REQUEST_STREAM: u64 = (1 << 62) - 4;
 /// Every method that fails does so with the code to close the connection with.
 pub struct Connection {
     one_way: OneWayStreams,
-    /// Requests that have begun and not ended. The lowest stream is the oldest.
+    /// Requests that have begun and not ended, or that wait for the disk. The lowest stream is the oldest.
     unfinished: BTreeMap<u64, Incoming>,
     outgoing: Outgoing,
     /// What the transport has yet to take for our control stream.
@@ -119,10 +119,24 @@ impl Connection {
         self.outgoing.unblock();
     }
 
+    /// Something that it was waiting for has been read from the disk.
+    pub fn wake(&mut self, context: &mut Context<'_, impl Transport>) -> Result<(), Code> {
+        self.outgoing.unblock();
+        let cold: Vec<_> =
+            self.unfinished.iter().filter_map(|(&stream, it)| Some((stream, it.cold?))).collect();
+        cold.into_iter().try_for_each(|(stream, end)| self.receive(stream, &[], end, context))
+    }
+
     /// The transport has sent all that it was given, and takes `step` more. Says whether there was any.
-    pub fn refill(&mut self, step: usize, now: Instant, transport: &mut impl Transport) -> bool {
+    pub fn refill(
+        &mut self,
+        step: usize,
+        now: Instant,
+        handler: &Handler,
+        transport: &mut impl Transport,
+    ) -> bool {
         self.outgoing.room = step;
-        let has_written = self.outgoing.flush(transport);
+        let has_written = self.outgoing.flush(&handler.pager, transport);
         self.count_requests(transport.open_requests(), now);
         has_written
     }
@@ -154,8 +168,8 @@ impl Connection {
             self.abort(stream, Code::RequestIncomplete, context)?;
             self.drain(context);
         }
-        self.outgoing.release(now, &mut context.transport);
-        self.outgoing.flush(&mut context.transport);
+        self.outgoing.release(now, &context.handler.pager, &mut context.transport);
+        self.outgoing.flush(&context.handler.pager, &mut context.transport);
         self.count_requests(context.transport.open_requests(), now);
         if is_due(self.paused) {
             context.transport.ping();
@@ -220,7 +234,8 @@ impl Connection {
             self.next_stream = stream.saturating_add(4);
             Incoming::new(context.now, mem::take(&mut context.scratch.request))
         };
-        let Reply { body, priority } = match dispatch::attempt(&mut incoming, input, end, waste, context) {
+        let Reply { body, priority, .. } = match dispatch::attempt(&mut incoming, input, end, waste, context)
+        {
             Ok(Some(reply)) => reply,
             Ok(None) => return self.hold(stream, incoming, context),
             Err(Fault::TooLarge) => dispatch::refuse_unread(context),
@@ -234,7 +249,9 @@ impl Connection {
         let response = Response::new(&context.scratch.response, body);
         match context.handler.settings().delay {
             Some(delay) => self.outgoing.delay(stream, priority, response, context.now + delay),
-            None => self.outgoing.send(stream, priority, response, &mut context.transport),
+            None => {
+                self.outgoing.send(stream, priority, response, &context.handler.pager, &mut context.transport)
+            }
         }
         self.budget.note_response();
         self.note_activity(context.now);

@@ -11,7 +11,8 @@ use crate::http::fields::section::{Field, Malformed, Section};
 use crate::http::limits::MAX_BODY;
 use crate::{Reply, Request, Version};
 
-/// Feeds a stream's next bytes to its request. Gives nothing while the answer depends on what is yet to come.
+/// Feeds a stream's next bytes to its request. Gives nothing while the answer depends on what is yet to come,
+/// from the client or from the disk.
 pub fn attempt<T>(
     incoming: &mut Incoming,
     input: &[u8],
@@ -19,7 +20,7 @@ pub fn attempt<T>(
     waste: &mut u32,
     context: &mut Context<'_, T>,
 ) -> Result<Option<Reply>, Fault> {
-    let had_head = incoming.has_head();
+    let had_head = incoming.has_head() && incoming.cold.take().is_none();
     incoming.receive(input, waste)?;
     let has_overrun = incoming.body_length > MAX_BODY as u64;
     match end {
@@ -43,7 +44,11 @@ pub fn attempt<T>(
     match head.content_length {
         _ if end == End::Open && !head.awaits_answer => Ok(None),
         Some(length) if end == End::Finished && length != incoming.body_length => Err(Malformed.into()),
-        _ => Ok(Some(handler.handle(&mut Qpack, &section.request, peer, &mut scratch.response))),
+        _ => {
+            let reply = handler.handle(&mut Qpack, &section.request, peer, &mut scratch.response);
+            incoming.cold = reply.is_none().then_some(end);
+            Ok(reply)
+        }
     }
 }
 

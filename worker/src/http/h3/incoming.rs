@@ -3,7 +3,7 @@
 use std::time::Instant;
 
 use super::frame::{self, Piece, Reader};
-use super::{Code, Fault};
+use super::{Code, End, Fault};
 use crate::http::limits::MAX_CODED_HEAD;
 
 pub struct Incoming {
@@ -13,6 +13,8 @@ pub struct Incoming {
     pub trailers: Option<Vec<u8>>,
     /// As the frames so far have stated it. The body itself is discarded.
     pub body_length: u64,
+    /// If its answer waits for the disk, what had followed its last bytes.
+    pub cold: Option<End>,
     frames: Reader,
     stage: Stage,
     /// Whether the current frame is a HEADERS.
@@ -32,7 +34,7 @@ impl Incoming {
     pub fn new(opened: Instant, mut head: Vec<u8>) -> Self {
         head.clear();
         let (frames, stage) = (Reader::default(), Stage::Awaited);
-        Self { opened, head, trailers: None, body_length: 0, frames, stage, in_section: false }
+        Self { opened, head, trailers: None, body_length: 0, cold: None, frames, stage, in_section: false }
     }
 
     /// Adds to `waste` for each frame that is no part of the request.

@@ -87,6 +87,7 @@ pub enum Refusal {
 pub enum Code {
     NoError = 0x100,
     GeneralProtocolError = 0x101,
+    InternalError = 0x102,
     StreamCreationError = 0x103,
     ClosedCriticalStream = 0x104,
     FrameUnexpected = 0x105,

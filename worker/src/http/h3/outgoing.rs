@@ -6,17 +6,18 @@ use std::time::Instant;
 
 use bytes::Bytes;
 
-use super::{Refusal, Transport, frame};
+use super::{Code, Refusal, Transport, frame};
 use crate::http::body::Body;
 use crate::http::limits::MIN_STEP;
 use crate::http::priority::{Priority, Queued, Scheduler};
+use crate::paging::{Miss, Pager};
 
 /// What is left to write on a stream.
 pub struct Response {
     /// The HEADERS frame, and the start of the one DATA frame.
     head: Bytes,
     body: Body,
-    /// By flow control.
+    /// By flow control, or by the disk.
     is_blocked: bool,
 }
 
@@ -36,11 +37,12 @@ impl Outgoing {
         stream: u64,
         priority: Priority,
         mut response: Response,
+        pager: &Pager,
         transport: &mut impl Transport,
     ) {
         let length = response.body.len();
         if length == 0 || length <= self.room && self.queue.is_empty() {
-            let Some(written) = response.write(stream, self.room, transport) else { return };
+            let Some(written) = response.write(stream, self.room, pager, transport) else { return };
             self.room = self.room.saturating_sub(written);
         }
         if !response.is_done() {
@@ -53,11 +55,11 @@ impl Outgoing {
     }
 
     /// Sends the delayed responses that are due.
-    pub fn release(&mut self, now: Instant, transport: &mut impl Transport) {
+    pub fn release(&mut self, now: Instant, pager: &Pager, transport: &mut impl Transport) {
         while self.next_release().is_some_and(|until| until <= now)
             && let Some((_, stream, priority, response)) = self.delayed.pop_front()
         {
-            self.send(stream, priority, response, transport);
+            self.send(stream, priority, response, pager, transport);
         }
     }
 
@@ -69,7 +71,7 @@ impl Outgoing {
         self.delayed.iter().map(|&(_, stream, ..)| stream)
     }
 
-    /// How many responses wait for the client to raise a limit.
+    /// How many responses wait for the disk, or for the client to raise a limit.
     pub fn blocked(&self) -> usize {
         self.queue.iter().filter(|response| response.is_blocked).count()
     }
@@ -84,13 +86,13 @@ impl Outgoing {
     }
 
     /// Gives turns until the room is used up or every response is blocked. Says whether anything was written.
-    pub fn flush(&mut self, transport: &mut impl Transport) -> bool {
+    pub fn flush(&mut self, pager: &Pager, transport: &mut impl Transport) -> bool {
         let before = self.room;
         while self.room > 0
             && let Some(mut queued) = self.queue.take(|response| !response.is_blocked)
         {
             let Queued { stream, response, .. } = &mut queued;
-            let Some(written) = response.write(*stream, self.room, transport) else { continue };
+            let Some(written) = response.write(*stream, self.room, pager, transport) else { continue };
             self.room = self.room.saturating_sub(written);
             self.queue.note_sent(written);
             if !response.is_done() {
@@ -125,9 +127,26 @@ impl Response {
         self.head.is_empty() && self.body.is_empty()
     }
 
-    /// Writes the head and up to `limit` of the body. Returns how much was taken, unless the client wants no more.
-    fn write(&mut self, stream: u64, limit: usize, transport: &mut impl Transport) -> Option<usize> {
-        let (head_length, offered) = (self.head.len(), self.body.front().len().min(limit));
+    /// Writes the head and up to `limit` of the body. Returns how much was taken, unless the stream is over.
+    fn write(
+        &mut self,
+        stream: u64,
+        limit: usize,
+        pager: &Pager,
+        transport: &mut impl Transport,
+    ) -> Option<usize> {
+        let offered = match pager.ready(self.body.front(), limit) {
+            Ok(length) => length,
+            Err(Miss::Cold) => {
+                self.is_blocked = true;
+                return Some(0);
+            }
+            Err(Miss::Unreadable) => {
+                transport.reset(stream, Code::InternalError);
+                return None;
+            }
+        };
+        let head_length = self.head.len();
         let mut chunks = [mem::take(&mut self.head), self.body.front().slice(..offered)];
         let outcome = transport.write(stream, &mut chunks);
         let [head, untaken] = chunks;

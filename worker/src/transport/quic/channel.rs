@@ -29,7 +29,7 @@ pub fn pair() -> io::Result<(ChannelSender, ChannelReceiver)> {
     let (sender, channel) = UnixDatagram::pair()?;
     for end in [&sender, &channel] {
         end.set_nonblocking(true)?;
-        udp::enlarge_buffers(end.into(), QUEUE);
+        crate::os::enlarge_buffers(end.into(), QUEUE);
     }
     Ok((ChannelSender(sender), ChannelReceiver(channel)))
 }

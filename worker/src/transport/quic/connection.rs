@@ -22,6 +22,8 @@ pub struct Connection {
     listener: u16,
     was_established: bool,
     is_draining: bool,
+    /// Pages have been read for it since its last turn.
+    pub is_woken: bool,
 }
 
 /// What a connection has left to send after its turn.
@@ -42,7 +44,7 @@ pub struct Scratch {
 
 impl Connection {
     pub fn new(quic: quinn_proto::Connection, listener: u16) -> Self {
-        Self { quic, http: None, listener, was_established: false, is_draining: false }
+        Self { quic, http: None, listener, was_established: false, is_draining: false, is_woken: false }
     }
 
     pub fn was_established(&self) -> bool {
@@ -75,7 +77,8 @@ impl Connection {
         self.quic.close(now, error_code(code), Bytes::new());
     }
 
-    pub fn transmit(&mut self, now: Instant, sender: &mut Sender) -> Backlog {
+    /// Without a `handler` it sends only what quinn holds already.
+    pub fn transmit(&mut self, now: Instant, sender: &mut Sender, handler: Option<&Handler>) -> Backlog {
         let (mut packets, mut was_refilled) = (0, false);
         while packets < PACKETS_PER_TURN && sender.paused_until().is_none() {
             let segments = sender.max_segments(self.listener);
@@ -83,7 +86,12 @@ impl Connection {
                 match congestion::had_data(|| self.quic.poll_transmit(now, segments, sender.buffer())) {
                     (Some(transmit), _) => transmit,
                     // If a refill does not leave either, the client's address has yet to be validated.
-                    (None, false) if !mem::replace(&mut was_refilled, true) && self.refill(now) => continue,
+                    (None, false)
+                        if !mem::replace(&mut was_refilled, true)
+                            && handler.is_some_and(|it| self.refill(now, it)) =>
+                    {
+                        continue;
+                    }
                     (None, false) => return Backlog::None,
                     (None, true) => return Backlog::Congested,
                 };
@@ -103,9 +111,9 @@ impl Connection {
     }
 
     /// quinn gets the next step only once it has sent the last, so the choice of response is made late.
-    fn refill(&mut self, now: Instant) -> bool {
+    fn refill(&mut self, now: Instant, handler: &Handler) -> bool {
         let step = step(self.quic.congestion_state().window(), self.quic.rtt());
-        self.http.as_mut().is_some_and(|http| http.refill(step, now, &mut Streams(&mut self.quic)))
+        self.http.as_mut().is_some_and(|http| http.refill(step, now, handler, &mut Streams(&mut self.quic)))
     }
 
     fn try_serve(&mut self, now: Instant, handler: &mut Handler, scratch: &mut Scratch) -> Result<(), Code> {
@@ -128,6 +136,9 @@ impl Connection {
             }
         }
         let Some(http) = &mut self.http else { return Ok(()) };
+        if mem::take(&mut self.is_woken) {
+            http.wake(&mut context)?;
+        }
         if self.is_draining {
             http.drain(&mut context);
         }

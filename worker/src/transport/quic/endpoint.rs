@@ -10,6 +10,7 @@ use super::connection::{Backlog, Connection, Scratch};
 use super::udp::{Packet, Sender};
 use crate::Handler;
 use crate::http::h3::Code;
+use crate::paging::Waiter;
 
 /// Beyond this many unfinished handshakes, a client must prove its address by Retry before it costs us anything.
 const RETRY_ABOVE: usize = 64;
@@ -146,6 +147,12 @@ impl Endpoint {
         }
     }
 
+    pub fn warm(&mut self, handle: ConnectionHandle) {
+        if let Some(entry) = self.wake(handle) {
+            entry.connection.is_woken = true;
+        }
+    }
+
     pub fn refuse_newcomers(&mut self) {
         self.is_refusing = true;
     }
@@ -205,6 +212,7 @@ impl Endpoint {
         let Some(Some(entry)) = self.entries.get_mut(handle.0) else { return };
         let (connection, now) = (&mut entry.connection, Instant::now());
         entry.is_queued = false;
+        handler.pager.current.set(Waiter::Quic(handle.0));
         if self.handshakes_end.is_some() {
             connection.drain();
         }
@@ -218,7 +226,7 @@ impl Endpoint {
                 connection.quic.handle_event(reply);
             }
         }
-        let backlog = connection.transmit(now, &mut self.sender);
+        let backlog = connection.transmit(now, &mut self.sender, Some(handler));
         self.is_streaming &= backlog == Backlog::Congested && connection.was_established();
 
         // A failed handshake stays in the count for as long as it takes up room.
@@ -282,7 +290,7 @@ impl Drop for Endpoint {
         let now = Instant::now();
         for entry in self.entries.iter_mut().flatten() {
             entry.connection.close(Code::RequestCancelled, now);
-            entry.connection.transmit(now, &mut self.sender);
+            entry.connection.transmit(now, &mut self.sender, None);
         }
     }
 }

@@ -137,6 +137,11 @@ impl Server {
         self.endpoint.deadline().into_iter().chain(self.relay_check).min()
     }
 
+    /// Something that a connection was waiting for has been read from the disk.
+    pub fn wake(&mut self, handle: usize) {
+        self.endpoint.warm(quinn_proto::ConnectionHandle(handle));
+    }
+
     /// Whether all that the last turn did was to answer acknowledgements with more of some downloads. Asking resets it.
     pub fn was_streaming(&mut self) -> bool {
         std::mem::take(&mut self.endpoint.is_streaming)

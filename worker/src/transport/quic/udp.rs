@@ -8,7 +8,6 @@ use std::time::{Duration, Instant};
 
 use quinn_proto::{EcnCodepoint, Transmit};
 use quinn_udp::{RecvMeta, UdpSocketState};
-use socket2::SockRef;
 
 /// The largest packet that we send or invite: an Ethernet frame less the IPv4 and UDP headers.
 pub const MAX_PACKET: usize = 1472;
@@ -49,7 +48,7 @@ impl Socket {
     /// Probes the system with calls that a sandbox forbids, so this is the supervisor's job.
     pub fn new(socket: UdpSocket) -> io::Result<Self> {
         let state = UdpSocketState::new((&socket).into())?;
-        enlarge_buffers((&socket).into(), SOCKET_BUFFER);
+        crate::os::enlarge_buffers((&socket).into(), SOCKET_BUFFER);
         let is_wildcard = socket.local_addr()?.ip().is_unspecified();
         Ok(Self { socket, state, is_wildcard })
     }
@@ -65,13 +64,6 @@ impl AsRawFd for Socket {
     fn as_raw_fd(&self) -> RawFd {
         self.socket.as_raw_fd()
     }
-}
-
-/// Gets as near to `wanted` as the system allows: Linux trims a request, but the BSDs refuse it.
-pub fn enlarge_buffers(socket: SockRef<'_>, wanted: usize) {
-    let sizes = || (0..6).map(|halvings| wanted >> halvings);
-    sizes().find(|&size| socket.set_recv_buffer_size(size).is_ok());
-    sizes().find(|&size| socket.set_send_buffer_size(size).is_ok());
 }
 
 /// Room for one batch of datagrams. Only the pages that packets reach take memory.

@@ -61,7 +61,7 @@ pub(crate) struct Connection {
     /// The peer's FIN has been reported, and may lie behind a short read.
     hung_up: bool,
     backlog: Option<Box<Backlog>>,
-    /// HTTP/2 has more to send, and waits until its last step has left. Meanwhile it goes on reading.
+    /// The protocol has more to send, and waits until its last step has left. Meanwhile it goes on reading.
     awaits_room: bool,
     bbr: Option<Box<BbrTrial>>,
     linger: Option<Linger>,
@@ -166,6 +166,18 @@ impl Connection {
         if self.linger.is_none() {
             let output = self.backlog.as_mut().map_or(&mut workspace.output, |backlog| &mut backlog.output);
             self.protocol.drain(workspace.handler.now(), output);
+        }
+        self.turn(workspace)
+    }
+
+    /// Something that it was waiting for has been read from the disk.
+    pub fn wake(&mut self, workspace: &mut Workspace) -> Next {
+        if self.linger.is_none() {
+            let output = self.backlog.as_mut().map_or(&mut workspace.output, |backlog| &mut backlog.output);
+            // Bodies are left to the turn, which knows how much room there is.
+            output.set_step(0);
+            self.protocol.wake(&self.peer, &mut workspace.handler, output);
+            self.retry = !self.unread.is_empty();
         }
         self.turn(workspace)
     }
@@ -283,7 +295,7 @@ impl Connection {
                 self.unread = rest.into();
             }
         }
-        self.protocol.transmit(handler, output);
+        self.retry |= self.protocol.transmit(handler, output) && !self.unread.is_empty();
 
         // Answers to pings are no sign that a peer reads.
         if !output.is_empty() && (has_room || !self.awaits_room) {

@@ -4,6 +4,7 @@ use std::time::Instant;
 
 use mio::net::TcpStream;
 
+use crate::http::limits::MAX_STEP;
 use crate::os::SendQueue;
 use crate::{Handler, Output, Peer, Settings, h1, h2};
 
@@ -42,23 +43,35 @@ impl Protocol {
     /// Begins a turn. HTTP/2 may yet have something more urgent to send, so it commits only a step.
     #[inline]
     pub fn measure_step(&mut self, socket: &TcpStream, output: &mut Output) {
-        if let Self::Http2(_, queue) = self {
-            output.set_step(queue.room(socket));
-        }
+        output.set_step(if let Self::Http2(_, queue) = self { queue.room(socket) } else { MAX_STEP });
     }
 
-    /// Ends a turn: queues more of the responses under way, up to the step.
+    /// Ends a turn: queues more of the responses under way. Says whether input that had to wait may now be taken.
     #[inline]
-    pub fn transmit(&mut self, handler: &mut Handler, output: &mut Output) {
-        if let Self::Http2(http, queue) = self {
-            http.transmit(handler, output);
-            queue.spend(output.len());
+    pub fn transmit(&mut self, handler: &mut Handler, output: &mut Output) -> bool {
+        match self {
+            Self::Http1(http) => http.transmit(handler, output),
+            Self::Http2(http, queue) => {
+                http.transmit(handler, output);
+                queue.spend(output.len());
+                false
+            }
         }
     }
 
     #[inline]
     pub fn wants_transmit(&self) -> bool {
-        matches!(self, Self::Http2(http, _) if http.wants_transmit())
+        match self {
+            Self::Http1(http) => http.wants_transmit(),
+            Self::Http2(http, _) => http.wants_transmit(),
+        }
+    }
+
+    pub fn wake(&mut self, peer: &Peer, handler: &mut Handler, output: &mut Output) {
+        match self {
+            Self::Http1(http) => http.wake(),
+            Self::Http2(http, _) => http.wake(peer, handler, output),
+        }
     }
 
     /// Whether there is more to send even if the client sends nothing more.

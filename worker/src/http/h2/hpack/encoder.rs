@@ -57,14 +57,6 @@ impl EncoderTable {
         }
     }
 
-    #[inline]
-    pub fn begin_block(&mut self, out: &mut Vec<u8>) {
-        if self.table == Table::Dropping {
-            out.push(NO_DYNAMIC_TABLE);
-            self.table = Table::Dropped;
-        }
-    }
-
     /// Asks the client to keep the fields that `out` holds from `start` on.
     #[inline(never)]
     fn keep(&mut self, group: Group, out: &mut Vec<u8>, start: usize) {
@@ -89,6 +81,14 @@ impl EncoderTable {
 
 impl Encoder for EncoderTable {
     type Dialect = Hpack;
+
+    #[inline]
+    fn begin(&mut self, out: &mut Vec<u8>) {
+        if self.table == Table::Dropping {
+            out.push(NO_DYNAMIC_TABLE);
+            self.table = Table::Dropped;
+        }
+    }
 
     #[inline(always)]
     fn group(&mut self, group: Group, out: &mut Vec<u8>, write: impl FnOnce(&mut Vec<u8>)) {
@@ -149,7 +149,7 @@ mod tests {
 
     fn send(encoder: &mut EncoderTable, group: Group, fields: &Fields) -> Vec<u8> {
         let mut block = Vec::new();
-        encoder.begin_block(&mut block);
+        encoder.begin(&mut block);
         encoder.group(group, &mut block, |out| {
             fields.iter().for_each(|(name, value)| Hpack::stored(out, name, value.as_bytes()))
         });

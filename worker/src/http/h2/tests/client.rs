@@ -249,6 +249,7 @@ fn code(bytes: &[u8]) -> Code {
     let codes = [
         NoError,
         Protocol,
+        Internal,
         FlowControl,
         StreamClosed,
         FrameSize,

@@ -155,7 +155,8 @@ impl Harness {
         };
         let mut context = Context { transport: wire, now: *now, peer: PEER, handler, scratch };
         *closed = event(connection, &mut context).and_then(|()| connection.advance(&mut context)).err();
-        while closed.is_none() && connection.refill(MIN_STEP, *now, &mut context.transport) {}
+        while closed.is_none() && connection.refill(MIN_STEP, *now, context.handler, &mut context.transport) {
+        }
     }
 }
 

@@ -9,17 +9,18 @@ use crate::Priority;
 use crate::http::h3::outgoing::{Outgoing, Response};
 use crate::http::h3::{Code, End, Refusal, Transport, frame};
 use crate::http::limits::MIN_STEP;
+use crate::paging::Pager;
 
 static BODY: [u8; 1 << 20] = [7; 1 << 20];
 
 fn send(outgoing: &mut Outgoing, stream: u64, priority: &str, body: Bytes, transport: &mut impl Transport) {
     let priority = Priority::parse(priority.as_bytes()).unwrap();
-    outgoing.send(stream, priority, Response::new(b"head", body.into()), transport);
+    outgoing.send(stream, priority, Response::new(b"head", body.into()), &Pager::default(), transport);
 }
 
 fn step(outgoing: &mut Outgoing, transport: &mut impl Transport) -> bool {
     outgoing.room = MIN_STEP;
-    outgoing.flush(transport)
+    outgoing.flush(&Pager::default(), transport)
 }
 
 fn priority_update(stream: u64, value: &str) -> Vec<u8> {
@@ -52,7 +53,7 @@ fn incremental_responses_advance_together_and_arrive_whole() {
 fn an_urgent_response_waits_for_no_more_than_a_step() {
     let (mut outgoing, mut wire) = (Outgoing::default(), Wire::new(usize::MAX));
     send(&mut outgoing, 0, "u=3", Bytes::from_static(&BODY), &mut &mut wire);
-    outgoing.flush(&mut &mut wire);
+    outgoing.flush(&Pager::default(), &mut &mut wire);
     send(&mut outgoing, 4, "u=0", Bytes::from_static(&BODY[..50_000]), &mut &mut wire);
     for _ in 0..50_000 / MIN_STEP + 1 {
         step(&mut outgoing, &mut &mut wire);

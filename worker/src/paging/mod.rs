@@ -1,0 +1,190 @@
+//! Keeps a thread from touching a page of an archive that would have to come from the disk.
+//!
+//! A page fault would stop every connection of the thread. So whatever is about to be read is first looked up in
+//! a table of the pages that were lately seen in memory, which takes no system call. The missing ones go to the
+//! `readers`, and the connection is woken when they have come.
+
+mod mapping;
+mod readers;
+#[cfg(test)]
+mod tests;
+mod view;
+
+use std::cell::{Cell, RefCell};
+use std::io;
+use std::time::Instant;
+
+use foldhash::HashMap;
+use mapping::{Mapping, Pages};
+use mio::{Registry, Token};
+use readers::{Chunk, Outcome, Readers};
+use shared::archive::Archive;
+use shared::log;
+pub(crate) use view::View;
+
+/// How much of a body is read at once, in parallel, when its next page is missing.
+const READ_AHEAD: usize = 1 << 20;
+
+/// Seconds before a page that could not be read is tried again.
+const RETRY_AFTER: u32 = 2;
+
+/// Each thread has one. The default knows no archive, and finds everything in memory.
+#[derive(Default)]
+pub(crate) struct Pager {
+    /// In the order of their addresses.
+    mappings: Vec<Mapping>,
+    /// In seconds. It starts above zero, where a table's new entries have expired.
+    clock: u32,
+    /// Whose turn it is.
+    pub current: Cell<Waiter>,
+    disk: Option<RefCell<Disk>>,
+}
+
+/// A connection, by its number in its transport.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) enum Waiter {
+    #[default]
+    Nobody,
+    Tcp(usize),
+    Quic(usize),
+}
+
+/// Why bytes cannot be used.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Miss {
+    /// They are being read, and the current connection will be woken.
+    Cold,
+    Unreadable,
+}
+
+struct Disk {
+    readers: Readers,
+    started: Instant,
+    loading: HashMap<Chunk, Vec<Waiter>>,
+    /// Pages that could not be read, and until when they are not tried again.
+    unreadable: HashMap<Chunk, (Pages, u32)>,
+}
+
+impl Pager {
+    /// `token` becomes ready when there is something to [`collect`](Self::collect).
+    pub fn new(
+        archives: impl Iterator<Item = &'static Archive>,
+        registry: &Registry,
+        token: Token,
+    ) -> io::Result<Self> {
+        let mut mappings: Vec<_> = archives.filter_map(Mapping::new).collect();
+        if mappings.is_empty() {
+            return Ok(Self::default());
+        }
+        mappings.sort_by_key(|mapping| mapping.bytes.as_ptr());
+        let readers = Readers::new(registry, token, mappings.iter().map(|mapping| mapping.source).collect())?;
+        let (loading, unreadable) = Default::default();
+        let disk = Disk { readers, started: Instant::now(), loading, unreadable };
+        Ok(Self { mappings, clock: 1, current: Cell::default(), disk: Some(disk.into()) })
+    }
+
+    /// To be called about once a second.
+    pub fn tick(&mut self, now: Instant) {
+        let Some(disk) = self.disk.as_mut().map(RefCell::get_mut) else { return };
+        self.clock = 1 + now.saturating_duration_since(disk.started).as_secs() as u32;
+        disk.unreadable.retain(|_, (_, until)| *until > self.clock);
+        disk.readers.dismiss_if_idle();
+    }
+
+    /// How much from the start of `bytes` is in memory: at least one byte, if there is any, and at most `limit`.
+    #[inline(always)]
+    pub fn ready(&self, bytes: &[u8], limit: usize) -> Result<usize, Miss> {
+        let length = bytes.len().min(limit);
+        match self.locate(bytes) {
+            Some((number, mapping, start)) if !mapping.is_known(start..start + length, self.clock) => {
+                self.find_out(number, start, length, bytes.len())
+            }
+            _ => Ok(length),
+        }
+    }
+
+    /// Whether all of `bytes` were lately seen in memory.
+    #[inline(always)]
+    fn is_known(&self, bytes: &[u8]) -> bool {
+        self.locate(bytes)
+            .is_none_or(|(_, mapping, start)| mapping.is_known(start..start + bytes.len(), self.clock))
+    }
+
+    /// If `bytes` are missing, starts to read them with so much before and after their start.
+    fn read_around(&self, bytes: &[u8], before: usize, after: usize) {
+        if let Some((number, mapping, start)) = self.locate(bytes)
+            && mapping.first_missing(start..start + bytes.len(), self.clock).is_some()
+        {
+            self.read(
+                number,
+                start.saturating_sub(before)..mapping.bytes.len().min(start + after.max(bytes.len())),
+            );
+        }
+    }
+
+    /// Takes in what has been read, and gives those who were waiting for it.
+    pub fn collect(&mut self) -> Vec<Waiter> {
+        let mut woken = Vec::new();
+        let Some(disk) = self.disk.as_mut().map(RefCell::get_mut) else { return woken };
+        while let Some(Outcome { chunk, read, failed, error }) = disk.readers.next_outcome() {
+            let mapping = &self.mappings[chunk.mapping as usize];
+            mapping.add(chunk.number as usize, read, self.clock);
+            if let Some(error) = error {
+                let offset = chunk.number as usize * mapping.source.chunk_size();
+                log::error!("cannot read the archive near byte {offset}: {error}");
+                let earlier = disk.unreadable.get(&chunk).map_or(0, |&(pages, _)| pages);
+                disk.unreadable.insert(chunk, (earlier | failed, self.clock + RETRY_AFTER));
+            }
+            woken.extend(disk.loading.remove(&chunk).into_iter().flatten());
+        }
+        woken
+    }
+
+    /// The mapping that holds `bytes`, with its number, and their offset in it.
+    #[inline(always)]
+    fn locate(&self, bytes: &[u8]) -> Option<(usize, &Mapping, usize)> {
+        let number = match &self.mappings[..] {
+            [_] => 0,
+            all => all.partition_point(|mapping| mapping.bytes.as_ptr() <= bytes.as_ptr()).checked_sub(1)?,
+        };
+        let mapping = &self.mappings[number];
+        let start = bytes.as_ptr().addr().wrapping_sub(mapping.bytes.as_ptr().addr());
+        (start < mapping.bytes.len()).then_some((number, mapping, start))
+    }
+
+    /// For `length` bytes from `start`, of a body that goes on to `whole`.
+    #[cold]
+    fn find_out(&self, number: usize, start: usize, length: usize, whole: usize) -> Result<usize, Miss> {
+        let mapping = &self.mappings[number];
+        let Some(missing) = mapping.first_missing(start..start + length, self.clock) else {
+            return Ok(length);
+        };
+        self.read(number, missing..(missing + READ_AHEAD).min(start + whole));
+        let Some(disk) = self.disk.as_ref().filter(|_| missing == start) else { return Ok(missing - start) };
+
+        let chunk = Chunk::new(number, start / mapping.source.chunk_size());
+        match disk.borrow_mut().loading.get_mut(&chunk) {
+            Some(waiters) if waiters.contains(&self.current.get()) => {}
+            Some(waiters) => waiters.push(self.current.get()),
+            None => return Err(Miss::Unreadable),
+        }
+        Err(Miss::Cold)
+    }
+
+    /// Starts to read the missing pages of `range`, but for those that have just failed. A chunk has one read
+    /// at a time.
+    fn read(&self, number: usize, range: std::ops::Range<usize>) {
+        let (mapping, Some(disk)) = (&self.mappings[number], &self.disk) else { return };
+        let Disk { readers, loading, unreadable, .. } = &mut *disk.borrow_mut();
+        for (index, wanted) in mapping.chunks(range) {
+            let chunk = Chunk::new(number, index);
+            let wanted = wanted & !unreadable.get(&chunk).map_or(0, |&(pages, _)| pages);
+            if !loading.contains_key(&chunk)
+                && let missing @ 1.. = mapping.missing(index, wanted, self.clock)
+            {
+                loading.insert(chunk, Vec::new());
+                readers.start(chunk, missing);
+            }
+        }
+    }
+}

@@ -1,0 +1,98 @@
+//! An archive as one request sees it: a part that is not in memory reads as damaged, and is noted.
+//!
+//! So the code that answers need not know of the disk. Whatever it makes of such a view is thrown away, and the
+//! request is answered anew once the part has been read.
+
+use std::cell::Cell;
+
+use shared::archive::{Archive, Body, Damaged, Entry, Span, Tier};
+use shared::headers::Block;
+use shared::pattern::Tree;
+
+use super::{Miss, Pager};
+
+/// The most of the hash tables that is read for one probe. The next probes may go anywhere in them.
+const MAX_TABLES: usize = 4 << 20;
+
+/// A file's bodies lie before its entry. Reading them with it saves a second wait, up to this size.
+const MAX_BEHIND: usize = 256 << 10;
+
+#[derive(Clone, Copy)]
+pub(crate) struct View<'a> {
+    pub archive: &'static Archive,
+    pub pager: &'a Pager,
+    pub miss: &'a Cell<Option<Miss>>,
+}
+
+impl View<'_> {
+    #[inline(always)]
+    pub fn entry(self, path: &[u8]) -> Result<Option<Entry<'static>>, Damaged> {
+        let can_read = |bytes: &[u8]| self.pager.is_known(bytes) || self.look_around(bytes);
+        let entry = self.archive.entry_where(path, can_read)?;
+        self.miss.get().map_or(Ok(entry), |_| Err(Damaged))
+    }
+
+    #[inline(always)]
+    pub fn rules(self, tier: Tier) -> Tree<'static> {
+        Tree::new(
+            Some(self.archive.tree(tier))
+                .filter(|tree| tree.is_empty() || self.can_read(tree))
+                .unwrap_or_default(),
+        )
+    }
+
+    #[inline(always)]
+    pub fn headers(self, span: Span) -> Result<Block<'static>, Damaged> {
+        Some(self.archive.headers(span)?).filter(|block| self.can_read(block.0)).ok_or(Damaged)
+    }
+
+    /// Not to be read, but by way of [`can_read`](Self::can_read). A protocol checks each part as it sends it.
+    #[inline(always)]
+    pub fn body(self, body: Body) -> Result<&'static [u8], Damaged> {
+        self.archive.body(body)
+    }
+
+    #[inline(always)]
+    pub fn body_digest(self, body: Body) -> Option<&'static [u8; 64]> {
+        self.archive.body_digest(body).filter(|digest| self.can_read(*digest))
+    }
+
+    pub fn slash_redirects(self) -> bool {
+        self.archive.slash_redirects()
+    }
+
+    #[inline(always)]
+    pub fn can_read(self, bytes: &[u8]) -> bool {
+        self.pager.is_known(bytes) || self.find_out(bytes)
+    }
+
+    /// For a step of a look-up. If it takes the disk, the likely next steps are read at the same time.
+    #[cold]
+    fn look_around(self, bytes: &[u8]) -> bool {
+        let tables = self.archive.hash_tables();
+        match bytes.as_ptr().addr().checked_sub(tables.as_ptr().addr()).filter(|&at| at < tables.len()) {
+            Some(at) => self.pager.read_around(
+                bytes,
+                at % MAX_TABLES,
+                (MAX_TABLES - at % MAX_TABLES).min(tables.len() - at),
+            ),
+            // A file has at least two records, and this allows for one of twice the mean size.
+            None => self.pager.read_around(bytes, (4 * self.archive.mean_record()).min(MAX_BEHIND), 1 << 10),
+        }
+        self.find_out(bytes)
+    }
+
+    #[cold]
+    fn find_out(self, mut bytes: &[u8]) -> bool {
+        while !bytes.is_empty() {
+            match self.pager.ready(bytes, usize::MAX) {
+                Ok(length) => bytes = &bytes[length..],
+                Err(miss) => {
+                    self.miss.set(self.miss.get().or(Some(miss)));
+                    return false;
+                }
+            }
+        }
+        true
+    }
+}
