@@ -11,7 +11,7 @@ import os
 from pathlib import Path
 
 from ..harness.server import Certificate, Endpoint, Server, listen_flags, pack
-from ..harness.system import LOOPBACK, descriptor_limit, free_port, programs, run
+from ..harness.system import LOOPBACK, compiled, descriptor_limit, free_port, programs
 
 OURS = "kawipiko"
 PEERS = ("nginx", "h2o", "lighttpd")
@@ -57,7 +57,9 @@ def kawipiko(stage, workload, endpoint):
     tuning = ["--index-all", "--archive-preload", "--security-headers-disable"] * workload.tuned
     certificate = [] if endpoint.protocol == "h1" else stage.certificate.flags()
     server = programs() / "kawipiko-server"
-    return [server, "--archive", stage.archive(workload), *tuning, *listen_flags(endpoint), *certificate]
+    archive = stage.archive(workload)
+    archive = workload.mount / archive.name if workload.mount else archive
+    return [server, "--archive", archive, *tuning, *listen_flags(endpoint), *certificate]
 
 
 def baseline(stage, workload, endpoint):
@@ -85,10 +87,7 @@ def dummy(_stage, _workload, endpoint):
 
 
 def bare(stage, workload, endpoint):
-    program = stage.folder / "bare"
-    if not program.exists():
-        source = Path(__file__).with_name("bare.rs")
-        run("rustc", "--edition=2024", "-Copt-level=3", "-Cpanic=abort", "-o", program, source)
+    program = compiled(Path(__file__).with_name("bare.rs"), stage.folder)
     return [program, endpoint.address, "close" if workload.closes else "keep-alive"]
 
 
@@ -107,6 +106,7 @@ def nginx(stage, workload, endpoint):
         user {getpass.getuser()} {grp.getgrgid(os.getgid()).gr_name};
         pid nginx.pid;
         worker_processes 1;
+        {"thread_pool default threads=64;" if workload.mount else ""}
         events {{ worker_connections {CONNECTIONS}; multi_accept on; }}
         http {{
             {" ".join(f"{name}_temp_path nginx.tmp;" for name in temporaries)}
@@ -131,7 +131,8 @@ def nginx(stage, workload, endpoint):
             http2_chunk_size {"16k" if workload.tuned else "8k"};
             server {{
                 listen {endpoint.address} {listen} deferred backlog=4096;
-                root {site.folder};
+                root {workload.mount or site.folder};
+                aio {"threads" if workload.mount else "off"};
             }}
         }}
     """

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
+from pathlib import Path
 
 from . import inputs, loads
 from .contenders import OURS, PEERS
@@ -24,6 +25,8 @@ class Workload:
     stretch: int = 1
     # Otherwise we run with default flags, and the load sends the headers of a browser.
     tuned: bool = True
+    # A slow disk, from which the site or its archive is served.
+    mount: Path | None = None
 
     @property
     def servers(self):

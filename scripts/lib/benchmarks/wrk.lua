@@ -25,7 +25,8 @@ end
 function done(summary, latency)
    local errors = summary.errors
    io.write(string.format(
-      '{"requests": %d, "bytes": %d, "errors": %d, "p99_microseconds": %d}\n',
+      '{"microseconds": %d, "requests": %d, "bytes": %d, "errors": %d, "p99_microseconds": %d}\n',
+      summary.duration,
       summary.requests,
       summary.bytes,
       errors.connect + errors.read + errors.write + errors.status + errors.timeout,

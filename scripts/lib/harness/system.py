@@ -78,6 +78,14 @@ def need(*packages):
     expect(done.returncode == 0, f"could not install {' '.join(packages)}")
 
 
+def compiled(source: Path, folder: Path) -> Path:
+    """A program of one Rust file, which is built in `folder` unless it is there."""
+    program = folder / source.stem
+    if not program.exists():
+        run("rustc", "--edition=2024", "-Copt-level=3", "-Cpanic=abort", "-o", program, source)
+    return program
+
+
 @functools.cache
 def python_with(*requirements: str) -> Path:
     """An interpreter that has these packages from PyPI, which are installed once."""

@@ -10,7 +10,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from ...harness.process import Process
-from ...harness.system import Failure, expect, run
+from ...harness.system import Failure, compiled, expect, run
 
 # From the range that RFC 2544 sets aside for benchmarks. They exist only in the two namespaces.
 SERVER, VISITOR = "198.18.0.1", "198.18.0.2"
@@ -58,17 +58,7 @@ class Host:
 @contextlib.contextmanager
 def joined(link: Link, folder: Path) -> Iterator[tuple[Host, Host]]:
     """The server's host and the visitor's."""
-    relay = folder / "relay"
-    if not relay.exists():
-        run(
-            "rustc",
-            "--edition=2024",
-            "-O",
-            "-Cpanic=abort",
-            "-o",
-            relay,
-            Path(__file__).with_name("relay.rs"),
-        )
+    relay = compiled(Path(__file__).with_name("relay.rs"), folder)
     with (
         contextlib.closing(Host(SERVER, VISITOR)) as server,
         contextlib.closing(Host(VISITOR, SERVER)) as visitor,
