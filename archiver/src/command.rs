@@ -8,7 +8,8 @@ use shared::cli::{Arguments, Context, Error, Flag, Group, Program, Result};
 use shared::log::{self, Level};
 
 use crate::body::compress;
-use crate::pack::output;
+use crate::pack::{check_strict, output};
+use crate::platform::{self, Platform};
 use crate::report::progress::Style;
 use crate::site::listing;
 use crate::sources::ignore::Verdict;
@@ -21,7 +22,7 @@ pub const PROGRAM: Program = Program {
     summary: "Packs a site folder into one archive, for kawipiko-server to serve.",
     usage: &["--sources DIR --archive FILE [FLAG]..."],
     operands: 0,
-    groups: &[FILES, COMPRESSION, CONVENTIONS, release::FLAGS, RUNNING],
+    groups: &[FILES, COMPRESSION, CONVENTIONS, PLATFORM, release::FLAGS, RUNNING],
     manual: &[include_str!("../../man/kawipiko-archiver.1"), include_str!("../../man/kawipiko-site.5")],
 };
 
@@ -84,6 +85,20 @@ const CONVENTIONS: Group = Group {
     ],
 };
 
+/// These are flags of `kawipiko serve` too.
+pub const PLATFORM: Group = Group {
+    title: "Sites from other hosts",
+    flags: &[
+        Flag::value("platform", "NAME", "answer as netlify or cloudflare does"),
+        Flag::value(
+            "platform-config",
+            "FILE",
+            "the netlify.toml (default: in the site's folder or its parent)",
+        ),
+        Flag::switch("strict", "fail on any warning"),
+    ],
+};
+
 const RUNNING: Group = Group {
     title: "Running",
     flags: &[
@@ -137,8 +152,32 @@ pub fn options(arguments: &Arguments) -> Result<Options> {
     adjust(Options::new(required("sources")?, required("archive")?), arguments)
 }
 
+/// Changes `defaults` as the flags of [`PLATFORM`] say.
+pub fn adjust_platform(defaults: Options, arguments: &Arguments) -> Result<Options> {
+    let options = Options { strict: arguments.switch("strict"), ..defaults };
+    let platform = match (arguments.value("platform", Platform::parse)?, arguments.path("platform-config")) {
+        (None, None) => return Ok(options),
+        (Some(Platform::Cloudflare), Some(_)) => {
+            return Err(Error::usage(
+                "--platform-config names a netlify.toml, which Cloudflare Pages does not read",
+            ));
+        }
+        (Some(platform), None) => platform,
+        (_, config) => Platform::Netlify(config),
+    };
+    let (platform, cache_control) = (Some(platform), Some(platform::CACHE_CONTROL));
+    Ok(Options { platform, cache_control, etag: true, slash_redirects: false, ..options })
+}
+
 /// Changes `defaults` where a flag says so.
 fn adjust(defaults: Options, arguments: &Arguments) -> Result<Options> {
+    let (warnings, defaults) = (log::warnings(), adjust_platform(defaults, arguments)?);
+    let mut naming = ["exclude-index", "exclude-strip", "exclude-slash-redirects"].into_iter();
+    if let Some(flag) = naming.find(|flag| arguments.switch(flag) && defaults.platform.is_some()) {
+        return Err(Error::usage(format!(
+            "--{flag} does not go with --platform, which decides the paths of a file"
+        )));
+    }
     let methods = arguments.value("compress", compress::parse_methods)?;
     let methods = methods.unwrap_or_else(|| defaults.methods.clone());
     let mut options = Options {
@@ -153,7 +192,7 @@ fn adjust(defaults: Options, arguments: &Arguments) -> Result<Options> {
         compress_cache: arguments.path("compress-cache"),
         index: !arguments.switch("exclude-index"),
         strip: !arguments.switch("exclude-strip"),
-        slash_redirects: !arguments.switch("exclude-slash-redirects"),
+        slash_redirects: defaults.slash_redirects && !arguments.switch("exclude-slash-redirects"),
         listings: arguments
             .value("folder-listing", listing::Format::parse)?
             .unwrap_or(arguments.switch("include-folder-listing").then_some(listing::Format::Json)),
@@ -184,7 +223,7 @@ fn adjust(defaults: Options, arguments: &Arguments) -> Result<Options> {
     if options.methods.is_empty() && arguments.raw("compress-level").is_some() {
         log::warn!("--compress-level has no effect without a compressor in --compress");
     }
-    Ok(options)
+    check_strict(&options, warnings).map(|()| options)
 }
 
 fn progress_style(arguments: &Arguments) -> Style {

@@ -4,6 +4,7 @@
 //! | --- | --- |
 //! | `sources` | lists the files |
 //! | `site`, `rules` | decide which paths they answer, and with which headers |
+//! | `platform` | does the same for a site written for Netlify or Cloudflare Pages |
 //! | `body`, `cache` | compress their content, and remember the result between runs |
 //! | `release` | compares them with the previous release: caching, dates, kept files and dictionaries |
 //! | `pack` | takes each file through those steps, and writes the archive |
@@ -16,6 +17,7 @@ pub mod inspect;
 mod options;
 mod os;
 mod pack;
+mod platform;
 mod release;
 mod report;
 mod rules;

@@ -4,6 +4,7 @@ use std::num::NonZeroUsize;
 use std::path::PathBuf;
 
 use crate::body::compress::Method;
+use crate::platform::Platform;
 use crate::release;
 use crate::report::progress::Style;
 use crate::site::listing;
@@ -35,6 +36,8 @@ pub struct Options {
     pub(crate) sources_cache: Option<PathBuf>,
     pub(crate) compress_cache: Option<PathBuf>,
 
+    /// The host whose conventions replace ours.
+    pub(crate) platform: Option<Platform>,
     pub(crate) index: bool,
     pub(crate) strip: bool,
     pub(crate) slash_redirects: bool,
@@ -46,6 +49,8 @@ pub struct Options {
     pub(crate) etag: bool,
     pub(crate) release: release::Settings,
 
+    /// Whether a warning fails the pack.
+    pub(crate) strict: bool,
     pub(crate) threads: usize,
     pub(crate) progress: Style,
     /// Whether the archive must survive a power cut.
@@ -68,6 +73,7 @@ impl Options {
             precompressed: false,
             sources_cache: None,
             compress_cache: None,
+            platform: None,
             index: true,
             strip: true,
             slash_redirects: true,
@@ -77,6 +83,7 @@ impl Options {
             cache_control: Some("public, immutable, max-age=3600"),
             etag: false,
             release: release::Settings::OFF,
+            strict: false,
             threads: std::thread::available_parallelism().map_or(1, NonZeroUsize::get),
             progress: Style::Silent,
             durable: true,
@@ -110,6 +117,11 @@ impl Options {
     /// The conventions of `kawipiko pack` and `kawipiko serve`, where they are not those of the Go program.
     fn modern(sources: impl Into<PathBuf>, archive: impl Into<PathBuf>) -> Self {
         Self { filter: Filter::keeping_hashes(), error_folder: true, ..Self::new(sources, archive) }
+    }
+
+    /// The file outside `_redirects` and `_headers` that holds rules.
+    pub(crate) fn platform_config(&self) -> Option<PathBuf> {
+        self.platform.as_ref()?.config(&self.sources)
     }
 
     /// The files that a pack writes or withholds, which are never part of the site.

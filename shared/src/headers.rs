@@ -1,7 +1,10 @@
 //! The headers of a path: the list that `_headers` rules edit, and the block in which it is stored.
 
+use std::borrow::Cow;
+
 use crate::fields::{Dialect, Hpack, Http1, Qpack};
-use crate::pattern::Tree;
+use crate::pattern::{Match, Piece, Tree};
+use crate::url;
 use crate::wire::{Reader, put_counted, put_size};
 
 /// Headers that the server adds by itself, unless a path sets or removes them.
@@ -59,13 +62,18 @@ impl Headers {
     pub fn apply(&mut self, rules: Tree, path: &[u8]) -> bool {
         let matching = rules.all(path);
         let mut written: Vec<&str> = Vec::new();
-        for edit in matching.iter().filter_map(|&id| rules.value(id)).flat_map(Edit::decode) {
-            match edit {
-                Edit::Remove(name) => self.remove(name),
-                Edit::Set(name, value) if is_among(name, &written) => self.append(name, value),
-                Edit::Set(name, value) => {
-                    self.set(name, value);
-                    written.push(name);
+        for &id in &matching {
+            for (kind, name, value) in stored_edits(rules.value(id).unwrap_or_default()) {
+                let value =
+                    if kind == JOIN { filled(value, || rules.first_from(id, path)) } else { value.into() };
+                match kind {
+                    REMOVE => self.remove(name),
+                    _ if !is_among(name, &written) => {
+                        self.set(name, &value);
+                        written.push(name);
+                    }
+                    JOIN => self.join(name, &value),
+                    _ => self.append(name, &value),
                 }
             }
         }
@@ -124,6 +132,12 @@ impl Headers {
             Some((_, earlier)) if is_among(name, &["Cache-Control", "Content-Type"]) => {
                 *earlier = value.into()
             }
+            _ => self.join(name, value),
+        }
+    }
+
+    fn join(&mut self, name: &str, value: &str) {
+        match self.fields.iter_mut().find(|(known, _)| known.eq_ignore_ascii_case(name)) {
             // Cookies cannot be joined (RFC 9110, section 5.3).
             Some((_, earlier)) if !is_among(name, &["Set-Cookie"]) => earlier.extend([", ", value]),
             _ => self.fields.push((name.into(), value.into())),
@@ -142,30 +156,62 @@ pub enum Edit<'a> {
     Remove(&'a str),
 }
 
+/// The kinds of a stored edit.
+const REMOVE: u8 = 0;
+const SET: u8 = 1;
+const JOIN: u8 = 2;
+
 impl<'a> Edit<'a> {
     pub fn encode(edits: impl IntoIterator<Item = Self>) -> Vec<u8> {
-        let mut out = Vec::new();
-        for edit in edits {
-            let (kind, name, value) = match edit {
-                Self::Remove(name) => (0, name, ""),
-                Self::Set(name, value) => (1, name, value),
-            };
-            out.push(kind);
-            put_counted(&mut out, name.as_bytes());
-            put_counted(&mut out, value.as_bytes());
-        }
-        out
+        let encode = |edit| match edit {
+            Self::Remove(name) => encode_edit(REMOVE, name, b""),
+            Self::Set(name, value) => encode_edit(SET, name, value.as_bytes()),
+        };
+        edits.into_iter().flat_map(encode).collect()
+    }
+
+    /// Like [`Edit::Set`], but the value never replaces an earlier rule's, and is made of [`Piece`]s.
+    ///
+    /// Only an archive of schema `kawipiko-2026b` may hold this. It is decoded as `Set`.
+    pub fn encode_join(name: &str, value: &[u8]) -> Vec<u8> {
+        encode_edit(JOIN, name, value)
     }
 
     pub fn decode(bytes: &'a [u8]) -> impl Iterator<Item = Self> {
-        let mut reader = Reader(bytes);
-        std::iter::from_fn(move || {
-            let kind = reader.u8()?;
-            let name = str::from_utf8(reader.counted()?).ok()?;
-            let value = str::from_utf8(reader.counted()?).ok()?;
-            Some(if kind == 0 { Self::Remove(name) } else { Self::Set(name, value) })
-        })
+        stored_edits(bytes).map(
+            |(kind, name, value)| if kind == REMOVE { Self::Remove(name) } else { Self::Set(name, value) },
+        )
     }
+}
+
+fn encode_edit(kind: u8, name: &str, value: &[u8]) -> Vec<u8> {
+    let mut out = vec![kind];
+    put_counted(&mut out, name.as_bytes());
+    put_counted(&mut out, value);
+    out
+}
+
+fn stored_edits(bytes: &[u8]) -> impl Iterator<Item = (u8, &str, &str)> {
+    let mut reader = Reader(bytes);
+    std::iter::from_fn(move || {
+        Some((reader.u8()?, str::from_utf8(reader.counted()?).ok()?, str::from_utf8(reader.counted()?).ok()?))
+    })
+}
+
+/// Fills in what a pattern captured. That is percent-encoded, so no path can break out of the header.
+fn filled<'a, 'tree, 'path>(
+    value: &'a str,
+    found: impl FnOnce() -> Option<Match<'tree, 'path>>,
+) -> Cow<'a, str> {
+    let Some(found) = value.contains('\0').then(found).flatten() else { return value.into() };
+    let mut text = Vec::new();
+    for piece in Piece::decode(value.as_bytes()) {
+        match piece {
+            Piece::Literal(literal) => text.extend_from_slice(literal),
+            Piece::Capture(number) => url::encode_path(found.capture(number), &mut text),
+        }
+    }
+    String::from_utf8_lossy(text.trim_ascii()).into_owned().into()
 }
 
 /// The bits of a block's first byte.

@@ -2,7 +2,7 @@
 
 use std::fmt::{self, Write as _};
 use std::io::{self, Write as _};
-use std::sync::atomic::{AtomicU8, Ordering::Relaxed};
+use std::sync::atomic::{AtomicU8, AtomicUsize, Ordering::Relaxed};
 use std::sync::{PoisonError, RwLock};
 
 pub use crate::{log_debug as debug, log_error as error, log_info as info, log_warn as warn};
@@ -17,6 +17,7 @@ pub enum Level {
 }
 
 static LEVEL: AtomicU8 = AtomicU8::new(Level::Info as u8);
+static WARNINGS: AtomicUsize = AtomicUsize::new(0);
 static PROGRAM: RwLock<&str> = RwLock::new("kawipiko");
 static SINK: RwLock<Option<Sink>> = RwLock::new(None);
 
@@ -31,6 +32,16 @@ pub fn set_level(level: Level) {
 #[inline]
 pub fn enabled(level: Level) -> bool {
     level as u8 <= LEVEL.load(Relaxed)
+}
+
+/// How many warnings this process has had, whether or not they were shown.
+pub fn warnings() -> usize {
+    WARNINGS.load(Relaxed)
+}
+
+#[doc(hidden)]
+pub fn count_warning() {
+    WARNINGS.fetch_add(1, Relaxed);
 }
 
 /// Sends messages to `sink` from now on, or to standard error again.
@@ -93,7 +104,10 @@ macro_rules! log_error {
 #[doc(hidden)]
 #[macro_export]
 macro_rules! log_warn {
-    ($($message:tt)+) => { $crate::log_at!(Warn, $($message)+) };
+    ($($message:tt)+) => {{
+        $crate::log::count_warning();
+        $crate::log_at!(Warn, $($message)+)
+    }};
 }
 
 /// Logs an ordinary event.

@@ -124,6 +124,7 @@ impl<'a> Assembler<'a> {
             }
             self.writer.rules(*tier, &tree.finish())?;
         }
+        self.writer.routing(rules.routing)?;
         self.writer.rules(Tier::Headers, &rules.headers)
     }
 
@@ -184,6 +185,8 @@ impl<'a> Assembler<'a> {
     /// Without a `path`, the server applies `_headers` itself, to the path that was asked for.
     fn action(&mut self, route: &Route<'a>, path: Option<&[u8]>) -> io::Result<Action<'static>> {
         let (status, preparer) = (route.status, self.preparer);
+        let path = path
+            .filter(|_| !(preparer.routing.bare_redirects && matches!(route.answer, Answer::Redirect(_))));
         let mut store_headers = |media_type| {
             let headers: Headers = match path {
                 Some(path) => preparer.headers(path, media_type),
@@ -197,6 +200,12 @@ impl<'a> Assembler<'a> {
             }
             Answer::Rewrite(to) => {
                 Action::Rewrite { status, headers: store_headers(None)?, target: to.clone().into() }
+            }
+            Answer::Text(text) => {
+                let content = Content::from_bytes(text.as_bytes().into(), None);
+                let headers = store_headers(Some(MediaType::of(b"/text.txt", &content)?))?;
+                let variant = Variant { encoding: Encoding::Identity, body: self.body(&content)? };
+                Action::Serve { status, headers, variants: [variant].into_iter().collect() }
             }
             Answer::File(source) => {
                 let stored = self.targets.get(source).cloned().flatten().ok_or(ErrorKind::NotFound)?;

@@ -49,7 +49,7 @@ pub(super) fn store_kept(file: &KeptFile, preparer: &Preparer, assembler: &mut A
     let mut headers = preparer.default_headers(None);
     old.get("Content-Type").inspect(|media_type| headers.set("Content-Type", media_type));
     preparer.release.set_defaults(file.standing(), &mut headers);
-    headers.apply(preparer.header_rules, file.path);
+    preparer.apply_rules(file.path, &mut headers);
     // This describes the stored bytes, whatever the rules now say.
     match old.get("Content-Encoding") {
         Some(encoding) => headers.set("Content-Encoding", encoding),

@@ -28,12 +28,13 @@ use crate::body::content::MAX_IN_MEMORY;
 use crate::cache::Caches;
 use crate::release::{Download, Previous, Release, SiteDictionary, Tally};
 use crate::report::progress::Progress;
+use crate::report::summary::Count;
 use crate::rules::{Route, Rules};
 use crate::site::listing::Format;
 use crate::site::{Site, compose};
 use crate::sources::stamp::FileId;
 use crate::sources::walk::{self, Inventory, Omissions, Source};
-use crate::{Options, Summary};
+use crate::{Options, Summary, platform};
 
 /// How far each thread may read ahead of the writer, so as not to idle while another compresses a large file.
 const READ_AHEAD: u64 = 10 << 20;
@@ -64,11 +65,25 @@ pub fn pack(options: &Options) -> Result<Summary> {
     Ok(Summary { archive: options.archive.clone(), elapsed: started.elapsed(), ..summary })
 }
 
-/// Walks the sources, passing over the archive, its replacement and the caches.
+/// Walks the sources, passing over the archive, its replacement, the caches and `netlify.toml`.
 pub(crate) fn walk_sources(options: &Options, output: Option<&Output>) -> Result<(Inventory, Omissions)> {
-    let own = options.own_files().map(|path| path.metadata()).chain(output.map(|it| it.file.metadata()));
+    let config = options.platform_config();
+    let own = options
+        .own_files()
+        .chain(&config)
+        .map(|path| path.metadata())
+        .chain(output.map(|it| it.file.metadata()));
     let own: Vec<_> = own.flatten().map(|metadata| FileId::of(&metadata)).collect();
     walk::walk(&options.sources, &options.filter, &own)
+}
+
+/// Fails under `--strict` if there have been more warnings than the `earlier` ones.
+pub(crate) fn check_strict(options: &Options, earlier: usize) -> Result<()> {
+    let warnings = Count((log::warnings() - earlier) as u64, "warning");
+    if options.strict && warnings.0 > 0 {
+        return Err(Error::failure(format_args!("nothing was packed, because of {warnings} and --strict")));
+    }
+    Ok(())
 }
 
 pub(crate) fn on_threads<T: Send>(options: &Options, work: impl FnOnce() -> Result<T> + Send) -> Result<T> {
@@ -79,6 +94,7 @@ pub(crate) fn on_threads<T: Send>(options: &Options, work: impl FnOnce() -> Resu
 
 /// It reserves `margin` times the likely size of all records but bodies.
 fn pack_on_pool(options: &Options, margin: u64) -> Result<Summary> {
+    let warnings = log::warnings();
     let output = Output::create(&options.archive, options.durable)?;
     let compresses = !options.methods.is_empty() || options.release.deltas || options.release.dictionary;
     let compress_cache = options.compress_cache.as_deref().filter(|_| compresses);
@@ -87,10 +103,18 @@ fn pack_on_pool(options: &Options, margin: u64) -> Result<Summary> {
     // Checking a large cache takes a while. A new one must exist before the walk, which has to pass over it.
     let are_old = options.sources_cache.as_deref().into_iter().chain(compress_cache).all(Path::exists);
     let (caches, walked) = if are_old { rayon::join(open_caches, walk) } else { (open_caches(), walk()) };
-    let (inventory, omissions) = walked?;
+    let (mut inventory, omissions) = walked?;
+    options.platform.iter().for_each(|platform| platform.withhold(&mut inventory));
     let mut summary = report_omissions(&omissions, &inventory, &options.sources);
     let site = Site::new(&inventory, options);
-    let rules = Rules::read(&site)?;
+    let rules = match &options.platform {
+        Some(platform) => platform.rules(&site, &options.sources)?,
+        None => {
+            platform::config::warn_if_unread(&options.sources);
+            Rules::read(&site)?
+        }
+    };
+    check_strict(options, warnings)?;
     summary.rules = rules.count as u64;
 
     let files = Files::new(&site, &rules, options);
@@ -100,6 +124,7 @@ fn pack_on_pool(options: &Options, margin: u64) -> Result<Summary> {
     let mut preparer = Preparer {
         options,
         header_rules: Tree::new(&rules.headers),
+        routing: rules.routing,
         methods: options.methods.iter().map(|&method| (method, method.recipe())).collect(),
         caches: &caches,
         release: Release::new(&options.release, previous.as_ref())?,
@@ -131,6 +156,7 @@ fn pack_on_pool(options: &Options, margin: u64) -> Result<Summary> {
     };
     let mut summary = pack.write(&assets)?;
     summary.size = output.file.metadata().context(options.archive.display())?.len();
+    check_strict(options, warnings)?;
     // Unmapping a large cache takes about as long as the last sync.
     rayon::join(|| output.publish(), || drop((caches, previous))).0?;
     Ok(summary)

@@ -6,7 +6,7 @@ use std::path::Path;
 use std::sync::{Mutex, PoisonError};
 
 use foldhash::HashMap;
-use shared::archive::{Digest, Encoding, Variants};
+use shared::archive::{Digest, Encoding, Routing, Variants};
 use shared::cli::{Context, Result};
 use shared::headers::Headers;
 use shared::log::warn;
@@ -29,6 +29,7 @@ const MIN_REMEMBERED: u64 = 2 << 10;
 pub(crate) struct Preparer<'a> {
     pub options: &'a Options,
     pub header_rules: Tree<'a>,
+    pub routing: Routing,
     /// Each of the options' methods, with its recipe.
     pub methods: Vec<(Method, String)>,
     pub caches: &'a Caches,
@@ -109,17 +110,26 @@ impl<'a> Preparer<'a> {
             headers.set("Content-Type", &media_type.header());
             media_type.encoding.inspect(|encoding| headers.set("Content-Encoding", encoding.token()));
         }
+        let platform = self.options.platform.as_ref();
         if let Some(policy) = self.options.cache_control {
-            headers.set("Cache-Control", self.release.cache_control(policy));
+            headers.set(
+                "Cache-Control",
+                if platform.is_some() { policy } else { self.release.cache_control(policy) },
+            );
         }
+        platform.inspect(|platform| platform.adjust_defaults(&mut headers));
         headers.etag = self.options.etag;
         headers
     }
 
     pub fn headers(&self, path: &[u8], media_type: Option<MediaType>) -> Headers {
         let mut headers = self.default_headers(media_type);
-        headers.apply(self.header_rules, path);
+        self.apply_rules(path, &mut headers);
         headers
+    }
+
+    pub fn apply_rules(&self, path: &[u8], headers: &mut Headers) {
+        headers.apply(self.header_rules, &self.routing.fold(path));
     }
 
     pub fn remember(&self, digest: Digest, variants: Variants<'static>) {
@@ -233,10 +243,11 @@ impl<'a> Preparer<'a> {
 
     fn path(&self, path: Vec<u8>, media_type: MediaType, content: &Content) -> PreparedPath<'a> {
         let standing = self.release.standing(&path, &content.digest);
-        let headers = (self.release.is_on() || self.header_rules.first(&path).is_some()).then(|| {
+        let has_rules = || self.header_rules.first(&self.routing.fold(&path)).is_some();
+        let headers = (self.release.is_on() || has_rules()).then(|| {
             let mut headers = self.default_headers(Some(media_type));
             self.release.set_defaults(standing, &mut headers);
-            headers.apply(self.header_rules, &path);
+            self.apply_rules(&path, &mut headers);
             headers
         });
         PreparedPath { path, standing, headers }

@@ -118,6 +118,11 @@ fn parse_edit(line: &str) -> Result<Edit<'_>, String> {
         (None, Some((name, value))) => Edit::Set(name.trim(), value.trim()),
         (None, None) => return Err("expected 'Name: value', '! Name' or a pattern that starts with /".into()),
     };
+    check_edit(edit).map(|()| edit)
+}
+
+/// Refuses a name that is none, and a header that belongs to the server.
+pub(crate) fn check_edit(edit: Edit) -> Result<(), String> {
     let (Edit::Set(name, _) | Edit::Remove(name)) = edit;
     // A token, as RFC 9110, section 5.6.2 defines it.
     if name.is_empty()
@@ -134,7 +139,7 @@ fn parse_edit(line: &str) -> Result<Edit<'_>, String> {
         }
         _ => REFUSED.iter().find(|(refused, _)| is(refused)).map(|&(_, cause)| cause),
     };
-    cause.map_or(Ok(edit), |cause| Err(format!("{name} cannot be changed here: {cause}")))
+    cause.map_or(Ok(()), |cause| Err(format!("{name} cannot be changed here: {cause}")))
 }
 
 /// Cuts at a `#` after a space. One in quotes, or that starts a value as in `X-Colour: #fff`, is text.

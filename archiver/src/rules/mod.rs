@@ -1,15 +1,15 @@
 //! Gathers a site's rules files and fallbacks, and sorts them into the tiers in which the server tries them.
 
-mod headers;
-mod order;
-mod pattern;
-mod redirects;
-mod text;
+pub(crate) mod headers;
+pub(crate) mod order;
+pub(crate) mod pattern;
+pub(crate) mod redirects;
+pub(crate) mod text;
 
 use std::fmt::Display;
 
 use foldhash::HashMap;
-use shared::archive::Tier;
+use shared::archive::{Routing, Tier};
 use shared::cli::Result;
 use shared::log::warn;
 use shared::pattern::Token;
@@ -31,6 +31,7 @@ pub(crate) struct Rules<'a> {
     pub headers: Vec<u8>,
     /// How many redirect rules and header blocks were written.
     pub count: usize,
+    pub routing: Routing,
 }
 
 /// A rule or a fallback.
@@ -51,6 +52,13 @@ pub(crate) enum Answer<'a> {
     Redirect(Vec<u8>),
     Rewrite(Vec<u8>),
     File(Source<'a>),
+    /// Plain text that is no file of the site.
+    Text(&'static str),
+}
+
+impl Answer<'_> {
+    /// Whatever is stored for the path that was asked for. If nothing is, the request is passed on.
+    pub const OWN_ENTRY: Self = Self::Rewrite(Vec::new());
 }
 
 impl<'a> Rules<'a> {
@@ -77,7 +85,13 @@ impl<'a> Rules<'a> {
         drop_beaten(&mut routes, site);
         let mut take = |tier| routes.extract_if(.., |route| route.tier == Some(tier)).collect();
         let tiers = [Tier::Host, Tier::Forced, Tier::Pattern].map(|tier| (tier, in_order(take(tier))));
-        Ok(Self { exact: routes, tiers, headers: headers::compile(blocks), count })
+        Ok(Self {
+            exact: routes,
+            tiers,
+            headers: headers::compile(blocks),
+            count,
+            routing: Routing::default(),
+        })
     }
 
     pub fn routes(&self) -> impl Iterator<Item = &Route<'a>> {
@@ -86,6 +100,13 @@ impl<'a> Rules<'a> {
 }
 
 impl<'a> Route<'a> {
+    /// A route whose place among the others the caller decides.
+    pub fn new(pattern: Pattern, status: u16, answer: Answer<'a>) -> Self {
+        let has_host = !matches!(pattern.label().first(), Some(b'/' | b'*'));
+        let tier = has_host.then_some(Tier::Host);
+        Self { pattern, tier, origin: None, toggles_slash: false, status, answer }
+    }
+
     pub fn tokens(&self) -> &[Token] {
         &self.pattern.tokens
     }
@@ -173,14 +194,9 @@ impl<'a> Route<'a> {
 
 impl<'a> From<Fallback<'a>> for Route<'a> {
     fn from(Fallback { folder, source, status }: Fallback<'a>) -> Self {
-        let pattern = Pattern::below(&folder.path);
         Self {
-            pattern,
             tier: Some(Tier::Pattern),
-            origin: None,
-            toggles_slash: false,
-            status,
-            answer: Answer::File(source),
+            ..Self::new(Pattern::below(&folder.path), status, Answer::File(source))
         }
     }
 }

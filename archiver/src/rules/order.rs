@@ -5,7 +5,7 @@ use shared::pattern::{Tree, TreeBuilder};
 use super::pattern::Pattern;
 
 /// Patterns, compiled so as to find those that match all that another does.
-pub(super) struct Coverage(Vec<u8>);
+pub(crate) struct Coverage(Vec<u8>);
 
 impl Coverage {
     pub fn new<'a>(patterns: impl IntoIterator<Item = &'a Pattern>) -> Self {

@@ -1,15 +1,15 @@
 //! The left side of a rule: a path in which `:name` stands for a segment and `*` for anything.
 
-use shared::pattern::{MAX_WILDCARDS, Token};
+use shared::pattern::{MAX_WILDCARDS, Piece, Token};
 use shared::url;
 
 use crate::site::compose;
 
 /// The name by which a target refers to the star.
-pub(super) const SPLAT: &str = "splat";
+pub(crate) const SPLAT: &str = "splat";
 
 #[derive(Clone, Debug, Default, PartialEq)]
-pub(super) struct Pattern {
+pub(crate) struct Pattern {
     /// Literals are decoded, and no two are adjacent.
     pub tokens: Vec<Token>,
     /// The name of each wildcard, in order.
@@ -27,7 +27,7 @@ impl Pattern {
                 "browsers do not send the part after #; write %23 for that character in a name".into()
             );
         }
-        let mut pattern = Self { tokens: vec![Token::Literal(base.into())], names: Vec::new() };
+        let mut pattern = Self::literal(base);
         for piece in text.split_inclusive('/').filter(|&piece| piece != "/") {
             let segment = piece.trim_end_matches('/');
             pattern.push_segment(segment)?;
@@ -37,6 +37,11 @@ impl Pattern {
             return Err(format!("a pattern may have {MAX_WILDCARDS} wildcards at most"));
         }
         Ok(pattern)
+    }
+
+    /// Matches one decoded path.
+    pub fn literal(path: &[u8]) -> Self {
+        Self { tokens: vec![Token::Literal(path.into())], names: Vec::new() }
     }
 
     /// Matches all that is below `folder`.
@@ -87,6 +92,15 @@ impl Pattern {
         Some(Self { tokens: [&[start], &self.tokens[1..]].concat(), names: self.names.clone() })
     }
 
+    /// The pattern in the form of a decoded target, each wildcard being its own capture.
+    pub fn as_target(&self) -> Vec<u8> {
+        let mut numbers = 0..;
+        Piece::encode(self.tokens.iter().map(|token| match token {
+            Token::Literal(text) => Piece::Literal(text),
+            _ => Piece::Capture(numbers.next().unwrap_or_default()),
+        }))
+    }
+
     /// The pattern as it was written, but decoded.
     pub fn label(&self) -> Vec<u8> {
         let (mut label, mut names) = (Vec::new(), self.names.iter());
@@ -125,12 +139,12 @@ impl Pattern {
         Ok(())
     }
 
-    fn push_wildcard(&mut self, token: Token, name: &str) {
+    pub fn push_wildcard(&mut self, token: Token, name: &str) {
         self.tokens.push(token);
         self.names.push(name.into());
     }
 
-    fn push_literal(&mut self, text: &[u8]) {
+    pub fn push_literal(&mut self, text: &[u8]) {
         match self.tokens.last_mut() {
             Some(Token::Literal(before)) => before.extend(text),
             _ if text.is_empty() => {}
@@ -146,7 +160,7 @@ pub(super) fn placeholder(text: &str) -> Option<&str> {
 }
 
 /// Decodes the escapes in a part of a path.
-pub(super) fn decode(text: &str) -> Result<Vec<u8>, String> {
+pub(crate) fn decode(text: &str) -> Result<Vec<u8>, String> {
     let mut decoded = Vec::with_capacity(text.len());
     for (position, segment) in text.split('/').enumerate() {
         decoded.extend((position > 0).then_some(b'/'));

@@ -1,6 +1,6 @@
 //! Parses one line of `_redirects`: `SOURCE TARGET [STATUS[!]]`.
 
-use shared::pattern::{Piece, Token};
+use shared::pattern::Piece;
 use shared::url;
 
 use super::pattern::{Pattern, SPLAT, decode, placeholder};
@@ -18,7 +18,7 @@ pub(super) struct Line {
 }
 
 #[derive(Debug, PartialEq)]
-pub(super) enum Target {
+pub(crate) enum Target {
     /// A percent-encoded URL, as [`Piece`]s.
     Redirect(Vec<u8>),
     /// A decoded path with captures, as [`Piece`]s.
@@ -60,30 +60,21 @@ pub(super) fn parse(line: &str, folder: &[u8]) -> Result<Line, String> {
 
 impl Line {
     pub fn leads_to_itself(&self) -> bool {
-        self.destination() == Some(self.source())
+        self.destination() == Some(self.pattern.as_target())
     }
 
     /// Whether this redirects one path to the same with, or without, a final slash.
     pub fn toggles_slash(&self) -> bool {
-        self.pattern.exact().is_some() && self.destination() == Some(toggle_slash(&self.source()))
+        self.pattern.exact().is_some() && self.destination() == Some(toggle_slash(&self.pattern.as_target()))
     }
 
-    /// The source in the form of a decoded target, each wildcard being its own capture.
-    fn source(&self) -> Vec<u8> {
-        let mut numbers = 0..;
-        Piece::encode(self.pattern.tokens.iter().map(|token| match token {
-            Token::Literal(text) => Piece::Literal(text),
-            _ => Piece::Capture(numbers.next().unwrap_or_default()),
-        }))
-    }
-
-    /// Where a redirect leads, in the form of [`source`](Self::source).
+    /// Where a redirect leads, in the form of [`Pattern::as_target`].
     fn destination(&self) -> Option<Vec<u8>> {
         let Target::Redirect(target) = &self.target else { return None };
         let url = str::from_utf8(target).ok()?.split(['?', '#']).next()?;
         let (mut subject, path): (Vec<u8>, _) = match split_authority(url) {
             Some((authority, path)) => (authority.to_ascii_lowercase().into(), path),
-            None => (self.source().into_iter().take_while(|&byte| byte != b'/').collect(), url),
+            None => (self.pattern.as_target().into_iter().take_while(|&byte| byte != b'/').collect(), url),
         };
         for piece in Piece::decode(if path.is_empty() { b"/" } else { path.as_bytes() }) {
             subject.extend(match piece {
@@ -131,7 +122,7 @@ fn parse_source(text: &str, folder: &[u8]) -> Result<(Pattern, bool), String> {
 }
 
 /// Gives `host/`.
-fn parse_host(authority: &str) -> Result<Vec<u8>, String> {
+pub(crate) fn parse_host(authority: &str) -> Result<Vec<u8>, String> {
     let mut host = Vec::new();
     url::normalise_host(authority.as_bytes(), &mut host);
     let is_name = host.iter().all(|byte| byte.is_ascii_alphanumeric() || b"-._".contains(byte));
@@ -211,7 +202,7 @@ fn local_start<'a>(text: &'a str, mut folder: &'a [u8]) -> Result<(&'a [u8], &'a
 }
 
 /// The host of `scheme://host/rest` or `//host/rest`, and what follows it.
-fn split_authority(url: &str) -> Option<(&str, &str)> {
+pub(crate) fn split_authority(url: &str) -> Option<(&str, &str)> {
     let (scheme, after) = url.split_once("//")?;
     let is_scheme = |name: &str| {
         name.starts_with(|it: char| it.is_ascii_alphabetic())

@@ -2,8 +2,9 @@
 
 use std::borrow::Cow;
 use std::fmt::{self, Display};
-
+use std::fs::File;
 use std::io::{self, Read};
+use std::path::Path;
 
 use shared::cli::{Error, Result};
 use shared::log;
@@ -15,7 +16,7 @@ use crate::sources::walk::Source;
 const MAX_FILE: u64 = 64 << 20;
 
 /// No request target is longer.
-const MAX_LINE: usize = 8 << 10;
+pub(crate) const MAX_LINE: usize = 8 << 10;
 
 /// Where a rule was written.
 #[derive(Clone, Copy)]
@@ -26,7 +27,11 @@ pub(super) struct Origin<'a> {
 
 /// Counts wrong lines, so that one run can report them all before it fails.
 #[derive(Default)]
-pub(super) struct LineErrors(u64);
+pub(super) struct LineErrors {
+    count: u64,
+    /// Whether `--platform` would follow or skip one of them. It does so for all that protect nothing.
+    suits_a_platform: bool,
+}
 
 /// Calls `parse` on each line of `file` that is neither blank nor a comment, with its indentation.
 pub(super) fn read<'a>(
@@ -34,11 +39,7 @@ pub(super) fn read<'a>(
     errors: &mut LineErrors,
     mut parse: impl FnMut(&str, Origin<'a>) -> Result<(), String>,
 ) -> Result<()> {
-    if file.file.stamp.size > MAX_FILE {
-        return file.fail("a rules file may hold 64 MiB at most; use patterns");
-    }
-    let bytes = load(file).or_else(|error| file.fail(error))?;
-    for (line, text) in (1..).zip(lines(&decode(&bytes))) {
+    for (line, text) in (1..).zip(lines(&load(file)?)) {
         let origin = Origin { file, line };
         let outcome = match text.trim_start() {
             _ if text.len() > MAX_LINE => Err("the line is longer than 8 KiB".into()),
@@ -47,14 +48,29 @@ pub(super) fn read<'a>(
         };
         if let Err(cause) = outcome {
             log::error!("{origin}: {cause}");
-            errors.0 += 1;
+            errors.count += 1;
+            errors.suits_a_platform |= protection(text).is_none();
         }
     }
     Ok(())
 }
 
+/// The means by which a line of either file asks Netlify for a login, if it does.
+pub(crate) fn protection(line: &str) -> Option<&'static str> {
+    let is = |text: &str, name| text.trim().eq_ignore_ascii_case(name);
+    if line.split_once(':').is_some_and(|(name, _)| is(name, "Basic-Auth")) {
+        return Some("Basic-Auth");
+    }
+    // Before the target, `role=` is a parameter of the query.
+    let words: Vec<_> = line.split_whitespace().take_while(|word| !word.starts_with('#')).collect();
+    let target = words.iter().skip(1).position(|word| word.starts_with('/') || word.starts_with("http"));
+    let is_header = words.first()?.ends_with(':') && !line.trim_start().starts_with('/');
+    let mut conditions = words.iter().skip(target.unwrap_or(0)).filter_map(|word| word.split_once('='));
+    (!is_header && conditions.any(|(name, _)| is(name, "Role"))).then_some("Role=")
+}
+
 /// Refuses text that did not decode, or that holds what cannot be seen. Comments need not pass this.
-pub(super) fn check_printable(text: &str) -> Result<(), String> {
+pub(crate) fn check_printable(text: &str) -> Result<(), String> {
     if text.contains(char::REPLACEMENT_CHARACTER) {
         return Err("the line is not UTF-8; save the file as UTF-8".into());
     }
@@ -68,9 +84,11 @@ pub(super) fn check_printable(text: &str) -> Result<(), String> {
 
 impl LineErrors {
     pub fn into_result(self) -> Result<()> {
-        let lines = Count(self.0, "wrong line");
-        let message = format!("nothing was packed, because of {lines}; see kawipiko-site(5)");
-        if self.0 == 0 { Ok(()) } else { Err(Error::failure(message)) }
+        let lines = Count(self.count, "wrong line");
+        let hint = ", or give --platform netlify or --platform cloudflare if the site was written for one";
+        let hint = if self.suits_a_platform { hint } else { "" };
+        let message = format!("nothing was packed, because of {lines}; see kawipiko-site(5){hint}");
+        if self.count == 0 { Ok(()) } else { Err(Error::failure(message)) }
     }
 }
 
@@ -80,10 +98,27 @@ impl Display for Origin<'_> {
     }
 }
 
-fn load(source: Source) -> io::Result<Vec<u8>> {
-    let (file, mut bytes) = (source.open()?, Vec::new());
-    (&file).take(MAX_FILE).read_to_end(&mut bytes)?;
-    source.file.stamp.check(&file).map(|()| bytes)
+/// The text of a rules file of the site.
+pub(crate) fn load(source: Source) -> Result<String> {
+    let read = |file: File| {
+        let text = read_whole(&file)?;
+        source.file.stamp.check(&file).map(|()| text)
+    };
+    source.open().and_then(read).or_else(|error| source.fail(error))
+}
+
+/// The text of a rules file that lies anywhere.
+pub(crate) fn load_path(path: &Path) -> io::Result<String> {
+    read_whole(&File::open(path)?)
+}
+
+fn read_whole(file: &File) -> io::Result<String> {
+    let mut bytes = Vec::new();
+    if file.metadata()?.len() > MAX_FILE || file.take(MAX_FILE + 1).read_to_end(&mut bytes)? as u64 > MAX_FILE
+    {
+        return Err(io::Error::other("a rules file may hold 64 MiB at most; use patterns"));
+    }
+    Ok(decode(&bytes).into_owned())
 }
 
 /// Decodes UTF-8, UTF-16 or UTF-32. Without a byte-order mark, the zeros of the first character tell which.
@@ -111,7 +146,7 @@ fn decode(bytes: &[u8]) -> Cow<'_, str> {
 }
 
 /// Splits at LF, CRLF or CR. A byte-order mark may start any line, as files get joined, and DOS ends one with ^Z.
-fn lines(text: &str) -> impl Iterator<Item = &str> {
+pub(crate) fn lines(text: &str) -> impl Iterator<Item = &str> {
     let is_blank = |character: char| character.is_whitespace() || is_invisible(character);
     let lines =
         text.trim_end_matches('\x1a').lines().flat_map(|line| line.trim_end_matches('\r').split('\r'));
@@ -141,6 +176,23 @@ mod tests {
             for bytes in encodings {
                 assert_eq!(lines(&decode(&bytes)).collect::<Vec<_>>(), clean, "{bytes:?}");
             }
+        }
+    }
+
+    #[test]
+    fn a_login_is_recognised_however_the_line_is_malformed() {
+        for line in [
+            "/a/* 200! Role=admin",
+            "/a /b 200 role=a,b",
+            "/a Role=x",
+            "/a /b Role=x /c",
+            " basic-auth : a:b",
+        ] {
+            assert!(protection(line).is_some(), "{line}");
+        }
+        for line in ["/a role=:role /b/:role", "/a /b?role=x", "/a /b # Role=x", "Set-Cookie: role=guest", ""]
+        {
+            assert_eq!(protection(line), None, "{line}");
         }
     }
 

@@ -1,13 +1,17 @@
 //! The naming conventions: which file answers which path, and which files are not served by name.
 
 mod charset;
+mod foreign;
 pub(crate) mod listing;
 pub(crate) mod media_type;
+
+use std::collections::BTreeMap;
 
 use foldhash::HashMap;
 use shared::log::warn;
 use unicode_normalization::{UnicodeNormalization, is_nfc};
 
+pub(crate) use self::foreign::{Found, Naming};
 use crate::options::Options;
 use crate::sources::walk::{Folder, Inventory, Source};
 
@@ -32,6 +36,10 @@ pub(crate) struct Site<'a> {
     error_folder: bool,
     /// Paths that exist only as the NFC spelling of another.
     composed: HashMap<Vec<u8>, Source<'a>>,
+    /// Replaces all the conventions of this module.
+    foreign: Option<Naming>,
+    /// The paths that such a naming redirects, each with its target.
+    pub redirects: BTreeMap<Vec<u8>, Vec<u8>>,
 }
 
 /// The file that answers the misses below a folder.
@@ -45,7 +53,13 @@ pub(crate) struct Fallback<'a> {
 impl<'a> Site<'a> {
     pub fn new(inventory: &'a Inventory, options: &Options) -> Self {
         let Options { index, strip, error_folder, .. } = *options;
-        let mut site = Self { inventory, index, strip, error_folder, composed: HashMap::default() };
+        let foreign = options.platform.as_ref().map(|platform| platform.naming());
+        let (composed, redirects) = Default::default();
+        let mut site = Self { inventory, index, strip, error_folder, composed, foreign, redirects };
+        if let Some(naming) = foreign {
+            site.redirects = naming.redirects(&site);
+            return site;
+        }
         let accented =
             || inventory.sources().filter(|it| !(it.folder.path.is_ascii() && it.file.name.is_ascii()));
         // Real names first, since they win a clash with a stripped name.
@@ -63,6 +77,9 @@ impl<'a> Site<'a> {
 
     /// Every path that `source` answers.
     pub fn paths(&self, source: Source<'a>) -> Vec<Vec<u8>> {
+        if let Some(naming) = self.foreign {
+            return naming.paths(self, source);
+        }
         let mut paths = self.spelled_paths(source);
         if !self.composed.is_empty() {
             let composed: Vec<_> = paths.iter().filter_map(|path| compose(path)).collect();
@@ -73,11 +90,22 @@ impl<'a> Site<'a> {
 
     /// Whether a file of this name is served under it.
     pub fn is_public(&self, name: &[u8]) -> bool {
-        !(name.starts_with(b"_") && (is_rules_file(name) || fallback_rank(name).is_some()))
+        let is_fallback = || self.foreign.is_none() && fallback_rank(name).is_some();
+        !(name.starts_with(b"_") && (is_rules_file(name) || is_fallback()))
+    }
+
+    /// The public file whose own name `path` spells.
+    pub fn file(&self, path: &[u8]) -> Option<Source<'a>> {
+        self.locate(path)
+            .filter(|(_, name)| self.is_public(name))
+            .and_then(|(folder, name)| folder.source(name))
     }
 
     /// The file that answers `path`.
     pub fn resolve(&self, path: &[u8]) -> Option<Source<'a>> {
+        if let Some(naming) = self.foreign {
+            return naming.resolve(self, path);
+        }
         let spelled = self.locate(path).and_then(|(folder, name)| self.resolve_in(folder, name));
         spelled.or_else(|| self.composed.get(path).copied())
     }
@@ -183,7 +211,7 @@ pub(crate) fn compose(path: &[u8]) -> Option<Vec<u8>> {
     Some(text.nfc().collect::<String>().into_bytes())
 }
 
-fn is_rules_file(name: &[u8]) -> bool {
+pub(crate) fn is_rules_file(name: &[u8]) -> bool {
     rank(&REDIRECTS_NAMES, name).or(rank(&HEADERS_NAMES, name)).is_some()
 }
 

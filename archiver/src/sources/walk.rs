@@ -92,6 +92,21 @@ impl Inventory {
     pub fn sources(&self) -> impl Iterator<Item = Source<'_>> {
         self.folders.iter().flat_map(Folder::sources)
     }
+
+    /// Takes out the file at `path`, or the whole folder if that ends in a slash, and tells where it lies.
+    pub fn remove(&mut self, path: &[u8]) -> Option<PathBuf> {
+        let stem = path.strip_suffix(b"/").unwrap_or(path);
+        let (parent, name) = stem.split_at(stem.iter().rposition(|&byte| byte == b'/')? + 1);
+        let parent = self.folders.iter_mut().find(|folder| folder.path == parent)?;
+        let location = parent.location.join(OsStr::from_bytes(name));
+        if stem == path {
+            parent.files.remove(parent.files.iter().position(|file| *file.name == *name)?);
+        } else {
+            parent.subfolders.remove(parent.subfolders.iter().position(|known| **known == *name)?);
+            self.folders.retain(|folder| !folder.path.starts_with(path));
+        }
+        Some(location)
+    }
 }
 
 impl Folder {

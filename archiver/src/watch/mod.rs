@@ -15,6 +15,7 @@ use shared::log;
 
 use self::system::Notifier;
 use crate::pack::{on_threads, walk_sources};
+use crate::sources::stamp::Stamp;
 use crate::{Options, Summary};
 
 /// A burst of changes is over after this much quiet.
@@ -77,6 +78,11 @@ fn snapshot(options: &Options) -> (u64, Duration) {
     on_threads(options, || walk_sources(options, None))
         .ok()
         .map(|(inventory, _)| inventory)
+        .hash(&mut hasher);
+    options
+        .platform_config()
+        .and_then(|path| path.metadata().ok())
+        .map(|it| Stamp::of(&it))
         .hash(&mut hasher);
     (hasher.finish(), started.elapsed())
 }

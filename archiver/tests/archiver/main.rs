@@ -5,6 +5,7 @@ mod compression;
 mod conventions;
 mod failures;
 mod harness;
+mod platforms;
 mod precompressed;
 mod rules;
 mod watch;

@@ -9,6 +9,8 @@ pub(super) const DIGEST: &[u8] = b"digest";
 pub(super) const HISTORY: &[u8] = b"history";
 pub(super) const TAIL: &[u8] = b"tail";
 pub(super) const PATHS: &[u8] = b"paths";
+/// One byte, of [`Routing`](super::Routing).
+pub(super) const ROUTING: &[u8] = b"routing";
 /// Present, and empty, where a miss may be redirected to the path with or without a final slash.
 pub(super) const SLASH_REDIRECTS: &[u8] = b"slash-redirects";
 /// Followed by the digest of the value, in hex.

@@ -12,6 +12,7 @@ mod key;
 mod legacy;
 mod mapping;
 mod record;
+mod routing;
 mod tail;
 mod verify;
 mod write;
@@ -27,6 +28,7 @@ use index::PathIndex;
 use mapping::Image;
 pub use mapping::Residence;
 pub use record::{Action, Body, Encoding, Entry, Rule, Span, Variant, Variants};
+pub use routing::Routing;
 pub use write::{MAX_CDB_SIZE, MAX_SIZE, Writer};
 
 use crate::headers::Block;
@@ -50,6 +52,7 @@ pub struct Archive {
     index: Option<PathIndex>,
     trees: [Span; Tier::ALL.len()],
     slash_redirects: bool,
+    routing: Routing,
     digest: Option<String>,
 }
 
@@ -119,6 +122,9 @@ impl Archive {
             trees: Tier::ALL
                 .map(|tier| find(key::of_tier(tier)).map(|record| record.span()).unwrap_or_default()),
             slash_redirects: find(key::SLASH_REDIRECTS).is_some(),
+            routing: Routing::decode(
+                find(key::ROUTING).and_then(|it| it.value.first().copied()).unwrap_or(0),
+            ),
             image,
             schema: Schema::Native,
             translation: None,
@@ -247,6 +253,11 @@ impl Archive {
     /// Whether a miss is redirected to an entry that differs in the final slash alone.
     pub fn slash_redirects(&self) -> bool {
         self.slash_redirects
+    }
+
+    #[inline]
+    pub fn routing(&self) -> Routing {
+        self.routing
     }
 
     /// The digest of all that the archive holds, in hex. The Go program's archives have none.

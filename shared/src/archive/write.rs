@@ -11,7 +11,7 @@ use sha2::{Digest as _, Sha256};
 use super::cdb::{HEADER, RECORD_HEADER};
 use super::key::{self, HEX_DIGEST, RunningDigest};
 use super::tail::{FRAME_HEADER, TailWriter};
-use super::{Body, Digest, Entry, History, REVISIONS, Span, Tier, mapping};
+use super::{Body, Digest, Entry, History, REVISIONS, Routing, Span, Tier, mapping};
 use crate::headers::Headers;
 
 /// CDB offsets have 32 bits.
@@ -186,6 +186,15 @@ impl Writer {
     /// Turns slash redirects on.
     pub fn slash_redirects(&mut self) -> io::Result<()> {
         self.add(key::SLASH_REDIRECTS, b"").map(drop)
+    }
+
+    /// Stores the switches, unless all are off.
+    pub fn routing(&mut self, routing: Routing) -> io::Result<()> {
+        if routing == Routing::default() {
+            return Ok(());
+        }
+        self.require_2026b();
+        self.add(key::ROUTING, &[routing.encode()]).map(drop)
     }
 
     /// Stores the list of paths, percent-encoded and a line each, for other tools to read.

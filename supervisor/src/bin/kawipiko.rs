@@ -27,10 +27,21 @@ Each command has its own --help.",
     manual: &[include_str!("../../../man/kawipiko.1")],
 };
 
+/// The preview server, with the archiver's flags for a site from another host.
+const SERVE: Program = Program {
+    groups: &{
+        let mut groups = [archiver::command::PLATFORM; preview::PROGRAM.groups.len() + 1];
+        groups.split_at_mut(1).1.copy_from_slice(preview::PROGRAM.groups);
+        groups.swap(0, 1);
+        groups
+    },
+    ..preview::PROGRAM
+};
+
 type Main = fn(Arguments, &'static Build) -> Result<()>;
 
 const COMMANDS: [(&str, Program, Main); 5] = [
-    ("serve", preview::PROGRAM, serve),
+    ("serve", SERVE, serve),
     ("pack", archiver::command::PACK, |arguments, _| archiver::command::run_pack(arguments)),
     ("server", kawipiko::PROGRAM, kawipiko::run),
     ("archiver", archiver::command::PROGRAM, |arguments, _| archiver::command::run(arguments)),
@@ -58,15 +69,16 @@ fn main() -> ExitCode {
 
 fn serve(arguments: Arguments, build: &'static Build) -> Result<()> {
     let sources = arguments.operands().first().map_or(Path::new("."), Path::new);
+    let options = archiver::command::adjust_platform(archiver::Options::preview(sources, ""), &arguments)?;
     // The dot keeps it out of the site if that holds the temporary folder.
     let folder = tempfile::Builder::new().prefix(".kawipiko-").tempdir().map_err(|error| {
         Error::failure(format_args!("cannot make a temporary folder: {error}; set TMPDIR to a writable one"))
     })?;
-    preview::run(&arguments, build, folder.path(), |packer| pack(sources, &arguments, packer))
+    preview::run(&arguments, build, folder.path(), |packer| pack(options, &arguments, packer))
 }
 
-fn pack(sources: &Path, arguments: &Arguments, packer: &mut Packer) -> Result<()> {
-    let mut options = archiver::Options::preview(sources, packer.archive());
+fn pack(mut options: archiver::Options, arguments: &Arguments, packer: &mut Packer) -> Result<()> {
+    options.archive = packer.archive();
     options.withheld.clone_from(&packer.server_files);
     if arguments.switch("live") {
         options = options.live(&arguments.text("base-path")?.unwrap_or_default());

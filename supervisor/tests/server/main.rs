@@ -14,6 +14,7 @@ mod inspect;
 mod listeners;
 mod logs;
 mod metrics;
+mod platforms;
 mod preview;
 mod proxy;
 mod quic;

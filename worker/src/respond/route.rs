@@ -42,7 +42,7 @@ impl Site<'_> {
             Some(Entry::File(action) | Entry::Rule(action) | Entry::Listing(action)) => self.by_entry(action),
             // Something is here, so there is no reason to look beside it.
             Some(Entry::Marker) => self.by_pattern(),
-            None => self.slash_redirect(key)?.map_or_else(|| self.by_pattern(), Ok),
+            None => self.respelled(key)?.map_or_else(|| self.by_pattern(), Ok),
         }
     }
 
@@ -92,25 +92,48 @@ impl Site<'_> {
         let response = match action {
             Action::Serve { status, variants, .. } => self.borrowed_content(status, block, None, variants)?,
             Action::Redirect { status, target, .. } => {
-                let location = expand_url(&target, Some(found));
-                if self.is_this_request(&location) {
-                    return Ok(None);
-                }
-                self.redirect(status, self.redirect_headers(block, status), location)
+                return Ok(self.redirect_elsewhere(status, block, expand_url(&target, Some(found))));
             }
+            Action::Rewrite { target, .. } if target.is_empty() => return self.by_own_entry(),
             Action::Rewrite { status, target, .. } => {
-                let file = self.archive.entry(&expand_path(&target, found))?;
-                let Some(Entry::File(Action::Serve { headers, variants, .. })) = file else {
-                    return Ok(None);
-                };
-                self.borrowed_content(status, block, Some(self.archive.headers(headers)?), variants)?
+                match self.archive.entry(&expand_path(&target, found))? {
+                    Some(Entry::File(Action::Serve { headers, variants, .. })) => {
+                        self.borrowed_content(status, block, Some(self.archive.headers(headers)?), variants)?
+                    }
+                    Some(Entry::Rule(Action::Redirect { status, target, .. }))
+                        if self.archive.routing().rewrites_redirect =>
+                    {
+                        return Ok(self.redirect_elsewhere(status, block, expand_url(&target, None)));
+                    }
+                    _ => return Ok(None),
+                }
             }
         };
         Ok(Some(response))
     }
 
-    /// 308 to the path with or without its final slash, if that exists.
+    /// What would answer if there were no rules and no fallbacks.
+    fn by_own_entry(&self) -> Step {
+        match self.archive.entry(self.target.path)?.as_ref().and_then(Entry::action) {
+            Some(action) => self.by_entry(action.clone()).map(Some),
+            None => self.respelled(&mut Vec::new()),
+        }
+    }
+
+    /// A redirect to another spelling of a path that has no entry.
     #[inline(never)]
+    fn respelled(&self, key: &mut Vec<u8>) -> Step {
+        match self.archive.routing().fold(self.target.path) {
+            Cow::Owned(folded) if self.archive.entry(&folded)?.is_some() => {
+                let mut location = Vec::new();
+                url::encode_path(&folded, &mut location);
+                Ok(Some(self.redirect(301, self.redirect_headers(Block::default(), 301), location)))
+            }
+            _ => self.slash_redirect(key),
+        }
+    }
+
+    /// 308 to the path with or without its final slash, if that exists.
     fn slash_redirect(&self, key: &mut Vec<u8>) -> Step {
         let path = self.target.path;
         if !self.archive.slash_redirects() || path == b"/" {
@@ -157,14 +180,22 @@ impl Site<'_> {
         self.content(status, headers.for_status(status).encode().into(), &variants)
     }
 
+    /// Gives nothing for a redirect to this very request.
+    fn redirect_elsewhere(&self, status: u16, block: Block<'static>, location: Vec<u8>) -> Option<Response> {
+        (!self.is_this_request(&location))
+            .then(|| self.redirect(status, self.redirect_headers(block, status), location))
+    }
+
     fn redirect_headers(&self, block: Block<'static>, status: u16) -> Cow<'static, [u8]> {
-        self.edited(block, None).map_or(block.0.into(), |headers| headers.for_status(status).encode().into())
+        let edited = if self.archive.routing().bare_redirects { None } else { self.edited(block, None) };
+        edited.map_or(block.0.into(), |headers| headers.for_status(status).encode().into())
     }
 
     /// `block` with what `file` says of its content and what `_headers` says of this path, if that changes it.
     fn edited(&self, block: Block, file: Option<Block>) -> Option<Headers> {
-        let rules = self.archive.rules(Tier::Headers);
-        if file.is_none() && rules.first(self.target.path).is_none() {
+        let (rules, path) =
+            (self.archive.rules(Tier::Headers), self.archive.routing().fold(self.target.path));
+        if file.is_none() && rules.first(&path).is_none() {
             return None;
         }
         let (mut headers, file) = (block.decode(), file.unwrap_or_default().decode());
@@ -173,7 +204,7 @@ impl Site<'_> {
                 headers.set(name, value);
             }
         }
-        headers.apply(rules, self.target.path);
+        headers.apply(rules, &path);
         Some(headers)
     }
 

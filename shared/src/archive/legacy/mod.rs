@@ -74,6 +74,7 @@ pub(super) fn translate(image: Image, records: Range<usize>) -> Result<Archive, 
         trees,
         // They are redirects like any other here.
         slash_redirects: false,
+        routing: Default::default(),
         digest: None,
     };
     archive.index()?;
