@@ -65,7 +65,8 @@ pub(crate) fn protection(line: &str) -> Option<&'static str> {
     let words: Vec<_> = line.split_whitespace().take_while(|word| !word.starts_with('#')).collect();
     let target = words.iter().skip(1).position(|word| word.starts_with('/') || word.starts_with("http"));
     let is_header = words.first()?.ends_with(':') && !line.trim_start().starts_with('/');
-    let mut conditions = words.iter().skip(target.unwrap_or(0)).filter_map(|word| word.split_once('='));
+    let mut conditions =
+        words.iter().skip(target.map_or(0, |at| at + 1)).filter_map(|word| word.split_once('='));
     (!is_header && conditions.any(|(name, _)| is(name, "Role"))).then_some("Role=")
 }
 
