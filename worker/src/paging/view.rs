@@ -5,7 +5,7 @@
 
 use std::cell::Cell;
 
-use shared::archive::{Archive, Body, Damaged, Entry, Span, Tier};
+use shared::archive::{Archive, Body, Damaged, Entry, Routing, Span, Tier};
 use shared::headers::Block;
 use shared::pattern::Tree;
 
@@ -55,6 +55,10 @@ impl View<'_> {
     #[inline(always)]
     pub fn body_digest(self, body: Body) -> Option<&'static [u8; 64]> {
         self.archive.body_digest(body).filter(|digest| self.can_read(*digest))
+    }
+
+    pub fn routing(self) -> Routing {
+        self.archive.routing()
     }
 
     pub fn slash_redirects(self) -> bool {
