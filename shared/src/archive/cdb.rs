@@ -30,8 +30,11 @@ impl<'a> Record<'a> {
     /// The same, if `can_read` allows each part before it is touched.
     #[inline(always)]
     pub fn where_readable(file: &'a [u8], offset: usize, can_read: impl Fn(&[u8]) -> bool) -> Option<Self> {
-        file.get(offset..)?.get(..RECORD_HEADER).filter(|header| can_read(header))?;
-        Self::at(file, offset).filter(|record| can_read(&file[offset..record.end()]))
+        if !can_read(file.get(offset..)?.get(..RECORD_HEADER)?) {
+            return None;
+        }
+        let record = Self::at(file, offset)?;
+        can_read(file.get(offset..record.end())?).then_some(record)
     }
 
     pub fn span(&self) -> Span {

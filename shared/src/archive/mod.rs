@@ -181,7 +181,7 @@ impl Archive {
     }
 
     /// The bytes behind [`rules`](Self::rules).
-    #[inline]
+    #[inline(always)]
     pub fn tree(&self, tier: Tier) -> &[u8] {
         self.trees[tier as usize].of(self.catalogue()).unwrap_or_default()
     }

@@ -163,9 +163,12 @@ impl Handler {
         encoder
             .group(Group::Date(date.second), head, |out| E::Dialect::computed(out, Name::DATE, &date.text));
         response.write_fields(encoder, head);
-        encoder.group(Group::Defaults(suppressed), head, |out| {
-            self.service.defaults.write::<E::Dialect>(peer.kind, suppressed, out)
-        });
+        encoder.group(
+            Group::Defaults(suppressed),
+            head,
+            #[inline(always)]
+            |out| self.service.defaults.write::<E::Dialect>(peer.kind, suppressed, out),
+        );
         let priority = match request.version {
             Version::Http10 | Version::Http11 => Priority::DEFAULT,
             Version::Http2 | Version::Http3 => (request.get(Field::Priority).and_then(Priority::parse))

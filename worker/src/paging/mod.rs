@@ -6,6 +6,7 @@
 
 mod mapping;
 mod readers;
+mod recent;
 #[cfg(test)]
 mod tests;
 mod view;
@@ -18,6 +19,7 @@ use foldhash::HashMap;
 use mapping::{Mapping, Pages};
 use mio::{Registry, Token};
 use readers::{Chunk, Outcome, Readers};
+use recent::Recent;
 use shared::archive::Archive;
 use shared::log;
 pub(crate) use view::View;
@@ -33,6 +35,7 @@ const RETRY_AFTER: u32 = 2;
 pub(crate) struct Pager {
     /// In the order of their addresses.
     mappings: Vec<Mapping>,
+    recent: Recent,
     /// In seconds. It starts above zero, where a table's new entries have expired.
     clock: u32,
     /// Whose turn it is.
@@ -80,13 +83,14 @@ impl Pager {
         let readers = Readers::new(registry, token, mappings.iter().map(|mapping| mapping.source).collect())?;
         let (loading, unreadable) = Default::default();
         let disk = Disk { readers, started: Instant::now(), loading, unreadable };
-        Ok(Self { mappings, clock: 1, current: Cell::default(), disk: Some(disk.into()) })
+        Ok(Self { mappings, clock: 1, disk: Some(disk.into()), ..Self::default() })
     }
 
     /// To be called about once a second.
     pub fn tick(&mut self, now: Instant) {
         let Some(disk) = self.disk.as_mut().map(RefCell::get_mut) else { return };
         self.clock = 1 + now.saturating_duration_since(disk.started).as_secs() as u32;
+        self.recent = Recent::default();
         disk.unreadable.retain(|_, (_, until)| *until > self.clock);
         disk.readers.dismiss_if_idle();
     }
@@ -95,19 +99,24 @@ impl Pager {
     #[inline(always)]
     pub fn ready(&self, bytes: &[u8], limit: usize) -> Result<usize, Miss> {
         let length = bytes.len().min(limit);
-        match self.locate(bytes) {
-            Some((number, mapping, start)) if !mapping.is_known(start..start + length, self.clock) => {
-                self.find_out(number, start, length, bytes.len())
-            }
-            _ => Ok(length),
-        }
+        if self.is_known(&bytes[..length]) { Ok(length) } else { self.find_out(bytes, length) }
     }
 
     /// Whether all of `bytes` were lately seen in memory.
     #[inline(always)]
     fn is_known(&self, bytes: &[u8]) -> bool {
-        self.locate(bytes)
-            .is_none_or(|(_, mapping, start)| mapping.is_known(start..start + bytes.len(), self.clock))
+        self.recent.has(bytes) || self.is_in_table(bytes)
+    }
+
+    #[inline(never)]
+    fn is_in_table(&self, bytes: &[u8]) -> bool {
+        let is_known = self
+            .locate(bytes)
+            .is_none_or(|(_, mapping, start)| mapping.is_known(start..start + bytes.len(), self.clock));
+        if is_known {
+            self.recent.add(bytes);
+        }
+        is_known
     }
 
     /// If `bytes` are missing, starts to read them with so much before and after their start.
@@ -152,14 +161,14 @@ impl Pager {
         (start < mapping.bytes.len()).then_some((number, mapping, start))
     }
 
-    /// For `length` bytes from `start`, of a body that goes on to `whole`.
+    /// For the first `length` of `bytes`.
     #[cold]
-    fn find_out(&self, number: usize, start: usize, length: usize, whole: usize) -> Result<usize, Miss> {
-        let mapping = &self.mappings[number];
+    fn find_out(&self, bytes: &[u8], length: usize) -> Result<usize, Miss> {
+        let Some((number, mapping, start)) = self.locate(bytes) else { return Ok(length) };
         let Some(missing) = mapping.first_missing(start..start + length, self.clock) else {
             return Ok(length);
         };
-        self.read(number, missing..(missing + READ_AHEAD).min(start + whole));
+        self.read(number, missing..(missing + READ_AHEAD).min(start + bytes.len()));
         let Some(disk) = self.disk.as_ref().filter(|_| missing == start) else { return Ok(missing - start) };
 
         let chunk = Chunk::new(number, start / mapping.source.chunk_size());

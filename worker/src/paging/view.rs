@@ -27,23 +27,24 @@ pub(crate) struct View<'a> {
 impl View<'_> {
     #[inline(always)]
     pub fn entry(self, path: &[u8]) -> Result<Option<Entry<'static>>, Damaged> {
-        let can_read = |bytes: &[u8]| self.pager.is_known(bytes) || self.look_around(bytes);
-        let entry = self.archive.entry_where(path, can_read)?;
+        let entry = self.archive.entry_where(
+            path,
+            #[inline(always)]
+            |bytes| self.pager.is_known(bytes) || self.look_around(bytes),
+        )?;
         self.miss.get().map_or(Ok(entry), |_| Err(Damaged))
     }
 
     #[inline(always)]
     pub fn rules(self, tier: Tier) -> Tree<'static> {
-        Tree::new(
-            Some(self.archive.tree(tier))
-                .filter(|tree| tree.is_empty() || self.can_read(tree))
-                .unwrap_or_default(),
-        )
+        let tree = self.archive.tree(tier);
+        Tree::new(if tree.is_empty() || self.can_read(tree) { tree } else { &[] })
     }
 
     #[inline(always)]
     pub fn headers(self, span: Span) -> Result<Block<'static>, Damaged> {
-        Some(self.archive.headers(span)?).filter(|block| self.can_read(block.0)).ok_or(Damaged)
+        let block = self.archive.headers(span)?;
+        if self.can_read(block.0) { Ok(block) } else { Err(Damaged) }
     }
 
     /// Not to be read, but by way of [`can_read`](Self::can_read). A protocol checks each part as it sends it.
@@ -54,7 +55,8 @@ impl View<'_> {
 
     #[inline(always)]
     pub fn body_digest(self, body: Body) -> Option<&'static [u8; 64]> {
-        self.archive.body_digest(body).filter(|digest| self.can_read(*digest))
+        let digest = self.archive.body_digest(body)?;
+        self.can_read(digest).then_some(digest)
     }
 
     pub fn routing(self) -> Routing {

@@ -104,23 +104,30 @@ impl Response {
         let coding = Some(representation.coding)
             .filter(|&it| it != Coding::Ordinary(Encoding::Identity) && self.status != 304);
         let (vary, ranges) = (representation.vary, matches!(self.status, 200 | 206));
-        encoder.group(Group::Representation { coding, vary, ranges }, out, |out| {
-            match coding {
-                None => {}
-                Some(Coding::Ordinary(it)) => D::computed(out, Name::CONTENT_ENCODING, it.token().as_bytes()),
-                Some(Coding::Delta) => D::computed(out, Name::CONTENT_ENCODING, dcz::TOKEN.as_bytes()),
-            }
-            match vary {
-                Vary::Nothing => {}
-                Vary::Encoding => D::computed(out, Name::VARY, b"Accept-Encoding"),
-                Vary::EncodingAndDictionary => {
-                    D::computed(out, Name::VARY, b"Accept-Encoding, Available-Dictionary")
+        encoder.group(
+            Group::Representation { coding, vary, ranges },
+            out,
+            #[inline(always)]
+            |out| {
+                match coding {
+                    None => {}
+                    Some(Coding::Ordinary(it)) => {
+                        D::computed(out, Name::CONTENT_ENCODING, it.token().as_bytes())
+                    }
+                    Some(Coding::Delta) => D::computed(out, Name::CONTENT_ENCODING, dcz::TOKEN.as_bytes()),
                 }
-            }
-            if ranges {
-                D::computed(out, Name::ACCEPT_RANGES, b"bytes");
-            }
-        });
+                match vary {
+                    Vary::Nothing => {}
+                    Vary::Encoding => D::computed(out, Name::VARY, b"Accept-Encoding"),
+                    Vary::EncodingAndDictionary => {
+                        D::computed(out, Name::VARY, b"Accept-Encoding, Available-Dictionary")
+                    }
+                }
+                if ranges {
+                    D::computed(out, Name::ACCEPT_RANGES, b"bytes");
+                }
+            },
+        );
         if let Some(digits) = representation.etag {
             let mut quoted = [b'"'; 66];
             quoted[1..65].copy_from_slice(digits);

@@ -24,7 +24,7 @@ pub(super) fn content(
     variants: &Variants,
 ) -> Result<Response, Damaged> {
     let block = Block(&headers);
-    let etag = |body: Body| archive.body_digest(body).filter(|_| block.has_etag());
+    let etag = |body: Body| if block.has_etag() { archive.body_digest(body) } else { None };
 
     let is_encoded = |variant: Variant| variant.encoding != Encoding::Identity;
     let (mut variant, vary) = match variants.sole() {
