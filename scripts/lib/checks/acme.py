@@ -11,11 +11,11 @@ import threading
 import types
 
 from ..harness import clients, sites
+from ..harness.pebble import Pebble
 from ..harness.process import proc
 from ..harness.server import Endpoint, Server, listen_flags, pack
 from ..harness.system import LOOPBACK, expect, free_port, output, programs, run
 from ..harness.traffic import Traffic
-from .pebble import Pebble
 
 NAMES = ("site.test", "www.site.test")
 PAGE = b"home\n"

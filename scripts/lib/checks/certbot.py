@@ -4,9 +4,9 @@ import os
 import ssl
 
 from ..harness import sites
+from ..harness.pebble import Pebble
 from ..harness.server import Endpoint, Server, listen_flags, pack
 from ..harness.system import LOOPBACK, expect, free_port, programs, run, wait_until
-from .pebble import Pebble
 
 NAME = "site.test"
 

@@ -7,7 +7,7 @@ import signal
 import ssl
 from pathlib import Path
 
-from .process import Process
+from .process import Process, proc
 from .system import LOOPBACK, free_port, programs, run
 
 # Plain HTTP/1.1, HTTP/1.1 over TLS, HTTP/2 over TLS, and HTTP/3.
@@ -58,7 +58,7 @@ class Server(Process):
 class Kawipiko(Server):
     """Our server on every protocol. `server["h2"]` is an endpoint."""
 
-    def __init__(self, archive, certificate, *flags, program=None):
+    def __init__(self, archive, certificate, *flags, program=None, **options):
         plain, secure = free_port(), free_port()
         self.archive = archive
         self.endpoints = {name: Endpoint(name, plain if name == "h1" else secure) for name in PROTOCOLS}
@@ -66,13 +66,16 @@ class Kawipiko(Server):
         for protocol in ("h1", "tls", "h3"):
             command += listen_flags(self[protocol])
         log = archive.with_name(f"server-{plain}.log")
-        super().__init__(command + certificate.flags(), log, self.endpoints.values())
+        super().__init__(command + certificate.flags(), log, self.endpoints.values(), **options)
 
     def __getitem__(self, protocol):
         return self.endpoints[protocol]
 
     def is_ready(self):
         return "ready" in self.said()
+
+    def workers(self):
+        return [pid for pid in self.pids() if proc(pid, "cmdline").startswith("kawipiko: worker")]
 
     def deploy(self, archive):
         """Replaces the archive being served by rename, and asks for a reload."""

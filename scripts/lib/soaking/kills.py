@@ -21,7 +21,7 @@ class Kills:
     def kill_a_worker(self):
         began = time.monotonic()
         with contextlib.suppress(ProcessLookupError, IndexError):
-            victim = random.choice(self.server.children())
+            victim = random.choice(self.server.workers())
             # Stopped first, so that it accepts nothing after its connections have been listed.
             os.kill(victim, signal.SIGSTOP)
             wait_until(lambda: not re.search(r"\) [RSD] ", proc(victim, "stat")), "the worker to stop")

@@ -2,31 +2,46 @@
 
 import collections
 import contextlib
+import os
 import random
 import shutil
+import signal
 import time
 
 from ..harness import sites
-from ..harness.server import Certificate, Kawipiko, pack
-from ..harness.system import expect
+from ..harness.pebble import Pebble
+from ..harness.process import proc
+from ..harness.server import Certificate, Endpoint, Kawipiko
+from ..harness.system import LOOPBACK, expect, free_port, programs, run
 from ..harness.traffic import Traffic
 from .kills import Kills
 from .visitors import RELEASES, Visitors
 
 WORKERS = 4
+CERTIFICATE_SECONDS = 45
+RELOADS_PER_UPGRADE = 20
 
 
 class Subject(Kawipiko):
     """A server, its visitors, and the descriptors that it should be back to whenever they have left."""
 
-    def __init__(self, archive, certificate):
-        super().__init__(archive, certificate, "--processes", WORKERS, "--sandbox")
+    def __init__(self, archive, certificate, *flags, **variables):
+        flags += (
+            "--processes",
+            WORKERS,
+            "--sandbox",
+            "--trusted-proxy",
+            LOOPBACK,
+            "--access-log",
+            os.devnull,
+        )
+        super().__init__(archive, certificate, *flags, env=os.environ | variables)
         self.name = f"the {archive.stem} server"
         self.visitors = Visitors(self, certificate)
         self.resting_descriptors = None
 
     def await_one_generation(self):
-        self.wait_until(lambda: len(self.children()) == WORKERS, "old workers to leave", 60)
+        self.wait_until(lambda: len(self.workers()) == WORKERS, "old workers to leave", 60)
 
     def measure(self):
         """Mebibytes outside mapped files, and descriptors, of which none may have leaked."""
@@ -35,6 +50,7 @@ class Subject(Kawipiko):
             with contextlib.suppress(FileNotFoundError):
                 return self.descriptors() == self.resting_descriptors
 
+        self.wait_until(lambda: not any("acme client" in proc(pid, "cmdline") for pid in self.pids()), "ACME")
         self.resting_descriptors = self.resting_descriptors or self.descriptors()
         self.wait_until(is_at_rest, f"the descriptors to be {self.resting_descriptors} again", 60)
         return self.memory_mib("Pss_Anon"), self.resting_descriptors
@@ -42,18 +58,23 @@ class Subject(Kawipiko):
 
 class Soak:
     def __init__(self, folder, running, with_kills):
-        certificate, flags = Certificate(folder), ("--compress", "gzip", "--include-etag")
-        folders = [sites.write(folder / str(at), files) for at, files in enumerate(RELEASES)]
-        self.archives = [pack(site, site.with_suffix(".cdb"), *flags) for site in folders]
-        self.reloaded, self.steady = self.subjects = [
-            running.enter_context(Subject(shutil.copy(self.archives[0], folder / name), certificate))
-            for name in ("reloaded.cdb", "steady.cdb")
-        ]
+        certificate, challenges = Certificate(folder), Endpoint("h1", free_port())
+        # The second has its larger bodies after the CDB, as an archive of over 4 GiB does.
+        self.archives = [_pack(folder, 0), _pack(folder, 1, KAWIPIKO_CDB_LIMIT="1000000")]
+        pebble = running.enter_context(Pebble(folder, challenges.port, CERTIFICATE_SECONDS))
+        acme = ["--domain", "site.test", "--acme", pebble.directory, "--acme-root", pebble.certificate.public]
+        acme += ["--acme-state", folder / "state", "--bind", challenges.address]
+        reloaded = shutil.copy(self.archives[0], folder / "reloaded.cdb")
+        self.reloaded = running.enter_context(Subject(reloaded, certificate, *acme))
+        steady = shutil.copy(self.archives[1], folder / "steady.cdb")
+        self.steady = running.enter_context(Subject(steady, certificate, KAWIPIKO_PORTABLE="1"))
+        self.subjects = [self.reloaded, self.steady]
+        self.reloaded.wait_until(lambda: "reloaded" in self.reloaded.said(), "the first certificate")
         self.with_kills, self.kills = with_kills, Kills(self.reloaded)
         self.requests, self.excused, self.reloads = collections.Counter(), collections.Counter(), 0
         self.measure()
 
-    def leg(self, seconds):
+    def leg(self, seconds, with_upgrades):
         clients = {
             (subject, kind): client
             for subject in self.subjects
@@ -63,6 +84,8 @@ class Soak:
             deadline = time.monotonic() + seconds
             while time.monotonic() < deadline:
                 self.reload()
+                if with_upgrades and self.reloads % RELOADS_PER_UPGRADE == 0:
+                    self.reloaded.signal(signal.SIGUSR2)
                 time.sleep(random.uniform(0.05, 0.45))
                 if self.with_kills and random.random() < 0.25:
                     self.kills.kill_a_worker()
@@ -74,16 +97,32 @@ class Soak:
         for (_, kind), count in traffic.requests.items():
             self.requests[kind] += count
         expect(self.with_kills or "failed" not in self.reloaded.said(), self.reloaded.said()[-1500:])
+        expect(self.with_kills or "acme: cannot" not in self.reloaded.said(), self.reloaded.said()[-1500:])
+
+    def upgrades(self):
+        return self.reloaded.said().count("upgraded: ")
+
+    def certificates(self):
+        return self.reloaded.said().count("acme: obtained")
 
     def measure(self):
         # A generation holds descriptors for those that were alive when it began, so it is to follow just one.
         self.reloaded.await_one_generation()
-        workers = set(self.reloaded.children())
+        workers = set(self.reloaded.workers())
         self.reload()
-        self.reloaded.wait_until(lambda: workers.isdisjoint(self.reloaded.children()), "new workers", 60)
+        self.reloaded.wait_until(lambda: workers.isdisjoint(self.reloaded.workers()), "new workers", 60)
         self.reloaded.await_one_generation()
         return [subject.measure() for subject in self.subjects]
 
     def reload(self):
         self.reloads += 1
         self.reloaded.deploy(self.archives[self.reloads % 2])
+
+
+def _pack(folder, release, **variables):
+    site = sites.write(folder / str(release), RELEASES[release])
+    archive, environment = site.with_suffix(".cdb"), os.environ | variables | {"XDG_CACHE_HOME": str(folder)}
+    run(
+        programs() / "kawipiko", "pack", site, archive, "--compress-level", "brotli=4,gzip=6", env=environment
+    )
+    return archive

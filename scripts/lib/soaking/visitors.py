@@ -160,7 +160,7 @@ def missing(connection, name):
 
 
 def ask(connection, status, name, headers=None):
-    connection.request("GET", f"/{name}", headers=headers or {})
+    connection.request("GET", f"/{name}", headers={"X-Forwarded-For": "192.0.2.1"} | (headers or {}))
     response = connection.getresponse()
     expect(response.status == status, f"{name} with {headers}: status {response.status}, not {status}")
     return response, response.read()

@@ -9,8 +9,8 @@ import ssl
 import threading
 import urllib.request
 
-from ..harness.server import Certificate, Endpoint, Server
-from ..harness.system import LOOPBACK, free_port
+from .server import Certificate, Endpoint, Server
+from .system import LOOPBACK, free_port
 
 # Left to itself, it sleeps, refuses nonces and skips challenges at random.
 PREDICTABLE = {"PEBBLE_VA_NOSLEEP": "1", "PEBBLE_WFE_NONCEREJECT": "0", "PEBBLE_AUTHZREUSE": "0"}
