@@ -7,6 +7,7 @@ import statistics
 import sys
 import threading
 import time
+from pathlib import Path
 
 from ..harness import clients
 from ..harness.process import Process, mebibytes, proc
@@ -41,7 +42,7 @@ def rust_docs(stage, _options):
         return timed(stage, pack_command(docs, archive, *flags), archive)
 
     def taring():
-        return timed(stage, ["sh", "-c", 'tar -chf "$1" -C "$0" . && sync "$1"', docs, archive], archive)
+        return timed(stage, tar_command(docs, archive), archive)
 
     taring()  # Warms the page cache.
     rounds = quietest(LONG_ROUNDS, lambda: [packing(*gzip, "--threads", threads) for threads in (1, 2)])
@@ -106,7 +107,12 @@ def scale(stage, _options):
     for command in commands:
         run(*command)  # Also warms the page cache.
         waits.append(
-            [statistics.median(each) for each in zip(*(start_and_reload(archive) for _ in range(ROUNDS)))]
+            [
+                statistics.median(each)
+                for each in zip(
+                    *(start_and_reload(archive, f"/{inputs.numbered_name(0)}") for _ in range(ROUNDS))
+                )
+            ]
         )
         archive.unlink()
     rounds = quietest(ROUNDS, lambda: [timed(stage, command, archive) for command in commands])
@@ -130,9 +136,13 @@ def scale(stage, _options):
     return table
 
 
-def start_and_reload(archive):
+def tar_command(folder: Path, tarball: Path) -> list[object]:
+    return ["sh", "-c", 'tar -chf "$1" -C "$0" . && sync "$1"', folder, tarball]
+
+
+def start_and_reload(archive, path):
     """The seconds until a first answer, and from SIGHUP until new workers have replaced the old."""
-    endpoint, path = Endpoint("h1", free_port()), f"/{inputs.numbered_name(0)}"
+    endpoint = Endpoint("h1", free_port())
     command = [programs() / "kawipiko-server", "--archive", archive, *listen_flags(endpoint)]
     started = time.monotonic()
     with Server(command, archive.with_suffix(".log"), []) as server:
@@ -144,8 +154,8 @@ def start_and_reload(archive):
         return serving - started, time.monotonic() - serving
 
 
-def timed(stage, command, product):
-    """Runs a command that writes `product`, which is removed so that the next run starts alike."""
+def timed(stage, command, product=None):
+    """Runs a command. Its `product`, if one is named, is removed so that the next run starts alike."""
     os.sync()
     started, peak, ended = time.monotonic(), 0, threading.Event()
     with Process(command, stage.folder / "packing.log") as process:
@@ -160,7 +170,8 @@ def timed(stage, command, product):
         cost = Cost(time.monotonic() - started, peak)
         ended.set()
         process.finish()
-    product.unlink()
+    if product:
+        product.unlink()
     print(f"{cost.seconds:7.2f} s {cost.mib:6.1f} MiB ", process.name, *command[5:], file=sys.stderr)
     return cost
 

@@ -38,15 +38,18 @@ def command(folder: Path, certificate: Certificate, endpoints: Sequence[Endpoint
 
 
 class Chromium(Process):
-    def __init__(self, folder: Path, certificate: Certificate, endpoints: Sequence[Endpoint]) -> None:
+    def __init__(
+        self, folder: Path, certificate: Certificate, endpoints: Sequence[Endpoint], *flags: str
+    ) -> None:
         (theirs_in, self.commands), (self.messages, theirs_out) = os.pipe(), os.pipe()
         # It expects the pipe at descriptors 3 and 4.
         shell = ["bash", "-c", f'exec "$@" 3<&{theirs_in} 4>&{theirs_out}', "bash"]
-        words = [*shell, *command(folder, certificate, endpoints), "--remote-debugging-pipe"]
+        words = [*shell, *command(folder, certificate, endpoints), *flags, "--remote-debugging-pipe"]
         super().__init__(words, folder / "chromium.log", pass_fds=(theirs_in, theirs_out))
         os.close(theirs_in)
         os.close(theirs_out)
         self.numbers, self.unread = itertools.count(1), b""
+        self.events: list[dict[str, Any]] = []
 
     def __exit__(self, *details: object) -> None:
         super().__exit__(*details)
@@ -67,9 +70,14 @@ class Chromium(Process):
             self.commands, json.dumps(request | ({"sessionId": session} if session else {})).encode() + b"\0"
         )
         while (message := self.receive()).get("id") != request["id"]:
-            pass
+            self.events.append(message)
         expect("result" in message, f"Chromium refused {method}: {message}")
         return message["result"]
+
+    def seen(self, method: str) -> list[dict[str, Any]]:
+        """The parameters of each event of this kind that is in `events`, or has just come."""
+        self.call("Browser.getVersion")
+        return [event["params"] for event in self.events if event.get("method") == method]
 
     def receive(self) -> dict[str, Any]:
         while b"\0" not in self.unread:
@@ -84,6 +92,9 @@ class Chromium(Process):
 class Tab:
     def __init__(self, browser: Chromium, session: str) -> None:
         self.browser, self.session = browser, session
+
+    def call(self, method: str, **parameters: object) -> dict[str, Any]:
+        return self.browser.call(method, self.session, **parameters)
 
     def open(self, url: str) -> None:
         """Returns once the page has loaded."""

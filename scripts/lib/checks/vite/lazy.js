@@ -1,0 +1,3 @@
+import { release } from "./main.js";
+
+export const describe = () => `the lazy part of ${release}`;
