@@ -29,7 +29,11 @@ impl<'a> Record<'a> {
 
     /// The same, if `can_read` allows each part before it is touched.
     #[inline(always)]
-    pub fn where_readable(file: &'a [u8], offset: usize, can_read: impl Fn(&[u8]) -> bool) -> Option<Self> {
+    pub fn where_readable(
+        file: &'a [u8],
+        offset: usize,
+        can_read: impl Fn(&[u8]) -> bool + Copy,
+    ) -> Option<Self> {
         if !can_read(file.get(offset..)?.get(..RECORD_HEADER)?) {
             return None;
         }
@@ -92,7 +96,7 @@ pub(super) fn find<'a>(file: &'a [u8], key: &[u8]) -> Option<Record<'a>> {
 pub(super) fn find_where<'a>(
     file: &'a [u8],
     key: &[u8],
-    can_read: impl Fn(&[u8]) -> bool,
+    can_read: impl Fn(&[u8]) -> bool + Copy,
 ) -> Option<Record<'a>> {
     let hash = key.iter().fold(5381u32, |hash, &byte| hash.wrapping_mul(33) ^ u32::from(byte));
     let mut header =
@@ -105,7 +109,7 @@ pub(super) fn find_where<'a>(
         let (slot_hash, offset) = (slot.u32()?, slot.size().filter(|&offset| offset != 0)?);
         if slot_hash == hash
             && let Some(record) =
-                Record::where_readable(file, offset, &can_read).filter(|record| record.key == key)
+                Record::where_readable(file, offset, can_read).filter(|record| record.key == key)
         {
             return Some(record);
         }

@@ -40,13 +40,13 @@ impl PathIndex {
         &self,
         records: &'a [u8],
         key: &[u8],
-        can_read: impl Fn(&[u8]) -> bool,
+        can_read: impl Fn(&[u8]) -> bool + Copy,
     ) -> Option<Record<'a>> {
         let (mut at, check) = hash(key);
         loop {
             let slot = self.slots.get(at & (self.slots.len() - 1)).filter(|slot| slot.offset != 0)?;
             if slot.check == check
-                && let Some(record) = Record::where_readable(records, slot.offset as usize, &can_read)
+                && let Some(record) = Record::where_readable(records, slot.offset as usize, can_read)
                     .filter(|record| record.key == key)
             {
                 return Some(record);

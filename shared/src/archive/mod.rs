@@ -157,7 +157,7 @@ impl Archive {
     pub fn entry_where(
         &self,
         path: &[u8],
-        can_read: impl Fn(&[u8]) -> bool,
+        can_read: impl Fn(&[u8]) -> bool + Copy,
     ) -> Result<Option<Entry<'_>>, Damaged> {
         let record = match &self.index {
             Some(index) => index.find(self.catalogue(), path, can_read),

@@ -160,8 +160,12 @@ impl Handler {
         let (date, suppressed) = (&self.date, response.suppressed());
         encoder.begin(head);
         E::Dialect::status(head, response.status);
-        encoder
-            .group(Group::Date(date.second), head, |out| E::Dialect::computed(out, Name::DATE, &date.text));
+        encoder.group(
+            Group::Date(date.second),
+            head,
+            #[inline(always)]
+            |out| E::Dialect::computed(out, Name::DATE, &date.text),
+        );
         response.write_fields(encoder, head);
         encoder.group(
             Group::Defaults(suppressed),

@@ -37,8 +37,8 @@ pub const STEP_TIME: Duration = Duration::from_millis(8);
 
 /// The step for a link that carries `bytes` in `time`.
 pub fn step(bytes: u64, time: Duration) -> usize {
-    let step = (u128::from(bytes) * STEP_TIME.as_micros()).checked_div(time.as_micros());
-    step.map_or(MAX_STEP, |step| step.clamp(MIN_STEP as u128, MAX_STEP as u128) as usize)
+    let step = bytes.saturating_mul(STEP_TIME.as_micros() as u64).checked_div(time.as_micros() as u64);
+    step.map_or(MAX_STEP, |step| step.clamp(MIN_STEP as u64, MAX_STEP as u64) as usize)
 }
 
 /// How long a client may keep a connection without using it.

@@ -67,10 +67,20 @@ impl<'a> Request<'a> {
         Self { version, method: b"", target: b"", fields: [None; Field::COUNT], joined: Vec::new() }
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn get(&self, field: Field) -> Option<&[u8]> {
         let first = self.fields[field as usize]?;
-        Some(self.joined.iter().find(|(known, _)| *known == field).map_or(first, |(_, whole)| whole))
+        Some(if self.joined.is_empty() { first } else { self.joined(field).unwrap_or(first) })
+    }
+
+    #[inline(always)]
+    pub fn has_any<const N: usize>(&self, fields: [Field; N]) -> bool {
+        fields.into_iter().fold(false, |found, field| found | self.fields[field as usize].is_some())
+    }
+
+    #[cold]
+    fn joined(&self, field: Field) -> Option<&[u8]> {
+        self.joined.iter().find(|(known, _)| *known == field).map(|(_, whole)| &whole[..])
     }
 
     /// A repeated field is joined with commas (RFC 9110, section 5.3), which no valid `Host` survives.

@@ -16,7 +16,7 @@ pub struct BasePath(Vec<u8>);
 
 impl BasePath {
     /// The rest of a decoded path: empty for the base itself without its slash, and nothing for a path outside.
-    #[inline]
+    #[inline(always)]
     pub(super) fn strip<'a>(&self, path: &'a [u8]) -> Option<&'a [u8]> {
         if self.0.is_empty() {
             return Some(path);

@@ -11,6 +11,9 @@ use super::response::ETag;
 use crate::http::request::members;
 use crate::{Field, Request};
 
+pub(super) const FIELDS: [Field; 4] =
+    [Field::IfMatch, Field::IfUnmodifiedSince, Field::IfNoneMatch, Field::IfModifiedSince];
+
 /// Whether the answer must be 412. A condition on the tag overrides one on the date (section 13.2.2).
 #[inline]
 pub(super) fn fails(request: &Request, etag: ETag, headers: Block) -> bool {

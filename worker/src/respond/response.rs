@@ -65,7 +65,11 @@ impl Response {
         let mut lines = Block(&self.headers).fields::<Http1>(true);
         loop {
             match lines.split_at_checked("content-type".len()) {
-                Some((name, [b':', b' ', value @ ..])) if is_named(name, "content-type") => return value,
+                Some((name, [b':', b' ', value @ ..]))
+                    if name == b"Content-Type" || is_named(name, "content-type") =>
+                {
+                    return value;
+                }
                 _ => match memchr::memchr(b'\n', lines) {
                     Some(end) => lines = &lines[end + 1..],
                     None => return b"",

@@ -56,6 +56,7 @@ pub(super) fn content(
     let mut representation = Representation { coding, vary, etag: etag(body), part: None };
     let (status, body) = match part {
         _ if status != 200 => (status, whole),
+        Part::Whole if !request.has_any(conditional::FIELDS) => (200, whole),
         _ if conditional::fails(request, representation.etag, block) => return Ok(builtin.error(412)),
         _ if conditional::is_not_modified(request, representation.etag, block) => (304, &[][..]),
         Part::Whole => (200, whole),
@@ -83,6 +84,7 @@ pub(super) fn content(
     })
 }
 
+#[inline(never)]
 fn requested_part(request: &Request, length: u64, etag: ETag, dated: Option<Block>) -> Part {
     let condition = request.get(Field::IfRange);
     let same_date = || conditional::compare(dated?, condition?).filter(|&order| order == Ordering::Equal);

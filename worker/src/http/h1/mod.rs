@@ -73,8 +73,11 @@ impl Connection {
     ) -> usize {
         let mut rest = input;
         while !rest.is_empty() && !output.is_full() && !self.is_finished() && !self.is_busy() {
+            // It outlives the request, which may borrow its target.
+            #[expect(clippy::needless_late_init)]
+            let message;
             let mut request = Request::new(Version::Http11);
-            let message = match parse::message(rest, &mut request) {
+            message = match parse::message(rest, &mut request) {
                 Ok(message) => message,
                 Err(Incomplete::Partial) => {
                     self.await_rest(handler.now());
@@ -93,7 +96,10 @@ impl Connection {
                 break;
             }
             let following = &rest[message.length..];
-            self.answer(request, &message, following.is_empty(), peer, handler, output);
+            if let Some(target) = &message.rooted_target {
+                request.target = target;
+            }
+            self.answer(&request, &message, following.is_empty(), peer, handler, output);
             if !self.is_cold {
                 rest = following;
             }
@@ -198,22 +204,16 @@ impl Connection {
     #[inline]
     fn answer(
         &mut self,
-        request: Request,
+        request: &Request,
         message: &Message,
         is_last: bool,
         peer: &Peer,
         handler: &mut Handler,
         output: &mut Output,
     ) {
-        let reply = match &message.rooted_target {
-            None => handler.handle(&mut Http1, &request, peer, output.buffer()),
-            Some(target) => {
-                let mut request = request;
-                request.target = target;
-                handler.handle(&mut Http1, &request, peer, output.buffer())
-            }
+        let Some(reply) = handler.handle(&mut Http1, request, peer, output.buffer()) else {
+            return self.is_cold = true;
         };
-        let Some(reply) = reply else { return self.is_cold = true };
         let now = handler.now();
         // Requests that are here already are answered too, unless they never end.
         let drained = self.draining_since.is_some_and(|since| is_last || now > since + DRAIN_GRACE);

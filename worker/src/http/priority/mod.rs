@@ -29,15 +29,19 @@ impl Priority {
 
     /// For a client that gives no signal: what holds up the first paint goes first, and the rest take turns.
     pub fn of_content_type(content_type: &[u8]) -> Self {
-        let is =
-            |prefixes: &[&str]| prefixes.iter().any(|prefix| content_type.starts_with(prefix.as_bytes()));
-        if is(&["text/css", "font/", "application/font-"]) {
-            Self { urgency: 1, incremental: false }
-        } else if is(&["text/html", "text/javascript", "application/javascript", "application/xhtml"]) {
-            Self { urgency: 2, incremental: false }
+        let is = |prefix: &str| content_type.starts_with(prefix.as_bytes());
+        let urgency = if is("text/css") || is("font/") || is("application/font-") {
+            1
+        } else if is("text/html")
+            || is("text/javascript")
+            || is("application/javascript")
+            || is("application/xhtml")
+        {
+            2
         } else {
-            Self { incremental: true, ..Self::DEFAULT }
-        }
+            return Self { incremental: true, ..Self::DEFAULT };
+        };
+        Self { urgency, incremental: false }
     }
 }
 
