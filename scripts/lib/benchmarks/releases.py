@@ -142,7 +142,7 @@ def huge(stage: Stage, _options: argparse.Namespace) -> Table:
         "peak MiB outside mapped files",
         "ratio",
     )
-    to_tar = pack.seconds / tar.seconds
+    to_tar = packing.seconds / tar.seconds
     table.add("`tar`", figure(tar.seconds))
     cells = ("`kawipiko pack`", *packing.cells(), f"{to_tar:.2f} of `tar`'s time")
     table.judge(

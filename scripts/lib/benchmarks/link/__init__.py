@@ -162,7 +162,7 @@ def first_byte(stage: Stage, options: argparse.Namespace) -> Table:
 
 
 def throughput(stage: Stage, options: argparse.Namespace) -> Table:
-    variants = ("portable", "cubic")
+    variants = ("cubic",)
     table = Comparison("One download over 100 Mbit/s and 60 ms, in Mbit/s", options, *variants, best=max)
     for protocol in PEERS:
         for row, link in (("no loss", FAST), ("1% loss", LOSSY)):
