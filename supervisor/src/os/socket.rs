@@ -39,7 +39,8 @@ pub fn defer_accept(socket: &Socket) -> io::Result<()> {
 
     use nix::errno::Errno;
 
-    let mut filter = libc::accept_filter_arg { af_name: [0; 16], af_arg: [0; 240] };
+    // SAFETY: it holds only characters.
+    let mut filter: libc::accept_filter_arg = unsafe { std::mem::zeroed() };
     filter.af_name.iter_mut().zip(b"dataready").for_each(|(to, &from)| *to = from as libc::c_char);
     let length = size_of_val(&filter) as libc::socklen_t;
     // SAFETY: the descriptor is open, and the pointer and length describe `filter`.
