@@ -7,14 +7,14 @@ use sha2::{Digest, Sha256};
 
 use super::*;
 
-const ACCEPT: (&str, &str) = ("accept-encoding", "gzip, br, zstd, dcb, dcz");
+pub const ACCEPT: (&str, &str) = ("accept-encoding", "gzip, br, zstd, dcb, dcz");
 const VARY: Option<&str> = Some("Accept-Encoding, Available-Dictionary");
 
-fn available(dictionary: impl AsRef<[u8]>) -> String {
+pub fn available(dictionary: impl AsRef<[u8]>) -> String {
     format!(":{}:", BASE64_STANDARD.encode(Sha256::digest(dictionary)))
 }
 
-fn decode(response: &Response, dictionary: &[u8]) -> String {
+pub fn decode(response: &Response, dictionary: &[u8]) -> String {
     assert_eq!((response.header("content-encoding"), response.header("vary")), (Some("dcz"), VARY));
     assert_eq!(
         response.body[..40],
@@ -37,7 +37,7 @@ pub fn write_pages(site: &Site, theme: u64) {
     (0..24).for_each(|number| site.write(format!("{number}.html"), page(theme, number)));
 }
 
-fn dictionary_path(server: &Server) -> Option<String> {
+pub fn dictionary_path(server: &Server) -> Option<String> {
     let response = server.get("/1");
     let link = response.header("link")?.rsplit_once('<')?.1;
     Some(link.strip_suffix(">; rel=\"compression-dictionary\"")?.into())

@@ -3,6 +3,7 @@
 mod caching;
 mod dates;
 mod deltas;
+mod fixture;
 mod keeping;
 mod large;
 #[cfg(feature = "minify")]
