@@ -7,6 +7,11 @@ use std::os::fd::AsRawFd;
 use std::sync::{Mutex, PoisonError};
 
 use libc::c_int;
+// With glibc on a 32-bit system, the plain call takes an offset of 32 bits.
+#[cfg(not(all(target_os = "linux", target_env = "gnu")))]
+use libc::pread;
+#[cfg(all(target_os = "linux", target_env = "gnu"))]
+use libc::pread64 as pread;
 use nix::errno::Errno;
 
 pub(crate) use system::{create_unnamed, link_unnamed, sizes_pages_by_first_write, start_write_back};
@@ -65,7 +70,7 @@ pub(crate) fn read_at(file: &File, offset: u64, length: usize) -> io::Result<Vec
     while bytes.len() < length {
         let (done, room) = (bytes.len(), bytes.spare_capacity_mut().as_mut_ptr().cast());
         // SAFETY: the capacity is at least `length`, so there is room for the rest.
-        let read = unsafe { libc::pread(file.as_raw_fd(), room, length - done, (offset + done as u64) as _) };
+        let read = unsafe { pread(file.as_raw_fd(), room, length - done, (offset + done as u64) as _) };
         match Errno::result(read) {
             Ok(0) => return Err(io::ErrorKind::UnexpectedEof.into()),
             // SAFETY: the kernel has filled that many more bytes.

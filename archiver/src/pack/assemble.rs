@@ -11,6 +11,7 @@ use shared::headers::Headers;
 use shared::pattern::TreeBuilder;
 use shared::url;
 
+use super::head_start::{HeadStart, Origin};
 use super::output::Output;
 use super::prepare::{Bodies, Prepared, PreparedPath, Preparer};
 use crate::body::content::{Content, Place};
@@ -28,6 +29,8 @@ pub(crate) struct Assembler<'a> {
     /// The keys that need a marker, less those that have been given an entry.
     markers: BTreeSet<Vec<u8>>,
     default_headers: HashMap<MediaType, Span>,
+    /// What lies where the next body will go.
+    head_start: Option<HeadStart>,
     /// The paths index.
     list: Vec<u8>,
     pub paths: u64,
@@ -53,6 +56,7 @@ impl<'a> Assembler<'a> {
             targets,
             markers,
             default_headers: HashMap::default(),
+            head_start: None,
             list: Vec::new(),
             paths: 0,
         }
@@ -62,12 +66,21 @@ impl<'a> Assembler<'a> {
         self.writer.position()
     }
 
+    /// Copies the content of the next file ahead of time, if it is going to the tail.
+    pub fn begin_file(&mut self, origin: &Origin) -> io::Result<()> {
+        if let Some(offset) = self.writer.place_in_tail(origin.span.length)? {
+            self.head_start = HeadStart::copy(origin, self.output, offset)?;
+        }
+        Ok(())
+    }
+
     pub fn file(&mut self, source: Source<'a>, prepared: &Prepared) -> io::Result<Stored> {
         // Once bodies go to the tail, zeros ahead of the CDB could land on them.
         if !self.writer.has_tail() {
             self.output.prefill(self.position(), source.file.stamp.size);
         }
         let stored = self.store(prepared, Entry::File)?;
+        self.head_start = None;
         if let Some(target) = self.targets.get_mut(&source) {
             *target = Some(stored.clone());
         }
@@ -173,6 +186,9 @@ impl<'a> Assembler<'a> {
     }
 
     fn body(&mut self, content: &Content) -> io::Result<Body> {
+        if self.head_start.take().is_some_and(|copied| copied.is_of(content)) {
+            return self.writer.placed_body(&content.digest, content.length);
+        }
         match &content.place {
             Place::Memory(bytes) => self.writer.body(&content.digest, bytes),
             Place::File(file, offset) => {

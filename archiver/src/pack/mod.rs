@@ -4,6 +4,7 @@ mod assemble;
 mod edit;
 mod extras;
 mod files;
+mod head_start;
 pub(crate) mod output;
 mod pipeline;
 mod prepare;
@@ -162,6 +163,12 @@ fn pack_on_pool(options: &Options, margin: u64) -> Result<Summary> {
     Ok(summary)
 }
 
+/// A large file takes two jobs, so that one thread can copy it while another hashes it.
+enum Step<B, S> {
+    Begin(B),
+    Store(S),
+}
+
 /// The writing of one archive.
 struct Pack<'a> {
     options: &'a Options,
@@ -218,24 +225,42 @@ impl<'a> Pack<'a> {
         let encoded = self.rules.exact.iter().filter(|it| is_encoded(&preparer.headers(&it.label(), None)));
         let verbatim: HashSet<_> = encoded.filter_map(Route::file).collect();
         let written = AtomicU64::new(self.assembler.position());
-        let prepare = |source| {
+        let jobs = sources.flat_map(|source| {
+            let size = source.file.stamp.size;
+            let begin =
+                (size > MAX_IN_MEMORY && options.identity).then_some((Step::Begin(source), JOB_OVERHEAD));
+            begin.into_iter().chain([(Step::Store(source), size.min(MAX_IN_MEMORY) + JOB_OVERHEAD)])
+        });
+        let prepare = |step: Step<Source<'a>, Source<'a>>| {
             output.write_back(written.load(Relaxed));
-            Ok((source, preparer.file(source, files.paths(source), verbatim.contains(&source))?))
+            Ok(match step {
+                Step::Begin(source) => Step::Begin(preparer.origin(source).or_else(|it| source.fail(it))?),
+                Step::Store(source) => Step::Store((
+                    source,
+                    preparer.file(source, files.paths(source), verbatim.contains(&source))?,
+                )),
+            })
         };
-        let jobs = sources.map(|source| (source, source.file.stamp.size.min(MAX_IN_MEMORY) + JOB_OVERHEAD));
-        pipeline::run(jobs, self.budget(), prepare, |&(source, ref prepared)| {
-            let stored = self.assembler.file(source, prepared);
-            // A file that has shrunk fails both; this error says why.
-            prepared
-                .file
-                .iter()
-                .try_for_each(|(file, stamp)| stamp.check(file))
-                .or_else(|it| source.fail(it))?;
-            let stored = stored.map_err(|error| cannot_write(options, error))?;
+        pipeline::run(jobs, self.budget(), prepare, |step| {
+            match step {
+                Step::Begin(origin) => {
+                    self.assembler.begin_file(origin).map_err(|it| cannot_write(options, it))?
+                }
+                Step::Store((source, prepared)) => self.store(*source, prepared)?,
+            }
             written.store(self.assembler.position(), Relaxed);
-            self.report(source, prepared, &stored);
             Ok(())
         })
+    }
+
+    fn store(&mut self, source: Source<'a>, prepared: &Prepared) -> Result<()> {
+        let stored = self.assembler.file(source, prepared);
+        if let Some((file, stamp)) = &prepared.file {
+            // A file that has shrunk fails both; this error says why.
+            stamp.check(file).or_else(|it| source.fail(it))?;
+        }
+        self.report(source, prepared, &stored.map_err(|error| cannot_write(self.options, error))?);
+        Ok(())
     }
 
     fn report(&mut self, source: Source, prepared: &Prepared, stored: &Stored) {

@@ -6,13 +6,14 @@ use std::path::Path;
 use std::sync::{Mutex, PoisonError};
 
 use foldhash::HashMap;
-use shared::archive::{Digest, Encoding, Routing, Variants};
+use shared::archive::{Digest, Encoding, Routing, Span, Variants};
 use shared::cli::{Context, Result};
 use shared::headers::Headers;
 use shared::log::warn;
 use shared::pattern::Tree;
 
 use super::edit::Editor;
+use super::head_start::Origin;
 use crate::Options;
 use crate::body::compress::{Method, is_worthwhile};
 use crate::body::content::{Content, Place, Spool};
@@ -134,6 +135,17 @@ impl<'a> Preparer<'a> {
 
     pub fn remember(&self, digest: Digest, variants: Variants<'static>) {
         self.compressed.lock().unwrap_or_else(PoisonError::into_inner).insert(digest, variants);
+    }
+
+    /// Where [`file`](Self::file) is going to read the content of a large `source`.
+    pub fn origin(&self, source: Source) -> io::Result<Origin> {
+        if let Known::Digest(digest) = self.caches.source(&source.file.stamp)
+            && let Some((file, span)) =
+                self.release.unchanged(&source.path(), &digest).and_then(|it| it.place())
+        {
+            return Ok(Origin { file: file.try_clone()?, span });
+        }
+        Ok(Origin { file: source.open()?, span: Span { offset: 0, length: source.file.stamp.size } })
     }
 
     pub fn content_of(&self, source: Source) -> io::Result<Content> {

@@ -207,7 +207,7 @@ impl<'a> Release<'a> {
             let content = compress(&site.dictionary)?;
             return Ok(vec![Delta { content, suits_new_visitor: true, suits_returning_visitor: true }]);
         }
-        let kept = self.kept.get().filter(|_| self.settings.deltas);
+        let kept = self.kept.get().filter(|_| self.settings.deltas && fields::stays_fresh(headers));
         let predecessors = kept.into_iter().flat_map(|kept| kept.predecessors(path, content.length));
         let delta = |(age, predecessor): (u32, delta::Dictionary)| {
             let content = compress(&predecessor)?;

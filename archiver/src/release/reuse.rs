@@ -3,7 +3,9 @@
 //! That archive is being served, and so is likelier to be in memory than the sources are. A body is checked against
 //! its digest on the way, or damage would pass from each release to the next.
 
-use shared::archive::{Body, Digest, Encoding, dcz};
+use std::fs::File;
+
+use shared::archive::{Body, Digest, Encoding, Span, dcz};
 use shared::log::warn;
 
 use super::previous::Previous;
@@ -27,6 +29,11 @@ impl<'a> Unchanged<'a> {
 
     pub fn content(&self) -> Option<Content> {
         self.load(self.body(Encoding::Identity)?)
+    }
+
+    /// Where [`content`](Self::content) is read from.
+    pub fn place(&self) -> Option<(&'a File, Span)> {
+        Some((self.stored.archive.file()?, self.body(Encoding::Identity)?.span))
     }
 
     /// The body in `encoding`, if it was made by `recipe`.

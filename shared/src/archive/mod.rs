@@ -29,7 +29,8 @@ use mapping::Image;
 pub use mapping::Residence;
 pub use record::{Action, Body, Encoding, Entry, Rule, Span, Variant, Variants};
 pub use routing::Routing;
-pub use write::{MAX_CDB_SIZE, MAX_SIZE, Writer};
+pub use tail::MAX_SIZE;
+pub use write::{MAX_CDB_SIZE, Writer};
 
 use crate::headers::Block;
 use crate::pattern::Tree;

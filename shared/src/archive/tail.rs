@@ -12,7 +12,10 @@ use super::key::{self, HEX_DIGEST};
 use super::{Digest, Span};
 use crate::wire::Reader;
 
-pub(super) const FRAME_HEADER: u64 = 8 + HEX_DIGEST as u64;
+/// What ext4 allows a file. A server that maps two such archives, as in a reload, still has address space to spare.
+pub const MAX_SIZE: u64 = 16 << 40;
+
+const FRAME_HEADER: u64 = 8 + HEX_DIGEST as u64;
 
 /// Small bodies are gathered into writes of this size.
 const BUFFER: usize = 256 << 10;
@@ -78,17 +81,35 @@ impl TailWriter {
 
     /// Gives where `bytes` lie.
     pub fn add(&mut self, file: &File, digest: &Digest, bytes: &[u8]) -> io::Result<Span> {
-        let length = bytes.len() as u64;
-        let header = [&length.to_le_bytes()[..], &key::hex(digest)].concat();
-        self.headers.update(&header);
-        self.write(file, &header)?;
-        self.write(file, bytes)?;
-        Ok(Span { offset: self.end() - length, length })
+        let span = self.begin_frame(file, digest, bytes.len() as u64)?;
+        self.write(file, bytes).map(|()| span)
+    }
+
+    /// Like [`add`](Self::add), for bytes that are in their place already.
+    pub fn add_placed(&mut self, file: &File, digest: &Digest, length: u64) -> io::Result<Span> {
+        let span = self.begin_frame(file, digest, length)?;
+        self.flush(file)?;
+        self.span.length += length;
+        Ok(span)
+    }
+
+    /// Where the next body will start, if one of `length` bytes still fits.
+    pub fn next_offset(&self, length: u64) -> io::Result<u64> {
+        let offset =
+            Some(self.end() + FRAME_HEADER).filter(|offset| offset.saturating_add(length) <= MAX_SIZE);
+        offset.ok_or_else(|| io::Error::other("the archive would be larger than 16 TiB"))
     }
 
     pub fn finish(&mut self, file: &File) -> io::Result<Tail> {
         self.flush(file)?;
         Ok(Tail { span: self.span, digest: self.headers.finalize_reset().into() })
+    }
+
+    fn begin_frame(&mut self, file: &File, digest: &Digest, length: u64) -> io::Result<Span> {
+        let span = Span { offset: self.next_offset(length)?, length };
+        let header = [&length.to_le_bytes()[..], &key::hex(digest)].concat();
+        self.headers.update(&header);
+        self.write(file, &header).map(|()| span)
     }
 
     fn write(&mut self, file: &File, bytes: &[u8]) -> io::Result<()> {

@@ -10,15 +10,12 @@ use sha2::{Digest as _, Sha256};
 
 use super::cdb::{HEADER, RECORD_HEADER};
 use super::key::{self, HEX_DIGEST, RunningDigest};
-use super::tail::{FRAME_HEADER, TailWriter};
+use super::tail::TailWriter;
 use super::{Body, Digest, Entry, History, REVISIONS, Routing, Span, Tier, mapping};
 use crate::headers::Headers;
 
 /// CDB offsets have 32 bits.
 pub const MAX_CDB_SIZE: u64 = u32::MAX as u64;
-
-/// What ext4 allows a file. A server that maps two such archives, as in a reload, still has address space to spare.
-pub const MAX_SIZE: u64 = 16 << 40;
 
 /// Each record takes two slots of a hash table.
 const TABLE_BYTES_PER_RECORD: u64 = 16;
@@ -105,15 +102,31 @@ impl Writer {
         }
         self.start_tail_unless_room_for(bytes.len() as u64);
         let span = match &mut self.tail {
-            Some(tail) if tail.end() + FRAME_HEADER + bytes.len() as u64 > MAX_SIZE => {
-                return Err(io::Error::other("the archive would be larger than 16 TiB"));
-            }
             Some(tail) => tail.add(&self.file, digest, bytes)?,
             None => {
                 self.bodies_size += BODY_OVERHEAD + bytes.len() as u64;
                 self.add(&[key::BODY, &key::hex(digest)].concat(), bytes)?
             }
         };
+        self.bodies.insert(*digest, span);
+        Ok(locate(span))
+    }
+
+    /// The offset at which the next body will lie, if it has `length` bytes and so goes to the tail.
+    ///
+    /// The caller may write it there before its digest is known, and then call [`placed_body`](Self::placed_body).
+    pub fn place_in_tail(&mut self, length: u64) -> io::Result<Option<u64>> {
+        self.start_tail_unless_room_for(length);
+        self.tail.as_ref().map(|tail| tail.next_offset(length)).transpose()
+    }
+
+    /// Like [`body`](Self::body), for bytes that have been [placed](Self::place_in_tail) since the last body.
+    pub fn placed_body(&mut self, digest: &Digest, length: u64) -> io::Result<Body> {
+        if let Some(body) = self.find_body(digest) {
+            return Ok(body);
+        }
+        let span =
+            self.tail.as_mut().ok_or(ErrorKind::InvalidInput)?.add_placed(&self.file, digest, length)?;
         self.bodies.insert(*digest, span);
         Ok(locate(span))
     }

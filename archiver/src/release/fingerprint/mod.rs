@@ -79,7 +79,11 @@ impl<'a> Name<'a> {
     /// Where the folder vouches for the name, anything of the right shape is a hash.
     fn vouched_hash(&self) -> Option<Range<usize>> {
         let shaped = |part: Range<usize>| self.hex_ending(&part).or_else(|| self.short_ending(&part));
-        let unknown_shape = || self.stem.contains(|it: char| it.is_ascii_digit() || it.is_ascii_uppercase());
+        // Next's own hashes have changed their shape, but are not to be taken for rustdoc's `root1.95.0.js`.
+        let unknown_shape = || {
+            self.parts().any(|part| part.len() >= SHORT_HASH)
+                && self.stem.contains(|it: char| it.is_ascii_digit() || it.is_ascii_uppercase())
+        };
         // A plain name can have eight letters too, so the first part is tried last.
         let later = self.parts().skip(1).collect::<Vec<_>>().into_iter().rev();
         later
@@ -178,7 +182,8 @@ mod tests {
         /post/photo_hu{_3f9a8b7c1d2e4f50}.webp /post/photo_hu{1234567890123456789}.png
         /_astro/Carousel.{abcdefgh}.js /_astro/{photo.BxK3j_9a_Z1fQk2}.webp /_app/immutable/nodes/0.{Bsettled}.js
         /_app/immutable/chunks/{BxK3j_9a}.js /_nuxt/{BxK3j_9a}.js /docs/_next/static/css/{0123456789012345}.css
-        /_next/static/chunks/app/(shop)/page-{3f9a8b7c1d2e4f50}.js /static.files/main-{50139612}.js";
+        /_next/static/chunks/app/(shop)/page-{3f9a8b7c1d2e4f50}.js /static.files/main-{50139612}.js
+        /_next/static/chunks/{0cz1d0mv5g_q7}.js";
 
     const PLAIN: &str = "
         / /index.html /app.js /posts/3f9a8b7c.html /post-3f9a8b7c.html /a.3f9a8b7c /report-20240115.pdf
@@ -193,7 +198,7 @@ mod tests {
         /img/a-550e8400-e29b-41d4-a716-44665544f00d.png /avatars/5d41402abc4b2a76b9719d911017c592.png
         /_downloads/6dc1f3f4f0e6ca13cb42ddf4d6cbc8af/tzinfo_examples.py /dir_68267d1309a1af8e8297ef4c3efbcdba.js
         /downloads/tool-3f9a8b7c.tar.gz /users/ann-3f9a8b7c.json /_next/static/BxK3j_9aQ1/_buildManifest.js
-        /_next/static/chunks/polyfills.js /_nuxt/builds/latest.json /search.index/root.js /é-ééééé.js";
+        /_next/static/chunks/polyfills.js /_nuxt/builds/latest.json /search.index/root1.95.0.js /é-ééééé.js";
 
     #[test]
     fn the_hashes_of_build_tools_are_found() {
