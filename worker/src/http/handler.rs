@@ -8,6 +8,7 @@ use shared::fields::{Dialect, Name};
 
 use crate::http::fields::encoder::{Encoder, Group};
 use crate::http::limits::MAX_AT_ONCE;
+use crate::http::priority::Hint;
 use crate::paging::{Miss, Pager};
 use crate::respond::{Context, Response, Scratch, respond};
 use crate::telemetry::logs::{AccessBuffer, Exchange};
@@ -32,7 +33,7 @@ pub struct Reply {
     /// So much of its front piece is in memory now.
     pub ready: usize,
     /// Worked out only for HTTP/2 and HTTP/3.
-    pub priority: Priority,
+    pub priority: Hint,
 }
 
 impl Handler {
@@ -53,6 +54,7 @@ impl Handler {
     /// Appends the status and fields of the answer to `head`.
     ///
     /// If that would wait for the disk, it does nothing. The connection is then woken, to offer the request again.
+    #[inline(always)]
     pub fn handle<E: Encoder>(
         &mut self,
         encoder: &mut E,
@@ -74,7 +76,8 @@ impl Handler {
                     Name::CONTENT_LENGTH,
                     itoa::Buffer::new().format(body.len()).as_bytes(),
                 );
-                let reply = Reply { ready: body.len(), body: body.into(), priority: Priority::DEFAULT };
+                let reply =
+                    Reply { ready: body.len(), body: body.into(), priority: Hint::Known(Priority::DEFAULT) };
                 return Some(self.finish(request, peer, 200, reply));
             }
             _ => {
@@ -174,9 +177,9 @@ impl Handler {
             |out| self.service.defaults.write::<E::Dialect>(peer.kind, suppressed, out),
         );
         let priority = match request.version {
-            Version::Http10 | Version::Http11 => Priority::DEFAULT,
+            Version::Http10 | Version::Http11 => Hint::Known(Priority::DEFAULT),
             Version::Http2 | Version::Http3 => (request.get(Field::Priority).and_then(Priority::parse))
-                .unwrap_or_else(|| Priority::of_content_type(response.content_type())),
+                .map_or_else(|| response.default_priority(), Hint::Known),
         };
         self.finish(request, peer, response.status, Reply { body: response.body, ready, priority })
     }

@@ -4,12 +4,12 @@ use std::borrow::Cow;
 use std::io::Write;
 
 use shared::archive::{Encoding, dcz};
-use shared::fields::{Dialect, Http1, Name};
+use shared::fields::{Dialect, Name};
 use shared::headers::{Block, Headers};
 
 use crate::Body;
 use crate::http::fields::encoder::{Coding, Encoder, Group, Vary};
-use crate::http::request::is_named;
+use crate::http::priority::{Hint, Priority};
 
 pub(super) const ALLOWED_METHODS: &str = "GET, HEAD, OPTIONS";
 
@@ -59,22 +59,12 @@ impl Response {
         Block(&self.headers).suppressed()
     }
 
-    /// What starts with the value of `Content-Type`, which is among the first lines of a block.
-    #[inline]
-    pub fn content_type(&self) -> &[u8] {
-        let mut lines = Block(&self.headers).fields::<Http1>(true);
-        loop {
-            match lines.split_at_checked("content-type".len()) {
-                Some((name, [b':', b' ', value @ ..]))
-                    if name == b"Content-Type" || is_named(name, "content-type") =>
-                {
-                    return value;
-                }
-                _ => match memchr::memchr(b'\n', lines) {
-                    Some(end) => lines = &lines[end + 1..],
-                    None => return b"",
-                },
-            }
+    /// Its priority if the client signals none.
+    #[inline(always)]
+    pub fn default_priority(&self) -> Hint {
+        match &self.headers {
+            Cow::Borrowed(headers) => Hint::Headers(Block(headers)),
+            Cow::Owned(headers) => Hint::Known(Priority::of_headers(Block(headers))),
         }
     }
 

@@ -45,6 +45,26 @@ pub enum Vary {
     EncodingAndDictionary,
 }
 
+impl Group {
+    /// A number that differs between any two groups, and is quicker to compare.
+    #[inline(always)]
+    pub fn key(self) -> u64 {
+        match self {
+            Self::Date(second) => second << 2,
+            Self::Stored(address) => (address as u64) << 2 | 1,
+            Self::Representation { coding, vary, ranges } => {
+                let coding = match coding {
+                    None => 0,
+                    Some(Coding::Delta) => 1,
+                    Some(Coding::Ordinary(encoding)) => 2 + encoding as u64,
+                };
+                coding << 16 | (vary as u64) << 8 | u64::from(ranges) << 2 | 2
+            }
+            Self::Defaults(suppressed) => u64::from(suppressed) << 2 | 3,
+        }
+    }
+}
+
 /// A dialect by itself remembers nothing.
 impl<D: Dialect> Encoder for D {
     type Dialect = D;

@@ -201,7 +201,7 @@ impl Connection {
         }
     }
 
-    #[inline]
+    #[inline(never)]
     fn answer(
         &mut self,
         request: &Request,

@@ -9,7 +9,7 @@ use bytes::Bytes;
 use super::{Code, Refusal, Transport, frame};
 use crate::http::body::Body;
 use crate::http::limits::MIN_STEP;
-use crate::http::priority::{Priority, Queued, Scheduler};
+use crate::http::priority::{Hint, Queued, Scheduler};
 use crate::paging::{Miss, Pager};
 
 /// What is left to write on a stream.
@@ -25,7 +25,7 @@ pub struct Response {
 pub struct Outgoing {
     pub queue: Scheduler<Response>,
     /// Those that `--delay` holds back, and until when.
-    delayed: VecDeque<(Instant, u64, Priority, Response)>,
+    delayed: VecDeque<(Instant, u64, Hint, Response)>,
     /// How much more the transport may be given before it has sent what it has.
     pub room: usize,
 }
@@ -35,7 +35,7 @@ impl Outgoing {
     pub fn send(
         &mut self,
         stream: u64,
-        priority: Priority,
+        priority: Hint,
         mut response: Response,
         pager: &Pager,
         transport: &mut impl Transport,
@@ -46,11 +46,11 @@ impl Outgoing {
             self.room = self.room.saturating_sub(written);
         }
         if !response.is_done() {
-            self.queue.push(stream, priority, response);
+            self.queue.push(stream, priority.priority(), response);
         }
     }
 
-    pub fn delay(&mut self, stream: u64, priority: Priority, response: Response, until: Instant) {
+    pub fn delay(&mut self, stream: u64, priority: Hint, response: Response, until: Instant) {
         self.delayed.push_back((until, stream, priority, response));
     }
 

@@ -7,6 +7,7 @@ use std::convert::Infallible;
 pub(crate) use scheduler::{Queued, Scheduler};
 use sfv::visitor::{DictionaryVisitor, EntryVisitor, Ignored, InnerListVisitor, ItemVisitor};
 use sfv::{BareItemFromInput, KeyRef, Parser};
+use shared::headers::Block;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Priority {
@@ -28,7 +29,9 @@ impl Priority {
     }
 
     /// For a client that gives no signal: what holds up the first paint goes first, and the rest take turns.
-    pub fn of_content_type(content_type: &[u8]) -> Self {
+    #[inline(never)]
+    pub fn of_headers(headers: Block) -> Self {
+        let content_type = headers.get("Content-Type").unwrap_or_default();
         let is = |prefix: &str| content_type.starts_with(prefix.as_bytes());
         let urgency = if is("text/css") || is("font/") || is("application/font-") {
             1
@@ -42,6 +45,22 @@ impl Priority {
             return Self { incremental: true, ..Self::DEFAULT };
         };
         Self { urgency, incremental: false }
+    }
+}
+
+/// What a priority can be had from. Most responses leave at once, and never need one.
+#[derive(Clone, Copy)]
+pub enum Hint {
+    Known(Priority),
+    Headers(Block<'static>),
+}
+
+impl Hint {
+    pub fn priority(self) -> Priority {
+        match self {
+            Self::Known(priority) => priority,
+            Self::Headers(headers) => Priority::of_headers(headers),
+        }
     }
 }
 

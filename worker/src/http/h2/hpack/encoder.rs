@@ -42,6 +42,7 @@ enum Table {
 
 struct Kept {
     group: Group,
+    key: u64,
     fields: usize,
     /// Of its first field, which is the oldest. The others count down from it.
     index: usize,
@@ -71,7 +72,7 @@ impl EncoderTable {
         if self.kept.len() == MAX_GROUPS {
             self.kept.remove(0);
         }
-        self.kept.push(Kept { group, fields, index: STATIC_FIELDS.len(), depth: 0 });
+        self.kept.push(Kept { group, key: group.key(), fields, index: STATIC_FIELDS.len(), depth: 0 });
         self.kept.retain_mut(|kept| {
             (kept.index, kept.depth) = (kept.index + fields, kept.depth + size);
             kept.index <= MAX_INDEX && kept.depth <= MAX_TABLE_SIZE
@@ -92,7 +93,8 @@ impl Encoder for EncoderTable {
 
     #[inline(always)]
     fn group(&mut self, group: Group, out: &mut Vec<u8>, write: impl FnOnce(&mut Vec<u8>)) {
-        if let Some(kept) = self.kept.iter().find(|kept| kept.group == group) {
+        let key = group.key();
+        if let Some(kept) = self.kept.iter().find(|kept| kept.key == key) {
             return (0..kept.fields).for_each(|field| out.push(0x80 | (kept.index - field) as u8));
         }
         let start = out.len();
