@@ -85,7 +85,8 @@ class Visitors:
                     60,
                 ),
                 *("--cacert", self.certificate.public, *targets, "--write-out"),
-                "%{urlnum} %{exitcode} %{http_code} %{http_version} %{local_port} %{errormsg}\n",
+                "%{urlnum} %{exitcode} %{http_code} %{http_version} %{local_port} "
+                "after %{time_total} s: %{errormsg}\n",
                 status=None,
                 cwd=folder,
             )
