@@ -35,6 +35,35 @@ fn a_site_larger_than_a_cdb_is_served_whole_and_in_parts_through_releases() {
     finish(server_program().args(flags)).fails(1, &["not a whole archive"]);
 }
 
+/// The body is nearly all a hole in the file, so it takes neither time nor space.
+#[test]
+#[cfg(target_pointer_width = "64")]
+fn ranges_past_4_gib_are_served_on_every_protocol() {
+    use shared::archive::{Action, Encoding, Entry, MAX_CDB_SIZE, Variant, Writer};
+
+    let (site, length) = (released([], &[]), 5 << 30);
+    let file = fs::File::create(site.archive()).unwrap();
+    let mut writer = Writer::new(file.try_clone().unwrap()).unwrap();
+    writer.allow_tail(MAX_CDB_SIZE, 4_096);
+    let (start, ending) = (writer.place_in_tail(length).unwrap().unwrap(), noise(3, 300_000));
+    let first = length - ending.len() as u64;
+    file.write_all_at(&ending, start + first).unwrap();
+    let body = writer.placed_body(&[0; 32], length).unwrap();
+    let variants = [Variant { encoding: Encoding::Identity, body }].into_iter().collect();
+    let headers = writer.headers(&Default::default()).unwrap();
+    writer.entry(b"/film", &Entry::File(Action::Serve { status: 200, headers, variants })).unwrap();
+    writer.finish().unwrap();
+
+    let server = serve(&site);
+    for &protocol in Protocol::ALL {
+        let mut client = server.client(protocol);
+        assert_eq!(client.send(request("HEAD", "/film", [])).header("content-length"), Some("5368709120"));
+        let part = client.send(request("GET", "/film", [("range", &format!("bytes={first}-")[..])]));
+        assert_eq!(part.header("content-range"), Some("bytes 5368409120-5368709119/5368709120"));
+        assert!(part.body == ending, "{protocol:?}");
+    }
+}
+
 #[test]
 fn headers_that_outgrow_the_room_left_for_them_still_fit() {
     let site = Site::with((0..60).map(|number| (format!("{number}.bin"), noise(number, 4_000))));
