@@ -13,7 +13,7 @@ use crate::cache::Caches;
 use crate::sources::walk::Source;
 
 /// The sizes to try.
-const SIZES: [usize; 3] = [16 << 10, 64 << 10, 256 << 10];
+const SIZES: [usize; 4] = [16 << 10, 64 << 10, 128 << 10, 256 << 10];
 
 /// Fewer pages are too few both to learn from and to judge by.
 const MIN_PAGES: usize = 8;
