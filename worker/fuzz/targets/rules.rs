@@ -1,51 +1,67 @@
-//! `_redirects` and `_headers`, saved in two ways, packed and served.
+//! `_redirects`, `_headers` and `netlify.toml`, saved in two ways, packed for each platform, and served.
 #![no_main]
 
 use std::fs;
 use std::sync::LazyLock;
 
-use archiver::Options;
+use archiver::{Options, command};
 use kawipiko_fuzz::{Answer, Question, site, text};
 use shared::archive::{Archive, Residence};
 use tempfile::TempDir;
 
 const IN_REDIRECTS: &str = "\n/a |\n/* |\n/a/* |\n/:x |\n/a/:x/* |\n./* |\n./b |\n://a.test/* |\nhttp://a.test/a \
     |\n/|/|/|./|../|/a|/b|/a/|/a.html|/:splat|/:x|:splat|:x|*|https://b.test|https://a.test|//b.test|mailto:\
-    | 200| 302| 404| 410|!| |\n|\t| # c|?q=|#|%2F|%5C|%0a|%|\\|é|e\u{301}|\u{85}|\u{a0}|\u{2028}|\u{feff}|\u{1f600}";
+    |\nhttps://a.test/*|/index.html| Role=a| a=:x| 200| 302| 404| 410|!| |\n|\t| # c|?q=|#|%2F|%5C|%0a|%|\\|é|e\u{301}|\u{85}|\u{a0}|\u{2028}|\u{feff}|\u{1f600}";
 
 const IN_HEADERS: &str = "\n/*|\n/a|\n/:x|\n*.html|\n/a/*|\n/|\n  A: b|\n  A: |\n  ! |\n  |Content-Type|Content-Encoding\
-    |Cache-Control|Set-Cookie|ETag|Vary|Content-Length|X-Frame-Options|: |: gzip|*|:x|/|\"| # c|\t|%0a|é|e\u{301}\
+    |Cache-Control|Set-Cookie|ETag|Vary|Content-Length|X-Frame-Options|: |: gzip|:splat|\nhttps://a.test/*|Basic-Auth|*|:x|/|\"| # c|\t|%0a|é|e\u{301}\
     |\u{85}|\u{a0}|\u{2028}|\u{feff}|\u{1f600}";
 
-const TARGETS: &str =
-    "/ /a /a/ /a.html /b /b/ /a/b /a/b/c?q /a//b.test /%5Cb.test /a/%2F/b.test /a/%0d%0a/ /é /a/..%2F";
+const IN_CONFIG: &str = "\n[[redirects]]\nfrom = '/a'\nto = '/|\n[[redirects]]\nfrom = '/:x/*'\nto = '|\n[[redirects]]\n\
+    from = '|'\nto = '|'\nstatus = 200|'\nstatus = 404|'\nforce = true|\nforce = true|\nconditions = {Role = ['a']}\
+    |\nquery = {a = 'b'}|\n[[headers]]\nfor = '/*'\nvalues.A = \"|\n[[headers]]\nfor = '|'\n[headers.values]|\nB = \
+    |\nETag = |['a', 'b']|'|\"|\"\"\"|\n|\\r|\\n|\\u0000|,|/|/a|/b/|*|:x|:splat|https://a.test|//b.test|%0a|é| ";
+
+const PLATFORMS: [&str; 4] = ["", "netlify", "cloudflare", "netlify"];
+
+const TARGETS: &str = "/ /a /a/ /a.html /b /b/ /a/b /a/b/c?q /a//b.test /%5Cb.test /a/%2F/b.test /a/%0d%0a/ /é /a/..%2F /A /b/index";
 
 static FOLDER: LazyLock<TempDir> =
     LazyLock::new(|| site::folder(&[("a.html", b"a"), ("a/404.txt", b"missing"), ("b/index.html", b"b")]));
 
 libfuzzer_sys::fuzz_target!(
     init: shared::log::redirect(Some(Box::new(|_, _, _| ()))),
-    |input: (u8, u8, &[u8])| check(input.0, input.1, input.2)
+    |input: (u8, u8, [u8; 2], &[u8])| check(input.0, PLATFORMS[usize::from(input.1 % 4)], input.2, input.3)
 );
 
-fn check(style: u8, cut: u8, bytes: &[u8]) {
-    let (redirects, headers) = bytes.split_at(bytes.len().min(cut.into()));
+fn check(style: u8, platform: &str, cuts: [u8; 2], mut bytes: &[u8]) {
+    let [redirects, headers] = cuts.map(|cut| bytes.split_off(..bytes.len().min(cut.into())).unwrap());
     let name = if style & 0x80 == 0 { "_redirects" } else { "a/_redirects" };
-    let files = [(name, expand(redirects, IN_REDIRECTS)), ("_headers", expand(headers, IN_HEADERS))];
+    let files = [
+        (name, expand(redirects, IN_REDIRECTS)),
+        ("_headers", expand(headers, IN_HEADERS)),
+        ("netlify.toml", expand(bytes, IN_CONFIG)),
+    ];
 
     let resave = |(name, text): (_, Vec<u8>)| (name, save(&String::from_utf8_lossy(&text), style));
-    let (archive, resaved) = (pack(files.clone()), pack(files.clone().map(resave)));
+    let (archive, resaved) = (pack(platform, files.clone()), pack(platform, files.clone().map(resave)));
     assert_eq!(archive.as_ref().map(Archive::digest), resaved.as_ref().map(Archive::digest));
-    let Some(archive) = archive else { return };
+    let [redirects, headers, config] = files.map(|(_, text)| String::from_utf8_lossy(&text).to_lowercase());
+    let Some(archive) = archive else {
+        // A platform refuses only broken TOML and protected content.
+        let protects =
+            [&redirects, &headers].iter().any(|it| it.contains("role") || it.contains("basic-auth"));
+        return assert!(platform.is_empty() || protects || platform == "netlify" && !bytes.is_empty());
+    };
 
     assert_eq!(archive.verify(), [""; 0]);
     let ask = |target: &str| Question::new(b"GET", b"a.test", target.as_bytes());
     let questions: Vec<_> = TARGETS.split(' ').map(ask).collect();
-    let redirects = String::from_utf8_lossy(&files[0].1);
     for (question, raw) in questions.iter().zip(site::raw_answers(archive, &questions)) {
         // A redirect leaves the site only where a rule says so.
         if Answer::read(question, raw).get("location").is_some_and(|location| location.starts_with("//")) {
-            assert!(redirects.split_whitespace().any(|word| word.starts_with("//")));
+            let in_config = config.contains("//") || config.contains('\\');
+            assert!(in_config || redirects.split_whitespace().any(|word| word.starts_with("//")));
         }
     }
 }
@@ -71,10 +87,13 @@ fn save(text: &str, style: u8) -> Vec<u8> {
     }
 }
 
-fn pack(files: [(&str, Vec<u8>); 2]) -> Option<Archive> {
-    let folder = FOLDER.path();
+fn pack(platform: &str, files: [(&str, Vec<u8>); 3]) -> Option<Archive> {
+    // Without a platform, `netlify.toml` would be a file of the site.
+    let (folder, files) = (FOLDER.path(), &files[..if platform.is_empty() { 2 } else { 3 }]);
+    let arguments = command::PROGRAM.parse([format!("--platform={platform}")]).unwrap();
+    let options = command::adjust_platform(Options::preview(folder, folder.join(".cdb")), &arguments);
     files.iter().for_each(|(name, content)| fs::write(folder.join(name), content).unwrap());
-    let summary = archiver::pack(&Options::preview(folder, folder.join(".cdb")));
+    let summary = archiver::pack(&options.unwrap());
     files.iter().for_each(|(name, _)| fs::remove_file(folder.join(name)).unwrap());
     summary.ok().map(|_| Archive::open(&folder.join(".cdb"), Residence::Mapped).unwrap())
 }
