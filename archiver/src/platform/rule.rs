@@ -16,6 +16,8 @@ pub(super) struct Rule {
     pub place: Place,
     /// The spellings of the source. The first has every wildcard.
     pub patterns: Vec<Pattern>,
+    /// The paths to which the rule does not apply although they match.
+    pub exception: Option<Pattern>,
     /// Whether the patterns are for `host/path`.
     pub has_host: bool,
     pub is_forced: bool,
@@ -59,7 +61,7 @@ pub(super) fn redirect<'a>(status: u16, path: &[u8]) -> Outcome<'a> {
 /// Leaves out the rules that an earlier one always comes before.
 pub(super) fn drop_hidden(rules: Vec<Rule>, report: &Report) -> Vec<Rule> {
     let (mut owners, mut patterns) = (HashMap::default(), Vec::new());
-    for (position, rule) in rules.iter().enumerate() {
+    for (position, rule) in rules.iter().enumerate().filter(|(_, rule)| rule.exception.is_none()) {
         for pattern in &rule.patterns {
             owners.entry(&pattern.tokens).or_insert_with(|| patterns.push((pattern, position)));
         }

@@ -59,6 +59,11 @@ pub(crate) enum Answer<'a> {
 impl Answer<'_> {
     /// Whatever is stored for the path that was asked for. If nothing is, the request is passed on.
     pub const OWN_ENTRY: Self = Self::Rewrite(Vec::new());
+
+    /// Passes the request on, past the next `count` routes of the tier.
+    pub fn skip(count: usize) -> Self {
+        Self::Rewrite(format!("+{count}").into())
+    }
 }
 
 impl<'a> Rules<'a> {

@@ -33,7 +33,8 @@ class Verdict(StrEnum):
     SAME = "same"
     # The emulator departs from what is documented of the platform, and we do not.
     DOCUMENTED = "as documented"
-    # The platform would redirect for ever, or let a browser cache an error or a page in place of an asset.
+    # The platform would redirect for ever, let a browser cache an error or a page in place of an asset,
+    # or overlook 404/index.html.
     DELIBERATE = "on purpose"
     DIFFERENT = "different"
 
@@ -66,6 +67,7 @@ def compare(folder: Path, emulator: Emulator, seed: int) -> list[Result] | None:
     if emulator.platform == "cloudflare":
         config.write_text("")
         _cut_at_cloudflares_limit(site / "_redirects")
+    _drop_repeated_lines(site / "_redirects")
     packed = run(*pack_command(site, archive, "--platform", emulator.platform), status=None)
     log = packed.stderr.decode(errors="replace")
     if "for protected content" in log:
@@ -96,7 +98,9 @@ def compare(folder: Path, emulator: Emulator, seed: int) -> list[Result] | None:
 
     ours = [essence(url, *answer) for url, answer in zip(urls, _ask_us(archive, urls), strict=True)]
     theirs = [essence(url, **it) for url, it in zip(urls, emulator.ask(site, config, urls), strict=True)]
-    return [Result(*case, _judge(emulator.platform, *case)) for case in zip(urls, ours, theirs, strict=True)]
+    # Cloudflare's emulator fails on a path that goes on below a file, and so gives nothing to compare.
+    cases = [case for case in zip(urls, ours, theirs, strict=True) if case[2].status != 502]
+    return [Result(*case, _judge(emulator.platform, *case)) for case in cases]
 
 
 def _judge(platform: str, url: str, ours: Answer, theirs: Answer) -> Verdict:
@@ -105,8 +109,10 @@ def _judge(platform: str, url: str, ours: Answer, theirs: Answer) -> Verdict:
     # Neither the default caching nor no-store lets a browser use an error again.
     if ours == theirs or (is_uncached and ours.status >= 400 and "cache-control" not in theirs.headers):
         return Verdict.SAME
-    is_stand_in = (ours.file or "").endswith(".html") and Path(path).suffix.lower() not in ("", ".html")
+    is_stand_in = (ours.file or "").endswith(".html") and re.search(r"\.(?!html$)\w+$", path.lower())
     if (is_uncached and (ours.status >= 400 or is_stand_in)) or _without_query(theirs.location or "") == path:
+        return Verdict.DELIBERATE
+    if ours.status == 404 and ours.file == "404/index.html" and theirs.file in ("index.html", None):
         return Verdict.DELIBERATE
     if platform == "netlify":
         is_pretty_url = target == f"{path}/" and (theirs.file or "").endswith("/index.html")
@@ -151,6 +157,13 @@ def _remove_what_we_skip(log: str) -> set[str]:
         lines[start:end] = [""] * (end - start)
         file.write_text("\n".join(lines))
     return names
+
+
+def _drop_repeated_lines(file: Path) -> None:
+    """The first of two equal rules counts, as documented. Netlify's emulator would keep the last."""
+    lines = [" ".join(line.split()) for line in samples.text_of(file).split("\n") if line.strip()]
+    if len(set(lines)) < len(lines):
+        file.write_text("\n".join(dict.fromkeys(lines)))
 
 
 def _cut_at_cloudflares_limit(file: Path) -> None:

@@ -8,6 +8,7 @@ import http from "node:http";
 import { createRequire } from "node:module";
 import os from "node:os";
 import readline from "node:readline";
+import { setTimeout } from "node:timers/promises";
 
 const [platform, modules] = process.argv.slice(2);
 if (Object.values(os.networkInterfaces()).flat().some((address) => !address.internal)) {
@@ -44,6 +45,10 @@ async function netlify({ site, config: configPath }) {
   const matchRule = await (await load("rules-proxy")).createRewriter(project);
   const { parseHeaders, headersForPath } = await load("headers");
   const headerRules = await parseHeaders({ ...project, headersFiles: [`${site}/_headers`] });
+  for (const rule of headerRules) {
+    // Here /a/* would also match /ab. As documented, it matches /a and what is below it.
+    rule.forRegExp = new RegExp(rule.forRegExp.source.replaceAll("\\/?(.*)", "(\\/.*)?"), "iu");
+  }
 
   return async (text) => {
     const url = new URL(text);
@@ -71,7 +76,9 @@ for await (const line of readline.createInterface({ input: process.stdin })) {
   const job = JSON.parse(line);
   const answer = await { cloudflare, netlify }[platform](job);
   const answers = [];
-  for (const url of job.urls) answers.push(await answer(url));
+  // One that never comes counts as a difference.
+  const late = () => setTimeout(60_000, { status: 0, headers: {}, body: "" }, { ref: false });
+  for (const url of job.urls) answers.push(await Promise.race([answer(url), late()]));
   reply(`${JSON.stringify(answers)}\n`);
 }
 process.exit(0);

@@ -223,3 +223,23 @@ fn serve_takes_a_platform_and_watches_its_configuration() {
     site.write("../netlify.toml", "[[redirects]]\nfrom = '/*'\nto = '/'\nstatus = 200");
     server.await_text("/route", "home");
 }
+
+#[test]
+fn on_netlify_a_splat_spares_the_paths_that_start_with_its_target() {
+    let rules =
+        "/d/* /d/v2/:splat 302!\n/d/v2/old /new\n/e/* /e\nhttps://a.test/* /en/:splat\n/* /index.html 200";
+    check(
+        &serve("netlify", "index.html d/v2/a.html", rules, ""),
+        &[],
+        &[
+            ("/d/a", "302 /d/v2/a"),
+            ("/d/v2/a", "200 /d/v2/a.html"),
+            ("/d/v2/old", "301 /new"),
+            ("/d/v2/none", "200 /index.html"),
+            ("/e/a", "200 /index.html"),
+            ("a.test/x", "301 /en/x"),
+            ("a.test/en/x", "200 /index.html"),
+            ("a.test/d/v2/x", "301 /en/d/v2/x"),
+        ],
+    );
+}

@@ -9,6 +9,7 @@ use shared::url;
 
 use super::{Builtin, Response, Target, select, stand_in};
 use crate::Request;
+use crate::http::request::decimal;
 use crate::paging::View;
 
 /// One request at one archive.
@@ -77,17 +78,17 @@ impl Site<'_> {
     fn by_rule(&self, tier: Tier, subject: &[u8]) -> Step {
         let mut least = 0;
         while let Some(found) = self.archive.rules(tier).first_from(least, subject) {
-            if let Some(response) = self.by_match(&found)? {
+            let action = Rule::decode(found.value).ok_or(Damaged)?.action;
+            least = (found.id + 1).saturating_add(skipped_by(&action));
+            if let Some(response) = self.by_match(&found, action)? {
                 return Ok(Some(response));
             }
-            least = found.id + 1;
         }
         Ok(None)
     }
 
     /// A rule does not apply where it would redirect a request to itself, or rewrite it to what is no file.
-    fn by_match(&self, found: &Match<'static, '_>) -> Step {
-        let action = Rule::decode(found.value).ok_or(Damaged)?.action;
+    fn by_match(&self, found: &Match<'static, '_>, action: Action<'static>) -> Step {
         let block = self.archive.headers(action.headers())?;
         let response = match action {
             Action::Serve { status, variants, .. } => self.borrowed_content(status, block, None, variants)?,
@@ -228,6 +229,12 @@ impl Site<'_> {
         !location.starts_with(b"//")
             && Target::parse(location, &mut Vec::new()).is_ok_and(|next| next.path == self.target.path)
     }
+}
+
+/// How many of the following rules to pass over. A rewrite to `+N` finds no file, and passes over N.
+fn skipped_by(action: &Action) -> usize {
+    let Action::Rewrite { target, .. } = action else { return 0 };
+    target.strip_prefix(b"+").and_then(decimal).map_or(0, |count| count as usize)
 }
 
 /// Fills in the target of a redirect. What the client sent can neither leave its place nor name another site.

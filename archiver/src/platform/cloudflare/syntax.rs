@@ -35,7 +35,15 @@ pub(super) fn parse_rule(line: &Line) -> Parsed<Rule> {
     let pattern = parse_path(source)?;
     let target = parse_target(target, &pattern, status)?;
     let place = line.place.clone();
-    Ok(Rule { place, patterns: vec![pattern], has_host: false, is_forced: true, status, target })
+    Ok(Rule {
+        place,
+        patterns: vec![pattern],
+        exception: None,
+        has_host: false,
+        is_forced: true,
+        status,
+        target,
+    })
 }
 
 pub(super) fn parse_header_pattern(line: &str) -> Parsed<Vec<Pattern>> {

@@ -99,21 +99,25 @@ fn tiers<'a>(site: &Site<'a>, rules: &[Rule]) -> [(Tier, Vec<Route<'a>>); 3] {
         let shield = (!rule.is_forced).then_some((200, Answer::OWN_ENTRY));
         let early: Vec<_> = shield.into_iter().chain(late.iter().cloned()).collect();
         if rule.has_host {
-            host.extend(routes(&rule.patterns, &early));
+            host.extend(excepting(rule.exception.clone(), routes(&rule.patterns, &early)));
             continue;
         }
         if position < for_hosts {
             let patterns: Vec<_> = rule.patterns.iter().map(on_any_host).collect();
-            host.extend(routes(&patterns, &early.iter().map(after_host).collect::<Vec<_>>()));
+            let routes = routes(&patterns, &early.iter().map(after_host).collect::<Vec<_>>());
+            host.extend(excepting(rule.exception.as_ref().map(on_any_host), routes));
         }
-        if position < before_files {
-            forced.extend(routes(&rule.patterns, &early));
-        } else {
-            last.extend(routes(&rule.patterns, &late));
-        }
+        let (tier, outcomes) = if position < before_files { (&mut forced, early) } else { (&mut last, late) };
+        tier.extend(excepting(rule.exception.clone(), routes(&rule.patterns, &outcomes)));
     }
     last.extend(routes(&[Pattern::below(b"/")], &[miss(site)]));
     [(Tier::Host, host), (Tier::Forced, forced), (Tier::Pattern, last)]
+}
+
+/// `routes`, after one that takes a request past them all if it matches `exception`.
+fn excepting(exception: Option<Pattern>, routes: Vec<Route>) -> impl Iterator<Item = Route> {
+    let skip = exception.map(|pattern| Route::new(pattern, 200, Answer::skip(routes.len())));
+    skip.into_iter().chain(routes)
 }
 
 /// What to try, in order. A rewrite that finds no file does not go on to later rules.

@@ -5,7 +5,8 @@ use shared::pattern::Token;
 use crate::platform::headers::{self, Field};
 use crate::platform::report::{Line, Parsed, Place, check_text, ignored, skipped};
 use crate::platform::rule::{Rule, check_wildcards, parse_target, push_text};
-use crate::rules::pattern::{Pattern, SPLAT};
+use crate::rules::order::Coverage;
+use crate::rules::pattern::{Pattern, SPLAT, decode};
 use crate::rules::redirects::{parse_host, split_authority};
 
 /// Headers that Netlify does not let a site set, but that our own rules may.
@@ -71,7 +72,8 @@ impl Written<'_> {
             }
             None => {
                 let (place, is_forced) = (place.clone(), self.is_forced);
-                Ok(Rule { place, patterns, has_host: is_url(from), is_forced, status, target })
+                let exception = if status == 200 { None } else { exception(&patterns, from, &to)? };
+                Ok(Rule { place, patterns, exception, has_host: is_url(from), is_forced, status, target })
             }
         }
     }
@@ -106,6 +108,32 @@ pub(super) fn field(name: &str, value: &str) -> Parsed<Field> {
     }
     let value = value.lines().map(str::trim).collect::<Vec<_>>().join(" ");
     headers::field(name, &value.split(',').map(str::trim).collect::<Vec<_>>().join(", "))
+}
+
+/// A rule that ends in a star spares the paths that start with its own target, so that `/* /en/:splat` ends.
+fn exception(patterns: &[Pattern], from: &str, to: &str) -> Parsed<Option<Pattern>> {
+    let host = split_authority(from).filter(|_| is_url(from)).map_or("", |(host, _)| host);
+    let path = match split_authority(to) {
+        Some((other, _)) if other != host => return Ok(None),
+        Some((_, path)) => path,
+        None => to,
+    };
+    let (start, after_splat) = path.split_once("/:splat").unwrap_or((path, ""));
+    let is_plain = !start.is_empty() && !start.contains([':', '?', '#']);
+    let (true, Some(Token::Star), Ok(start)) = (is_plain, patterns[0].tokens.last(), decode(start)) else {
+        return Ok(None);
+    };
+    let mut exception = Pattern::literal(&[host.to_ascii_lowercase().as_bytes(), &start].concat());
+    if Coverage::new(patterns).of(&exception).is_empty() {
+        return Ok(None);
+    }
+    exception.push_wildcard(Token::Star, SPLAT);
+    let spared = Coverage::new([&exception]);
+    match patterns.iter().all(|pattern| !spared.of(pattern).is_empty()) {
+        false => Ok(Some(exception)),
+        true if after_splat.is_empty() => ignored("every path that it matches starts with its target"),
+        true => Ok(None),
+    }
 }
 
 fn parse_source(text: &str) -> Parsed<Vec<Pattern>> {
