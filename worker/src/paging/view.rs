@@ -38,7 +38,8 @@ impl View<'_> {
     #[inline(always)]
     pub fn rules(self, tier: Tier) -> Tree<'static> {
         let tree = self.archive.tree(tier);
-        Tree::new(if tree.is_empty() || self.can_read(tree) { tree } else { &[] })
+        let is_readable = tree.is_empty() || self.pager.recent.has_tree(tier, tree, || self.can_read(tree));
+        Tree::new(if is_readable { tree } else { &[] })
     }
 
     #[inline(always)]
