@@ -202,7 +202,9 @@ impl Connection {
             self.readiness = Readiness::More;
         }
         let next = self.turn(workspace);
-        if self.linger.is_none() && self.backlog.is_none() && self.is_being_delivered() {
+        if self.linger.is_none() && self.backlog.is_none() && self.is_being_delivered()
+            || self.is_drained_in_handshake(workspace.handler.settings(), now)
+        {
             self.protocol.resume(now);
         }
         if next == Next::Close
@@ -336,6 +338,13 @@ impl Connection {
             _ => self.backlog = Some(backlog),
         }
         Ok(sent.then)
+    }
+
+    /// A drain takes a silent connection for an unused one, but a client that has begun a handshake has a request.
+    fn is_drained_in_handshake(&self, settings: &Settings, now: Instant) -> bool {
+        self.stream.has_begun_handshake()
+            && matches!(&self.protocol, Protocol::Http1(http) if http.is_draining())
+            && settings.timeouts.is_none_or(|timeouts| now < self.active + timeouts.head)
     }
 
     /// Whether the peer is still taking what the kernel holds. Until it has that, its silence is no fault.

@@ -104,6 +104,11 @@ impl Stream {
         Ok(Sent { length, then: Flush::Yielded })
     }
 
+    /// Whether the client's hello has been answered, and the rest of the handshake is awaited.
+    pub fn has_begun_handshake(&self) -> bool {
+        self.tls.as_ref().is_some_and(|tls| tls.is_handshaking() && tls.negotiated_cipher_suite().is_some())
+    }
+
     /// Whether a finished handshake has chosen HTTP/2.
     #[inline]
     pub fn speaks_http2(&self) -> bool {
