@@ -2,11 +2,9 @@
 
 use shared::cli::{Arguments, Error, Result};
 use shared::log;
-use worker::{Kind, quic};
+use worker::quic;
 
 use super::Listen;
-use super::listen::Bind;
-use crate::listen::address::Address;
 use crate::os;
 
 const QUIC: [(&str, quic::Congestion); 3] =
@@ -16,7 +14,7 @@ const QUIC: [(&str, quic::Congestion); 3] =
 pub struct Congestion {
     /// Otherwise the system's default.
     pub tcp: Option<String>,
-    /// TLS connections start with BBR, where the system offers it and its default is CUBIC.
+    /// Connections on lossy links change to BBR, if the system's default is CUBIC.
     pub tries_bbr: bool,
     pub quic: quic::Congestion,
 }
@@ -25,10 +23,7 @@ impl Congestion {
     /// The name must be known to each transport that is in use.
     pub fn parse(arguments: &Arguments, listen: &Listen) -> Result<Self> {
         let Some(name) = arguments.text("congestion")?.filter(|name| name != "auto") else {
-            return Ok(Self {
-                tries_bbr: has_distant_clients(arguments, listen) && os::congestion::is_cubic_on_linux(),
-                ..Self::default()
-            });
+            return Ok(Self { tries_bbr: os::congestion::is_cubic_on_linux(), ..Self::default() });
         };
         let (has_tcp, has_quic) = (!listen.tcp.is_empty(), !listen.quic.is_empty());
         let of_quic = |name: &str| QUIC.iter().find(|(known, _)| *known == name).map(|&(_, quic)| quic);
@@ -54,12 +49,4 @@ impl Congestion {
             tries_bbr: false,
         })
     }
-}
-
-/// Linux goes on pacing a connection that has had BBR, which costs CPU time and gains nothing from a near client.
-fn has_distant_clients(arguments: &Arguments, listen: &Listen) -> bool {
-    let is_public =
-        |bind: &&Bind| !matches!(bind.address, Address::Exact(address) if address.ip().is_loopback());
-    arguments.raw("trusted-proxy").is_none()
-        && listen.tcp.iter().filter(is_public).any(|bind| bind.kind == Kind::Tls)
 }

@@ -49,10 +49,7 @@ impl Connections {
 
     /// Gives a new connection its first turn at once: with deferred accept, its request has arrived.
     #[inline]
-    pub fn admit(&mut self, mut connection: Connection, workspace: &mut Workspace) {
-        if workspace.handler.service().tries_bbr {
-            connection.try_bbr();
-        }
+    pub fn admit(&mut self, connection: Connection, workspace: &mut Workspace) {
         workspace.handler.counters().connections_opened.add(1);
         let key = self.slots.insert(Slot { connection, queued: false, timer: None });
         self.visit(key, workspace, Connection::turn);

@@ -11,7 +11,7 @@ use std::sync::LazyLock;
 pub(crate) use pages::{page_size, read_and_discard, resident_pages, tells_residency};
 pub(crate) use send_queue::SendQueue;
 pub(crate) use socket::*;
-pub(crate) use tcp::{round_trips, use_cubic};
+pub(crate) use tcp::{Path, path, use_algorithm};
 
 /// Whether to do without everything that OpenBSD lacks. `KAWIPIKO_PORTABLE=1` takes the same paths elsewhere.
 pub fn is_portable() -> bool {

@@ -63,23 +63,32 @@ fn tcp_info(socket: &TcpStream) -> io::Result<libc::tcp_info> {
     }
 }
 
-/// The smoothed round trip and the shortest.
-#[cfg(target_os = "linux")]
-pub(crate) fn round_trips(socket: &TcpStream) -> Option<(Duration, Duration)> {
-    let info = tcp_info(socket).ok()?;
-    Some((Duration::from_micros(info.tcpi_rtt.into()), Duration::from_micros(info.tcpi_min_rtt.into())))
+pub(crate) struct Path {
+    /// Smoothed.
+    pub round_trip: Duration,
+    pub shortest: Duration,
+    pub retransmissions: u32,
 }
 
-/// It is asked for only where CUBIC is the system's default, which anyone may choose.
 #[cfg(target_os = "linux")]
-pub(crate) fn use_cubic(socket: &TcpStream) {
-    let _ = socket2::SockRef::from(socket).set_tcp_congestion(b"cubic");
+pub(crate) fn path(socket: &TcpStream) -> Option<Path> {
+    let (info, time) = (tcp_info(socket).ok()?, |micros: u32| Duration::from_micros(micros.into()));
+    let (round_trip, shortest) = (time(info.tcpi_rtt), time(info.tcpi_min_rtt));
+    Some(Path { round_trip, shortest, retransmissions: info.tcpi_total_retrans })
+}
+
+/// Says whether the kernel has it, and lets this user choose it.
+#[cfg(target_os = "linux")]
+pub(crate) fn use_algorithm(socket: &TcpStream, name: &str) -> bool {
+    socket2::SockRef::from(socket).set_tcp_congestion(name.as_bytes()).is_ok()
 }
 
 #[cfg(not(target_os = "linux"))]
-pub(crate) fn round_trips(_: &TcpStream) -> Option<(Duration, Duration)> {
+pub(crate) fn path(_: &TcpStream) -> Option<Path> {
     None
 }
 
 #[cfg(not(target_os = "linux"))]
-pub(crate) fn use_cubic(_: &TcpStream) {}
+pub(crate) fn use_algorithm(_: &TcpStream, _: &str) -> bool {
+    false
+}

@@ -108,8 +108,8 @@ impl Service {
         Self { challenges, ..self }
     }
 
-    /// A TCP connection inherits the algorithm of its listener. With `tries_bbr` that is BBR for TLS, and the
-    /// connection changes to CUBIC unless it has a distant link to itself.
+    /// A TCP connection inherits the algorithm of its listener. With `tries_bbr` that is CUBIC, and the connection
+    /// changes to BBR while it loses packets at random.
     pub fn with_congestion(self, quic: Congestion, tries_bbr: bool) -> Self {
         Self { congestion: quic, tries_bbr, ..self }
     }

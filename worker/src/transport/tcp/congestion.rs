@@ -1,51 +1,109 @@
-//! Lets a connection keep BBR only while it has a distant link to itself.
+//! Changes a connection from CUBIC to BBR while its link loses packets at random.
 //!
-//! BBR is many times faster than CUBIC where packets are lost at random, but takes most of a link that it shares
-//! with CUBIC. Alone it leaves no queue, so one that lasts shows company. The connection then changes to CUBIC for
-//! good: choosing BBR again would take a privilege that a worker lacks.
+//! There BBR is many times faster, but it takes most of a link that it shares with CUBIC. Company shows as a
+//! queue. So BBR is chosen only after several losses without a queue, and given up for good once a queue lasts.
 
 use std::time::{Duration, Instant};
 
 use mio::net::TcpStream;
 
-use crate::os;
+use crate::os::{self, Path};
 
-/// So much is sent between two looks at the round trip.
-const INTERVAL: usize = 64 << 10;
+/// So much is sent between two looks at the path.
+const INTERVAL: u32 = 32 << 10;
 
 /// On a shorter path CUBIC recovers quickly from a loss, and takes less CPU time.
 const MIN_DISTANCE: Duration = Duration::from_millis(2);
 
-/// BBR's own start builds a queue that lasts a few round trips.
-const PATIENCE_IN_ROUND_TRIPS: u32 = 12;
+/// So many losses, so many round trips apart, are not the end of one overflowing queue.
+const LOSSES: u8 = 3;
+const ROUND_TRIPS_BETWEEN: u32 = 3;
 
-#[derive(Default)]
-pub(super) struct BbrTrial {
-    until_look: usize,
-    queued_since: Option<Instant>,
+/// BBR's own start builds a queue that lasts a few round trips.
+const ROUND_TRIPS_OF_QUEUE: u32 = 12;
+
+/// Most connections end before their first look, and never have a state.
+pub(super) struct Congestion {
+    /// Zero once the choice is final.
+    until_look: u32,
+    state: Option<Box<State>>,
 }
 
-impl BbrTrial {
-    /// Precedes sending `length` bytes. Says whether the trial goes on.
-    pub fn continues(&mut self, socket: &TcpStream, length: usize, now: Instant) -> bool {
-        self.until_look = self.until_look.saturating_sub(length);
-        if self.until_look > 0 {
-            return true;
-        }
-        self.until_look = INTERVAL;
-        let keeps_bbr =
-            os::round_trips(socket).is_some_and(|(smoothed, shortest)| self.judge(smoothed, shortest, now));
-        if !keeps_bbr {
-            os::use_cubic(socket);
-        }
-        keeps_bbr
+#[derive(Debug, PartialEq)]
+enum State {
+    Cubic { retransmissions: u32, losses: u8, last_loss: Option<Instant> },
+    Bbr { queued_since: Option<Instant> },
+}
+
+#[derive(Debug, PartialEq)]
+enum Decision {
+    Wait,
+    UseBbr,
+    KeepCubic,
+    ReturnToCubic,
+}
+
+impl Congestion {
+    pub fn new(may_change: bool) -> Self {
+        Self { until_look: if may_change { INTERVAL } else { 0 }, state: None }
     }
 
-    fn judge(&mut self, smoothed: Duration, shortest: Duration, now: Instant) -> bool {
-        let has_queue = smoothed > shortest + shortest / 4;
-        self.queued_since = has_queue.then(|| self.queued_since.unwrap_or(now));
-        shortest >= MIN_DISTANCE
-            && self.queued_since.is_none_or(|since| now - since < PATIENCE_IN_ROUND_TRIPS * smoothed)
+    #[inline]
+    pub fn note_sent(&mut self, socket: &TcpStream, length: usize, now: Instant) {
+        match self.until_look as usize {
+            0 => {}
+            left if length < left => self.until_look -= length as u32,
+            _ => self.look(socket, now),
+        }
+    }
+
+    #[cold]
+    fn look(&mut self, socket: &TcpStream, now: Instant) {
+        let state = self.state.get_or_insert_with(|| Box::new(State::START));
+        let goes_on = match os::path(socket).map_or(Decision::KeepCubic, |path| state.decide(path, now)) {
+            Decision::Wait => true,
+            Decision::UseBbr => os::use_algorithm(socket, "bbr"),
+            Decision::KeepCubic => false,
+            Decision::ReturnToCubic => {
+                os::use_algorithm(socket, "cubic");
+                false
+            }
+        };
+        self.until_look = if goes_on { INTERVAL } else { 0 };
+        self.state.take_if(|_| !goes_on);
+    }
+}
+
+impl State {
+    const START: Self = Self::Cubic { retransmissions: 0, losses: 0, last_loss: None };
+
+    fn decide(&mut self, path: Path, now: Instant) -> Decision {
+        let has_queue = path.round_trip > path.shortest + path.shortest / 4;
+        match self {
+            Self::Cubic { .. } if path.shortest < MIN_DISTANCE => return Decision::KeepCubic,
+            Self::Cubic { retransmissions, losses, last_loss } => {
+                let has_lost =
+                    std::mem::replace(retransmissions, path.retransmissions) != path.retransmissions;
+                if has_queue {
+                    (*losses, *last_loss) = (0, Some(now));
+                } else if has_lost
+                    && last_loss.is_none_or(|last| now - last >= ROUND_TRIPS_BETWEEN * path.round_trip)
+                {
+                    (*losses, *last_loss) = (*losses + 1, Some(now));
+                }
+                if *losses == LOSSES {
+                    *self = Self::Bbr { queued_since: None };
+                    return Decision::UseBbr;
+                }
+            }
+            Self::Bbr { queued_since } => {
+                *queued_since = has_queue.then(|| queued_since.unwrap_or(now));
+                if queued_since.is_some_and(|since| now - since >= ROUND_TRIPS_OF_QUEUE * path.round_trip) {
+                    return Decision::ReturnToCubic;
+                }
+            }
+        }
+        Decision::Wait
     }
 }
 
@@ -53,18 +111,31 @@ impl BbrTrial {
 mod tests {
     use super::*;
 
-    /// The look at which BBR is given up, of one every 100 ms with these round trips.
-    fn given_up_at(shortest: u64, smoothed: impl IntoIterator<Item = u64>) -> Option<usize> {
-        let (mut trial, start, ms) = (BbrTrial::default(), Instant::now(), Duration::from_millis);
-        (0..)
-            .zip(smoothed)
-            .position(|(look, smoothed)| !trial.judge(ms(smoothed), ms(shortest), start + ms(100 * look)))
+    /// The decisions, by look, of one every 100 ms. Each has a round trip, and says whether a packet was lost.
+    fn decisions(shortest: u64, looks: &[(u64, bool)]) -> Vec<(usize, Decision)> {
+        let (mut state, mut retransmissions) = (State::START, 0);
+        let (start, ms) = (Instant::now(), Duration::from_millis);
+        let decide = |(look, &(round_trip, has_lost)): (usize, &(u64, bool))| {
+            retransmissions += u32::from(has_lost);
+            let path = Path { round_trip: ms(round_trip), shortest: ms(shortest), retransmissions };
+            (look, state.decide(path, start + ms(100 * look as u64)))
+        };
+        looks.iter().enumerate().map(decide).filter(|(_, decision)| *decision != Decision::Wait).collect()
     }
 
     #[test]
-    fn bbr_is_given_up_nearby_and_for_a_queue_that_lasts() {
-        assert_eq!(given_up_at(1, [1]), Some(0));
-        assert_eq!(given_up_at(60, [100; 50]), Some(12));
-        assert_eq!(given_up_at(60, [100, 100, 100, 100, 100, 70].repeat(50)), None);
+    fn bbr_is_used_from_repeated_loss_without_a_queue_until_a_queue_lasts() {
+        let looks = [&[(62, true); 5][..], &[(100, false); 5], &[(62, true)], &[(100, false); 13]].concat();
+        assert_eq!(decisions(60, &looks), [(4, Decision::UseBbr), (23, Decision::ReturnToCubic)]);
+    }
+
+    #[test]
+    fn cubic_is_kept_nearby_on_a_clean_link_and_where_a_queue_overflows() {
+        assert_eq!(decisions(1, &[(1, true)]), [(0, Decision::KeepCubic)]);
+        assert_eq!(decisions(60, &[(62, false); 50]), []);
+        assert_eq!(
+            decisions(60, &[(110, false), (120, true), (70, true), (65, true), (65, true)].repeat(20)),
+            []
+        );
     }
 }

@@ -12,7 +12,7 @@ mod stream;
 use std::io;
 use std::time::{Duration, Instant};
 
-use congestion::BbrTrial;
+use congestion::Congestion;
 use linger::Linger;
 use mio::event::Event;
 use mio::net::TcpStream;
@@ -20,7 +20,7 @@ use mio::{Interest, Registry, Token};
 use protocol::Protocol;
 use records::RecordSize;
 use rustls::ServerConnection;
-use stream::{Flush, Readiness, Stream};
+use stream::{Flush, Readiness, Sent, Stream};
 
 use crate::http::limits::REAL_PROGRESS;
 use crate::{Handler, Output, Peer, Settings, h1, os};
@@ -63,7 +63,7 @@ pub(crate) struct Connection {
     backlog: Option<Box<Backlog>>,
     /// The protocol has more to send, and waits until its last step has left. Meanwhile it goes on reading.
     awaits_room: bool,
-    bbr: Option<Box<BbrTrial>>,
+    congestion: Congestion,
     linger: Option<Linger>,
     /// When it was accepted, or the peer last took a real amount.
     active: Instant,
@@ -110,17 +110,12 @@ impl Connection {
             hung_up: false,
             backlog: None,
             awaits_room: false,
-            bbr: None,
+            congestion: Congestion::new(handler.service().tries_bbr),
             linger: None,
             active: now,
             undelivered: None,
             interest: None,
         }
-    }
-
-    /// A TLS connection has inherited BBR from its listener.
-    pub fn try_bbr(&mut self) {
-        self.bbr = self.stream.tls.is_some().then(Box::default);
     }
 
     #[inline]
@@ -304,10 +299,10 @@ impl Connection {
             if self.stream.tls.is_some() && handler.now() - self.active > RESTART_AFTER {
                 self.stream.records = RecordSize::default();
             }
-            self.bbr.take_if(|trial| !trial.continues(&self.stream.socket, output.len(), handler.now()));
             (self.active, self.undelivered) = (handler.now(), None);
         }
-        let flush = self.stream.send(output, handler.service(), self.is_over())?.then;
+        let Sent { length, then: flush } = self.stream.send(output, handler.service(), self.is_over())?;
+        self.congestion.note_sent(&self.stream.socket, length, handler.now());
         let awaited_room =
             std::mem::replace(&mut self.awaits_room, flush == Flush::Done && self.protocol.wants_transmit());
         if self.awaits_room && !awaited_room {
@@ -329,6 +324,7 @@ impl Connection {
 
     fn send_backlog(&mut self, mut backlog: Box<Backlog>, handler: &Handler) -> io::Result<Flush> {
         let sent = self.stream.send(&mut backlog.output, handler.service(), self.is_over())?;
+        self.congestion.note_sent(&self.stream.socket, sent.length, handler.now());
         backlog.progress += sent.length;
         if backlog.progress >= REAL_PROGRESS {
             (self.active, backlog.progress) = (handler.now(), 0);
