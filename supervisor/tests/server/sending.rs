@@ -55,6 +55,10 @@ fn the_client_decides_the_order_of_responses_and_failing_that_their_types_do() {
     for portable in ["0", "1"] {
         let site = Site::with(["a.png", "a.js", "b.js", "a.css"].map(|name| (name, noise(1, 60_000))));
         let server = site.serve_by(server_program().env("KAWIPIKO_PORTABLE", portable).args(SECURE));
+        // A response whose pages have yet to be read lets the others pass.
+        for path in ["/a.png", "/a.js", "/b.js", "/a.css"] {
+            assert_eq!(server.get(path).status, 200);
+        }
         let requests = [("/a.png", ""), ("/b.js", "u=0,"), ("/a.js", ""), ("/a.css", "")];
         assert_eq!(turns(&server, &requests), ["/a.css", "/b.js", "/a.js", "/a.png"]);
         let requests = [("/a.css", "u=6"), ("/a.js", "u=9"), ("/a.png", "u=0, i")];
