@@ -9,7 +9,7 @@ from .report import figure
 COLUMNS, PANEL_WIDTH, PANEL_HEIGHT = 2, 430, 132
 MARGIN, TITLE_HEIGHT, LABEL_WIDTH, BAR_WIDTH, ROW_HEIGHT = 20, 44, 76, 280, 19
 
-WAITS = "A visitor's wait in Chromium over 10 Mbit/s and 60 ms, in milliseconds (shorter is better)"
+WAITS = "A visitor's wait over 10 Mbit/s and 60 ms, in milliseconds (shorter is better)"
 CPU = "Server CPU time per request, in microseconds (shorter is better)"
 VARIANTS = ("baseline", "portable", "dummy", "logging")
 STYLE = """<style>
