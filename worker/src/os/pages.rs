@@ -15,7 +15,7 @@ pub(crate) fn page_size() -> usize {
 }
 
 /// A bit for each page of `mapped` that is in memory. It starts at a page, and has at most 32.
-#[cfg(not(target_os = "openbsd"))]
+#[cfg(any(target_os = "linux", target_os = "macos"))]
 pub(crate) fn resident_pages(mapped: &[u8]) -> u32 {
     let mut pages = [0u8; 32];
     assert!(mapped.len() <= pages.len() * page_size());
@@ -25,7 +25,7 @@ pub(crate) fn resident_pages(mapped: &[u8]) -> u32 {
     if result == 0 { pages.iter().rev().fold(0, |bits, page| bits << 1 | u32::from(page & 1)) } else { 0 }
 }
 
-#[cfg(target_os = "openbsd")]
+#[cfg(not(any(target_os = "linux", target_os = "macos")))]
 pub(crate) fn resident_pages(_: &[u8]) -> u32 {
     0
 }
@@ -51,9 +51,11 @@ pub(crate) fn tells_residency(file: &File, length: usize) -> bool {
     page & 1 == 0
 }
 
+/// OpenBSD has no `mincore`. FreeBSD's knows only the pages that this process has touched, and a body that goes
+/// out by `sendfile` is never touched.
 #[cfg(not(target_os = "linux"))]
 pub(crate) fn tells_residency(_: &File, _: usize) -> bool {
-    !cfg!(target_os = "openbsd")
+    cfg!(target_os = "macos")
 }
 
 /// Reads `range` in one call, so that the disk gets one request. Returns how much there was.
