@@ -32,8 +32,8 @@ pub use http::{
     priority::Priority,
     request::{Field, Peer, Request, Version},
 };
-pub use os::is_portable;
 pub use os::mapping::{SharedMemory, memory_file};
+pub use os::{is_portable, pause};
 pub use process::{Listener, Thread, Worker, control};
 pub use respond::base_path::BasePath;
 pub use respond::service::{Content, Dummy, Page, Service, Settings, Sites};

@@ -19,7 +19,7 @@ use crate::paging::{Pager, Waiter};
 use crate::process::control::Order;
 use crate::transport::tcp::Workspace;
 use crate::transport::tls::Tls;
-use crate::{Handler, Service, Thread, quic};
+use crate::{Handler, Service, Thread, os, quic};
 
 /// Tokens below this are connections.
 const FIRST_LISTENER: usize = 1 << 29;
@@ -129,7 +129,7 @@ impl EventLoop {
             && deadline > now
             && events.iter().all(|event| (FIRST_QUIC..WAKER).contains(&event.token().0))
         {
-            std::thread::sleep(GATHER);
+            os::pause(GATHER);
             now = Instant::now();
         }
         match self.poll.poll(events, Some(deadline.saturating_duration_since(now))) {

@@ -5,6 +5,7 @@ mod pages;
 mod send_queue;
 mod socket;
 mod tcp;
+mod time;
 
 use std::sync::LazyLock;
 
@@ -12,6 +13,7 @@ pub(crate) use pages::{page_size, read_and_discard, resident_pages, tells_reside
 pub(crate) use send_queue::SendQueue;
 pub(crate) use socket::*;
 pub(crate) use tcp::{Path, path, use_algorithm};
+pub use time::pause;
 
 /// Whether to do without everything that OpenBSD lacks. `KAWIPIKO_PORTABLE=1` takes the same paths elsewhere.
 pub fn is_portable() -> bool {

@@ -146,7 +146,7 @@ impl Pool {
         while send(&self.socket, [mapping, number, pages & !failed, failed, code as u32])
             .is_err_and(|error| error.raw_os_error() == Some(libc::ENOBUFS))
         {
-            thread::sleep(Duration::from_millis(1));
+            os::pause(Duration::from_millis(1));
         }
         true
     }

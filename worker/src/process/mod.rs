@@ -14,7 +14,7 @@ use control::{Order, READY};
 use crate::event_loop::{EventLoop, ThreadGroup};
 use crate::transport::quic;
 use crate::transport::tls::{Tls, random};
-use crate::{Counters, Kind, Service};
+use crate::{Counters, Kind, Service, os};
 
 /// All that a worker inherits.
 pub struct Worker {
@@ -76,7 +76,7 @@ impl Worker {
             // Joining waits on a futex, which OpenBSD 7.8 knows by its address alone. Forked siblings that leave
             // together would take each other's wake-ups, and one would hang.
             while !threads.iter().all(|thread| thread.is_finished()) {
-                thread::sleep(Duration::from_millis(1));
+                os::pause(Duration::from_millis(1));
             }
         });
         failure.into_inner().map_or(Ok(()), Err)

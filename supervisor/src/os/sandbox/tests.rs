@@ -8,6 +8,7 @@ use std::os::unix::net::{UnixListener, UnixStream};
 use std::os::unix::process::ExitStatusExt;
 use std::path::Path;
 use std::process::{self, Command, ExitStatus};
+use std::time::{Duration, Instant};
 use std::{env, io, thread};
 
 use nix::errno::Errno;
@@ -96,12 +97,15 @@ fn signalling_another_process_is_stopped() {
 }
 
 #[test]
-fn threads_memory_and_accepting_work() {
+fn threads_memory_pauses_and_accepting_work() {
     let status = in_own_process(|_| {
         let listener = TcpListener::bind("127.0.0.1:0").unwrap();
         let _client = TcpStream::connect(listener.local_addr().unwrap()).unwrap();
         enter(None).unwrap();
         assert_eq!(thread::spawn(|| vec![1; 1 << 20].len()).join().unwrap(), 1 << 20);
+        let (start, pause) = (Instant::now(), Duration::from_millis(20));
+        worker::pause(pause);
+        assert!(start.elapsed() >= pause);
         listener.accept().unwrap();
     });
     assert_eq!(status.code(), Some(SURVIVED));

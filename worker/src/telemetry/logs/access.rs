@@ -1,7 +1,6 @@
 //! Gathers one thread's access log into batches.
 
 use std::sync::Arc;
-use std::thread;
 use std::time::{Duration, Instant};
 
 use super::line::{Formatter, MAX_LINE};
@@ -90,7 +89,7 @@ impl Drop for AccessBuffer {
             if self.lines.is_empty() {
                 return;
             }
-            thread::sleep(Duration::from_millis(10));
+            crate::os::pause(Duration::from_millis(10));
         }
         self.queue.count_dropped(&self.lines);
     }
