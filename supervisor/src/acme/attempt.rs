@@ -160,7 +160,7 @@ impl Child {
             let confinement = confinement.for_acme()?;
             if is_client {
                 let client = Client::new(job, Connector::new(link), &reports)?;
-                confinement.enter(0)?;
+                confinement.enter()?;
                 follow(parent)?;
                 confinement.seal_with(sandbox::acme::enter_client)?;
                 client.run().send(&reports);

@@ -67,10 +67,6 @@ impl ArchiveFile {
         Ok(Self { path: path.into(), file: imports.take(file)?, stamp, digest, doubted_until })
     }
 
-    pub fn length(&self) -> u64 {
-        self.stamp.length
-    }
-
     /// Whether the file holds something else now, so that its mapping must not be served any more.
     pub fn is_overwritten(&mut self, now: Instant) -> bool {
         let Ok(stamp) = self.file.metadata().map(Stamp::from) else { return false };

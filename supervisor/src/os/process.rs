@@ -49,33 +49,48 @@ pub fn limit_descriptors(count: u64) -> io::Result<()> {
     limit(Resource::RLIMIT_NOFILE, count)
 }
 
-/// Limits the memory of this process for good, leaving out the `mapped` bytes of its archives.
+/// Limits the memory of this process for good, leaving out its mapped archives.
 #[cfg(any(target_os = "linux", target_os = "openbsd"))]
-pub fn limit_memory(bytes: u64, _mapped: u64) -> io::Result<()> {
+pub fn limit_memory(bytes: u64) -> io::Result<()> {
     limit(Resource::RLIMIT_DATA, bytes)
 }
 
-/// FreeBSD's data limit covers `brk` alone, which its allocator does not use.
-#[cfg(target_os = "freebsd")]
-pub fn limit_memory(bytes: u64, mapped: u64) -> io::Result<()> {
-    limit(Resource::RLIMIT_VMEM, bytes.saturating_add(mapped))
+/// On FreeBSD and macOS the data limit does not cover the allocator, so this limits what is added to the address
+/// space. The program alone takes tens of megabytes of that, and on macOS hundreds of gigabytes.
+#[cfg(any(target_os = "freebsd", target_os = "macos"))]
+pub fn limit_memory(bytes: u64) -> io::Result<()> {
+    #[cfg(target_os = "freebsd")]
+    let resource = Resource::RLIMIT_VMEM;
+    #[cfg(target_os = "macos")]
+    let resource = Resource::RLIMIT_AS;
+    limit(resource, bytes.saturating_add(address_space()?))
 }
 
-/// macOS limits only the whole address space, of which it takes hundreds of gigabytes before `main`.
+#[cfg(target_os = "freebsd")]
+fn address_space() -> io::Result<u64> {
+    let name = [libc::CTL_KERN, libc::KERN_PROC, libc::KERN_PROC_PID, nix::unistd::getpid().as_raw()];
+    let mut process = std::mem::MaybeUninit::<libc::kinfo_proc>::zeroed();
+    let mut size = size_of_val(&process);
+    // SAFETY: the name has four numbers, and the pointer and size describe `process`, which any bytes make.
+    unsafe {
+        let into = process.as_mut_ptr().cast();
+        Errno::result(libc::sysctl(name.as_ptr(), 4, into, &mut size, std::ptr::null(), 0))?;
+        Ok(process.assume_init().ki_size as u64)
+    }
+}
+
 #[cfg(target_os = "macos")]
-pub fn limit_memory(bytes: u64, _mapped: u64) -> io::Result<()> {
+fn address_space() -> io::Result<u64> {
     let mut task = std::mem::MaybeUninit::<libc::proc_taskinfo>::zeroed();
     let size = size_of_val(&task) as libc::c_int;
     // SAFETY: the pointer and size describe `task`, which holds only numbers.
-    let task = unsafe {
-        if libc::proc_pidinfo(libc::getpid(), libc::PROC_PIDTASKINFO, 0, task.as_mut_ptr().cast(), size)
-            < size
-        {
+    unsafe {
+        let into = task.as_mut_ptr().cast();
+        if libc::proc_pidinfo(libc::getpid(), libc::PROC_PIDTASKINFO, 0, into, size) < size {
             return Err(io::Error::last_os_error());
         }
-        task.assume_init()
-    };
-    limit(Resource::RLIMIT_AS, bytes.saturating_add(task.pti_virtual_size))
+        Ok(task.assume_init().pti_virtual_size)
+    }
 }
 
 /// Leaves every group but `group`.

@@ -29,8 +29,6 @@ pub struct Child {
     /// Which of its generation's workers it is, from 0.
     pub index: usize,
     pub counters: &'static [Counters],
-    /// How many bytes its archives map.
-    pub mapped: u64,
     pub loaded: Loaded,
     pub options: Options,
     pub confinement: Confinement,
@@ -65,7 +63,7 @@ impl Child {
 
         let is_only = self.generation == 1 && options.workers.processes == 1;
         let profiles = Profiles::start(&options.reporting, is_only)?;
-        self.confinement.enter(self.mapped)?;
+        self.confinement.enter()?;
         follow(self.parent)?;
         let challenges = service.settings().acme_challenges.as_ref().map(AsFd::as_fd);
         if self.index == 0 && challenges.is_some_and(is_closed_to_us) {

@@ -48,8 +48,8 @@ impl Confinement {
         })
     }
 
-    /// Confines this process, whose archives map `mapped` bytes. Each step needs rights that a later one drops.
-    pub fn enter(&self, mapped: u64) -> Result<()> {
+    /// Confines this process. Each step needs rights that a later one drops.
+    pub fn enter(&self) -> Result<()> {
         // In a static program quinn's random numbers come from /dev/urandom, which the first call opens for good.
         getrandom::u32().context("cannot get random numbers")?;
         if let Some(count) = self.descriptors {
@@ -57,7 +57,7 @@ impl Confinement {
             limited.map_err(|error| format!("{error}; ask for less")).context("--limit-descriptors")?;
         }
         if let Some(bytes) = self.memory {
-            os::process::limit_memory(bytes, mapped).context("--limit-memory")?;
+            os::process::limit_memory(bytes).context("--limit-memory")?;
         }
         if let Some(root) = &self.root {
             let entered = chroot(root).and_then(|()| chdir("/"));

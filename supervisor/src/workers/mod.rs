@@ -111,7 +111,6 @@ impl Supervisor {
             generation: generation.number,
             index: at.slot,
             counters: generation.slots[at.slot].counters,
-            mapped: generation.files.iter().map(|file| file.length()).sum(),
             loaded: generation.take_loaded().expect("only a wanted generation forks"),
             options,
             confinement,
