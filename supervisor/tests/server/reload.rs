@@ -4,6 +4,7 @@ use std::io::{Read, Write};
 use std::net::TcpStream;
 use std::os::unix::process::CommandExt;
 use std::process::Command;
+use std::time::Duration;
 
 use nix::sys::signal::killpg;
 
@@ -195,6 +196,10 @@ fn a_slow_handshake_outlasts_the_grace_of_an_unused_connection() {
 
     server.deploy("index.html", "new").reload();
     unused.read_to_end(&mut Vec::new()).unwrap();
+    // The grace has two seconds. It must start again when the handshake ends, however late that is.
+    std::thread::sleep(Duration::from_millis(1500));
+    tls.complete_io(&mut socket).unwrap();
+    std::thread::sleep(Duration::from_millis(700));
     let mut stream = rustls::Stream::new(&mut tls, &mut socket);
     stream.write_all(b"GET / HTTP/1.0\r\n\r\n").unwrap();
     assert!(std::io::read_to_string(stream).unwrap().ends_with("old"));

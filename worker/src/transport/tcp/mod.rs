@@ -3,6 +3,7 @@
 //! All of that happens in the thread's buffers. A connection owns memory only for what is left over.
 
 mod congestion;
+mod deadline;
 mod linger;
 mod protocol;
 mod proxy_header;
@@ -23,7 +24,7 @@ use rustls::ServerConnection;
 use stream::{Flush, Readiness, Sent, Stream};
 
 use crate::http::limits::REAL_PROGRESS;
-use crate::{Handler, Output, Peer, Settings, h1, os};
+use crate::{Handler, Output, Peer, h1};
 
 /// How much is read at once. It holds all that a read can complete of two TLS records.
 const READ_SIZE: usize = 40 << 10;
@@ -177,49 +178,6 @@ impl Connection {
         self.turn(workspace)
     }
 
-    #[inline(always)]
-    pub fn deadline(&self, settings: &Settings) -> Option<Instant> {
-        match (&self.linger, &self.backlog) {
-            (Some(linger), _) => Some(linger.deadline),
-            (None, Some(_)) => self.write_deadline(settings),
-            (None, None) if self.awaits_room => {
-                self.write_deadline(settings).into_iter().chain(self.protocol.deadline(settings)).min()
-            }
-            (None, None) => self.protocol.deadline(settings),
-        }
-    }
-
-    /// Acts on a deadline that has passed.
-    pub fn expire(&mut self, workspace: &mut Workspace) -> Next {
-        let now = workspace.handler.now();
-        // There may be progress that no event has told of: the socket is writable only once much of it is free.
-        if self.readiness != Readiness::Ended {
-            self.readiness = Readiness::More;
-        }
-        let next = self.turn(workspace);
-        if self.linger.is_none() && self.backlog.is_none() && self.is_being_delivered()
-            || self.is_drained_in_handshake(workspace.handler.settings(), now)
-        {
-            self.protocol.resume(now);
-        }
-        if next == Next::Close
-            || self.deadline(workspace.handler.settings()).is_none_or(|deadline| deadline > now)
-        {
-            return next;
-        }
-        let is_stalled =
-            self.write_deadline(workspace.handler.settings()).is_some_and(|deadline| deadline <= now);
-        match (&mut self.linger, is_stalled) {
-            (Some(linger), _) => {
-                return if linger.extend(&self.stream.socket, now) { next } else { Next::Close };
-            }
-            (None, true) => return self.abort(),
-            (None, false) => self.protocol.expire(&self.peer, &mut workspace.handler, &mut workspace.output),
-        }
-        self.retry = true;
-        self.turn(workspace)
-    }
-
     /// What it is doing, and since when nothing has come of that.
     pub fn activity(&self) -> (Activity, Instant) {
         let is_idle = self.backlog.is_none() && (self.linger.is_some() || self.protocol.is_idle());
@@ -229,10 +187,6 @@ impl Connection {
     #[inline]
     fn is_held_up(&self) -> bool {
         self.backlog.is_some() || self.awaits_room
-    }
-
-    fn write_deadline(&self, settings: &Settings) -> Option<Instant> {
-        Some(self.active + settings.timeouts.filter(|_| self.is_held_up())?.write)
     }
 
     #[inline]
@@ -266,6 +220,9 @@ impl Connection {
     /// One read, the answers to all of it, and one write.
     #[inline]
     fn exchange(&mut self, Workspace { handler, input, output }: &mut Workspace) -> io::Result<Flush> {
+        if self.is_drained_in_handshake(handler.settings(), handler.now()) {
+            self.protocol.resume(handler.now());
+        }
         let kept = self.unread.len();
         let received =
             if self.can_read() && !self.retry { self.receive(&mut input[kept..][..READ_SIZE])? } else { 0 };
@@ -336,20 +293,6 @@ impl Connection {
         Ok(sent.then)
     }
 
-    /// A drain takes a silent connection for an unused one, but a client that has begun a handshake has a request.
-    fn is_drained_in_handshake(&self, settings: &Settings, now: Instant) -> bool {
-        self.stream.has_begun_handshake()
-            && matches!(&self.protocol, Protocol::Http1(http) if http.is_draining())
-            && settings.timeouts.is_none_or(|timeouts| now < self.active + timeouts.head)
-    }
-
-    /// Whether the peer is still taking what the kernel holds. Until it has that, its silence is no fault.
-    fn is_being_delivered(&mut self) -> bool {
-        let left = os::unacknowledged(&self.stream.socket).unwrap_or(0);
-        let before = self.undelivered.replace(left);
-        left > 0 && before.is_none_or(|before| left + REAL_PROGRESS <= before)
-    }
-
     #[inline]
     fn can_read(&self) -> bool {
         self.readiness == Readiness::More && self.unread.len() < h1::MAX_MESSAGE
@@ -386,12 +329,5 @@ impl Connection {
             Readiness::Short | Readiness::Empty => Next::Wait,
             Readiness::Ended => Next::Close,
         })
-    }
-
-    /// Makes the close a reset, so that the kernel does not go on holding what the peer will not take.
-    fn abort(&self) -> Next {
-        // Failing that, an ordinary close will do.
-        let _ = socket2::SockRef::from(&self.stream.socket).set_linger(Some(Duration::ZERO));
-        Next::Close
     }
 }
