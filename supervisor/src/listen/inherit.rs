@@ -1,5 +1,8 @@
 //! Passes the listening sockets through an upgrade.
 
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
+
 use shared::cli::{Context, Error, Result};
 use socket2::Socket;
 use worker::{Kind, quic};
@@ -33,7 +36,9 @@ impl Sockets {
         for (kind, descriptor) in handed.unix {
             let socket: Socket = imports.take(descriptor)?;
             let address = socket.local_addr().context("an inherited listener has no address")?;
-            let path = address.as_pathname().unwrap_or("".as_ref());
+            // OpenBSD gives the path with the zeros that pad it.
+            let padded = address.as_pathname().map_or(&[][..], |path| path.as_os_str().as_bytes());
+            let path = OsStr::from_bytes(padded.split(|&byte| byte == 0).next().unwrap_or(padded)).as_ref();
             inherited.unix.push((from_handover(kind), UnixEndpoint::holding(path, socket)));
         }
         if let Some(handover::Quic { addresses, listeners, secret, senders, receivers }) = handed.quic {
