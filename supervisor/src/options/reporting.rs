@@ -35,8 +35,8 @@ impl Reporting {
                 (path, format) => path.map(|path| (path, format.unwrap_or(AccessFormat::Combined))),
             };
         let (cpu_profile, memory_profile) = (arguments.path("profile-cpu"), arguments.path("profile-mem"));
-        if cpu_profile.is_some() && !cfg!(target_os = "linux") {
-            return Err(Error::usage("--profile-cpu works on Linux only"));
+        if cpu_profile.is_some() && !cfg!(all(target_os = "linux", not(target_arch = "arm"))) {
+            return Err(Error::usage("--profile-cpu works on Linux only, and not on 32-bit ARM"));
         }
         if cpu_profile.is_some() && cpu_profile == memory_profile {
             return Err(Error::usage("--profile-cpu and --profile-mem need different files"));

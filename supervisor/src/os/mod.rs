@@ -6,7 +6,8 @@ pub mod congestion;
 pub mod exec;
 pub mod passing;
 pub mod process;
-#[cfg(target_os = "linux")]
+// The unwinder of 32-bit ARM cannot tell which frame a signal interrupted.
+#[cfg(all(target_os = "linux", not(target_arch = "arm")))]
 pub mod sampler;
 pub mod sandbox;
 pub mod socket;

@@ -7,7 +7,7 @@ use std::os::fd::{AsFd, AsRawFd};
 
 use nix::sys::socket::{self, MsgFlags};
 
-/// OpenBSD has none.
+/// OpenBSD has none, and that of macOS is not used.
 pub(crate) const HAS_SENDFILE: bool = cfg!(any(target_os = "linux", target_os = "freebsd"));
 
 /// With `more`, Linux holds a last short segment back, to share a packet with a file's data or with the FIN.
@@ -18,7 +18,10 @@ pub(crate) fn send(socket: impl AsFd, chunks: &[IoSlice], more: bool) -> io::Res
     #[cfg(not(target_os = "linux"))]
     const MORE: MsgFlags = MsgFlags::empty();
 
-    let flags = if more { MsgFlags::MSG_NOSIGNAL | MORE } else { MsgFlags::MSG_NOSIGNAL };
+    // macOS has it too, but nix does not name it there.
+    const NO_SIGNAL: MsgFlags = MsgFlags::from_bits_retain(libc::MSG_NOSIGNAL);
+
+    let flags = if more { NO_SIGNAL | MORE } else { NO_SIGNAL };
     match chunks {
         [chunk] => Ok(socket::send(socket.as_fd().as_raw_fd(), chunk, flags)?),
         _ => socket2::SockRef::from(&socket).send_vectored_with_flags(chunks, flags.bits()),

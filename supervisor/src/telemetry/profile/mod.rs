@@ -1,11 +1,11 @@
 //! The profiles that a worker writes when it exits.
 
-#[cfg(target_os = "linux")]
+#[cfg(all(target_os = "linux", not(target_arch = "arm")))]
 mod cpu;
 mod memory;
-#[cfg(target_os = "linux")]
+#[cfg(all(target_os = "linux", not(target_arch = "arm")))]
 mod pprof;
-#[cfg(target_os = "linux")]
+#[cfg(all(target_os = "linux", not(target_arch = "arm")))]
 mod symbols;
 
 use std::fs::File;
@@ -43,7 +43,7 @@ impl Profiles {
                 Box::new(move || recorder.report()),
             )?);
         }
-        #[cfg(target_os = "linux")]
+        #[cfg(all(target_os = "linux", not(target_arch = "arm")))]
         if let Some(path) = &reporting.cpu_profile {
             let recorder = cpu::Recorder::start().context("--profile-cpu")?;
             profiles.push(Profile::create(
