@@ -138,12 +138,18 @@ fn a_client_that_pipelines_and_reads_without_end_leaves_others_their_turn() {
     });
 }
 
+/// Raises the soft limit, which on OpenBSD and macOS is too low for a crowd of clients, and gives it.
+fn raise_descriptor_limit() -> nix::sys::resource::rlim_t {
+    let (soft, hard) = getrlimit(Resource::RLIMIT_NOFILE).unwrap();
+    let wanted = hard.min(12_000);
+    setrlimit(Resource::RLIMIT_NOFILE, soft.max(wanted), hard).unwrap();
+    wanted
+}
+
 #[test]
 fn thousands_of_slow_clients_fit_under_a_memory_cap_beside_an_ordinary_one() {
-    let (_, hard) = getrlimit(Resource::RLIMIT_NOFILE).unwrap();
-    setrlimit(Resource::RLIMIT_NOFILE, hard.min(1 << 16), hard).unwrap();
     let server = serve(["--limit-memory", "64"]);
-    let heads = (0..hard.min(12_000) / 4).map(|_| sending(&server, "GET / HTTP/1.1\r\nHost: "));
+    let heads = (0..raise_descriptor_limit() / 4).map(|_| sending(&server, "GET / HTTP/1.1\r\nHost: "));
     let heads: Vec<_> = heads.collect();
     let _unread: Vec<_> = (0..20).map(|_| sending(&server, &get(6 << 20).repeat(100))).collect();
     assert_eq!(server.get("/").text(), "home");
@@ -152,6 +158,7 @@ fn thousands_of_slow_clients_fit_under_a_memory_cap_beside_an_ordinary_one() {
 
 #[test]
 fn at_the_descriptor_limit_the_oldest_idle_connections_make_room() {
+    raise_descriptor_limit();
     let server = serve(["--limit-descriptors", "64"]);
     let download = sending(&server, &get(6 << 20).repeat(2));
     let served = |_| {
@@ -168,6 +175,7 @@ fn at_the_descriptor_limit_the_oldest_idle_connections_make_room() {
 
 #[test]
 fn slow_heads_that_fill_every_thread_do_not_keep_others_out() {
+    raise_descriptor_limit();
     let server = serve(["--limit-descriptors", "64", "--threads", "2"]);
     let _slow: Vec<_> = (0..200).map(|_| sending(&server, "GET / HT")).collect();
     (0..20).for_each(|_| assert_eq!(server.get("/").text(), "home"));

@@ -113,6 +113,10 @@ fn a_connection_reaches_a_worker_only_with_its_first_bytes() {
     if server.log().contains("accf_data is not loaded") {
         return eprintln!("skipped: the kernel has no accept filter");
     }
+    let release = finish(std::process::Command::new("uname").arg("-r")).stdout;
+    if cfg!(target_os = "freebsd") && release.starts_with("14.0-") {
+        return eprintln!("skipped: the connections of FreeBSD 14.0 do not inherit the listener's filter");
+    }
     let accepted_by_a_visit = |before: u64| {
         assert_eq!(server.get("/").status, 200);
         metric(&server, "connections_total") - before

@@ -167,14 +167,17 @@ fn a_ticket_that_has_been_played_to_one_worker_gets_a_full_handshake_from_the_ne
     std::thread::scope(|scope| {
         let visit = scope.spawn(|| client.visit(tapped));
         let (mut packet, mut flight) = ([0; 2048], Vec::new());
-        let (copier, mut visitor) = (UdpSocket::bind("127.0.0.1:0").unwrap(), tapped);
+        let copier = UdpSocket::bind("127.0.0.1:0").unwrap();
         copier.set_nonblocking(true).unwrap();
-        while copier.recv(&mut packet).is_err() {
-            let length;
-            (length, visitor) = tap.recv_from(&mut packet).unwrap();
-            copier.send_to(&packet[..length], address).unwrap();
+        let visitor = loop {
+            let (length, visitor) = tap.recv_from(&mut packet).unwrap();
             flight.push(packet[..length].to_vec());
-        }
+            // A copy that is sent after the answer could still be unread at the reload, and reach the new worker.
+            if copier.recv(&mut [0; 2048]).is_ok() {
+                break visitor;
+            }
+            copier.send_to(&packet[..length], address).unwrap();
+        };
         // The copy's worker keeps its handshake and stops reading, so the same packets now reach another.
         server.reload();
         flight.iter().for_each(|packet| drop(tap.send_to(packet, address)));
@@ -192,8 +195,8 @@ fn a_ticket_that_has_been_played_to_one_worker_gets_a_full_handshake_from_the_ne
 fn each_algorithm_of_congestion_control_carries_a_download() {
     let body = noise(1, 2 << 20);
     for name in ["auto", "reno", "cubic", "bbr"] {
-        // Every kernel that lets a program choose has Reno, and lets anyone choose it.
-        let has_tcp = matches!(name, "auto" | "reno");
+        // The one algorithm that every such kernel has, and lets anyone choose.
+        let has_tcp = name == "auto" || name == if cfg!(target_os = "freebsd") { "cubic" } else { "reno" };
         let site = Site::with([("a.bin", &body)]);
         let flags = ["--archive", &site.pack(), "--congestion", name].map(str::to_owned);
         let server = Server::start(server_program().args(flags).args(&SECURE[usize::from(!has_tcp)..]));

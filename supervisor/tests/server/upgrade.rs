@@ -44,8 +44,10 @@ fn upgrade(server: &Server) {
 fn upgrades_lose_no_request_and_spare_downloads(command: &mut Command) {
     let large = noise(1, 12 << 20);
     let site = Site::with([("index.html", &b"home"[..]), ("large.bin", &large)]);
-    let server = site.serve_by(command.args(["--processes", "2", "--sandbox"]).args(Protocol::FLAGS));
-    let mut clients: Vec<_> = Protocol::ALL.iter().map(|&protocol| server.client(protocol)).collect();
+    // The downloads stand still for as long as the upgrades take.
+    let flags = ["--processes", "2", "--sandbox", "--timeout-disable"];
+    let server = site.serve_by(Protocol::enable(command.args(flags)));
+    let mut clients: Vec<_> = server.protocols().into_iter().map(|it| server.client(it)).collect();
     let begin = |client: &mut Client| client.begin(request("GET", "/large.bin", [])).unwrap();
     let downloads: Vec<_> = clients.iter_mut().map(begin).collect();
     let loads = Load::of_every_kind(&server, |response| response.body == "home");
@@ -60,13 +62,11 @@ fn upgrades_lose_no_request_and_spare_downloads(command: &mut Command) {
 }
 
 #[test]
-#[cfg(not(target_os = "freebsd"))]
 fn upgrades_lose_no_request_on_any_protocol() {
     upgrades_lose_no_request_and_spare_downloads(&mut server_program());
 }
 
 #[test]
-#[cfg(not(target_os = "freebsd"))]
 fn upgrades_lose_nothing_on_the_paths_that_openbsd_takes() {
     upgrades_lose_no_request_and_spare_downloads(server_program().env("KAWIPIKO_PORTABLE", "1"));
 }

@@ -45,11 +45,15 @@ impl Stepped {
         client
     }
 
+    fn turn(&mut self) {
+        self.event_loop.turn(&mut self.events, &self.group).unwrap();
+    }
+
     fn turn_until(&mut self, done: impl Fn(&Counters) -> bool) {
         let start = Instant::now();
         while !done(self.counters) {
             assert!(start.elapsed() < Duration::from_secs(60), "{:?}", self.counters);
-            self.event_loop.turn(&mut self.events, &self.group).unwrap();
+            self.turn();
         }
     }
 
@@ -63,6 +67,7 @@ fn a_keep_alive_request_allocates_nothing() {
     let files = [("/small", &b"hello"[..]), ("/spliced", &[0; 6_000]), ("/from a file", &[0; 20_000])];
     let mut server = Stepped::new(&files, Timeouts::default());
     let mut client = server.connect("");
+    client.set_read_timeout(Some(Duration::from_millis(20))).unwrap();
     let mut response = vec![0; 1 << 16];
     let mut round = || {
         for (target, length) in [("/small", 5), ("/spliced?v=1", 6_000), ("/from%20a%20file", 20_000)] {
@@ -75,7 +80,11 @@ fn a_keep_alive_request_allocates_nothing() {
             while memchr::memmem::find(&response[..received], b"\r\n\r\n")
                 .is_none_or(|end| received < end + 4 + length)
             {
-                received += client.read(&mut response[received..]).unwrap();
+                match client.read(&mut response[received..]) {
+                    // A body takes further turns where its pages must be read first.
+                    Err(error) if error.kind() == ErrorKind::WouldBlock => server.turn(),
+                    length => received += length.ok().filter(|&it| it > 0).expect("the connection ended"),
+                }
             }
             assert!(response.starts_with(b"HTTP/1.1 200 OK"));
         }
