@@ -2,20 +2,18 @@
 
 import json
 import os
-import shutil
 import subprocess
 from pathlib import Path
 from typing import Any, NoReturn, Self
 
-from ..harness.system import SCRIPTS, expect, need, run
+from ..harness import npm
+from ..harness.system import expect, need
 
 PLATFORMS = ("netlify", "cloudflare")
 
 # Both need a newer Node.js than Debian has.
 NODE = "node-linux-" + {"x86_64": "x64", "aarch64": "arm64"}.get(os.uname().machine, os.uname().machine)
 PACKAGES = {"netlify-cli": "27.16.2", "wrangler": "4.173.1", NODE: "22"}
-
-FOLDER = Path(os.environ.get("CARGO_TARGET_DIR", SCRIPTS.parent / "target")).absolute() / "platforms"
 
 QUIET = {
     "CI": "1",
@@ -29,17 +27,9 @@ QUIET = {
 OUTER_NETWORK = "KAWIPIKO_OUTER_NETWORK"
 
 
-def install() -> None:
+def install() -> Path:
     need("iproute2", "util-linux")
-    manifest, installed = json.dumps({"dependencies": PACKAGES}), FOLDER / "installed"
-    if installed.exists() and installed.read_text() == manifest:
-        return
-    if not shutil.which("npm"):
-        need("npm")
-    FOLDER.mkdir(parents=True, exist_ok=True)
-    (FOLDER / "package.json").write_text(manifest)
-    run("npm", "install", "--ignore-scripts", "--no-audit", "--no-fund", cwd=FOLDER, env=os.environ | QUIET)
-    installed.write_text(manifest)
+    return npm.install("platforms", PACKAGES)
 
 
 def is_isolated() -> bool:
@@ -65,10 +55,11 @@ class Emulator:
         self.platform = platform
         self.scratch = scratch
         self.log = scratch / "emulator.log"
-        command = [FOLDER / "node_modules" / NODE / "bin/node", Path(__file__).with_name("emulate.mjs")]
+        modules = install()
+        command = [modules / NODE / "bin/node", Path(__file__).with_name("emulate.mjs")]
         with open(self.log, "wb") as log:
             self.child = subprocess.Popen(
-                [*command, platform, FOLDER / "node_modules"],
+                [*command, platform, modules],
                 stdin=subprocess.PIPE,
                 stdout=subprocess.PIPE,
                 stderr=log,
