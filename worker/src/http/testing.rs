@@ -2,6 +2,7 @@
 
 use std::time::Instant;
 
+use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use sha2::{Digest, Sha256};
 use shared::archive::{Action, Archive, Encoding, Entry, Residence, Variant, Writer};
 use shared::headers::Headers;
@@ -15,6 +16,9 @@ pub(crate) const PEER: Peer = Peer {
 
 /// Serves each body at its path, as plain text.
 pub(crate) fn service(files: &[(&str, &[u8])], settings: Settings) -> &'static Service {
+    // Each service keeps its file for good, and OpenBSD starts a process with as few as 128 descriptors.
+    let (soft, hard) = getrlimit(Resource::RLIMIT_NOFILE).unwrap();
+    setrlimit(Resource::RLIMIT_NOFILE, soft.max(hard.min(4096)), hard).unwrap();
     let file = tempfile::tempfile().unwrap();
     let mut writer = Writer::new(file.try_clone().unwrap()).unwrap();
     let mut headers = Headers::default();
