@@ -106,13 +106,15 @@ fn no_damage_crashes_lmdb_or_gives_a_wrong_value() {
         keys().map(|key| store.read(|it| it.get(&key).map(Vec::from))).collect()
     };
     let expected = read_all(&Store::open(&path).unwrap());
+    // On OpenBSD the file is as long as its mapping, and damage to the unused end would prove nothing.
+    let used_pages = sound.iter().rposition(|&byte| byte != 0).unwrap() / 4096 + 1;
     let (mut random, mut survived) = (fastrand::Rng::with_seed(9), 0);
     shared::log::set_level(shared::log::Level::Error);
     for _ in 0..300 {
         let mut damaged = sound.clone();
         // The start of a page holds its structure.
         let within = if random.bool() { random.usize(..160) } else { random.usize(..4096) };
-        damaged[random.usize(..sound.len() / 4096) * 4096 + within] ^= 1 << random.u8(..8);
+        damaged[random.usize(..used_pages) * 4096 + within] ^= 1 << random.u8(..8);
         fs::remove_file(&path).and_then(|()| fs::write(&path, &damaged)).unwrap();
         let Some(store) = Store::open(&path) else {
             assert!(fs::read(&path).unwrap() == damaged);
