@@ -78,8 +78,14 @@ fn each_worker_writes_its_own_memory_report() {
     assert_eq!(workers.len(), 2);
     for worker in workers {
         let report = fs::read_to_string(format!("{path}.{worker}")).unwrap();
-        let peak = report.lines().find_map(|line| line.strip_prefix("Peak_Rss:")?.strip_suffix("kB"));
-        assert!(peak.unwrap().trim().parse::<u64>().unwrap() > 100, "{report}");
+        let figure = |name| {
+            let line = report.lines().find_map(|line| line.strip_prefix(name)).unwrap();
+            line.trim_end_matches("kB").trim().parse::<u64>().unwrap()
+        };
+        assert!(figure("Minor_Faults:") > 0, "{report}");
+        // FreeBSD notes the size only when its clock ticks, which an idle worker may never see.
+        let is_unsampled = cfg!(target_os = "freebsd") && figure("Peak_Rss:") == 0;
+        assert!(is_unsampled || figure("Peak_Rss:") > 100, "{report}");
     }
 }
 

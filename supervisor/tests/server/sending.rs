@@ -173,7 +173,8 @@ fn a_ticket_that_has_been_played_to_one_worker_gets_a_full_handshake_from_the_ne
             let (length, visitor) = tap.recv_from(&mut packet).unwrap();
             flight.push(packet[..length].to_vec());
             // A copy that is sent after the answer could still be unread at the reload, and reach the new worker.
-            if copier.recv(&mut [0; 2048]).is_ok() {
+            // A short answer only acknowledges part of the hello.
+            if std::iter::from_fn(|| copier.recv(&mut [0; 2048]).ok()).any(|length| length >= 1200) {
                 break visitor;
             }
             copier.send_to(&packet[..length], address).unwrap();

@@ -3,15 +3,17 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 use std::thread::{self, JoinHandle};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use super::{Client, Protocol, Response, Server, eventually, request};
 
 /// Ends the load of a test that has forgotten it.
 const MAX_REQUESTS: usize = 200_000;
 
-/// Leaves the cores to the server, and the ephemeral ports to other tests.
-const PAUSE: Duration = Duration::from_millis(1);
+/// A client rests for as long as its request took, within these bounds. That leaves the ephemeral ports to other tests
+/// and the cores to the server: on one saturated core, FreeBSD's scheduler starves a busy thread for seconds.
+const LEAST_PAUSE: Duration = Duration::from_millis(1);
+const LONGEST_PAUSE: Duration = Duration::from_millis(250);
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Reuse {
@@ -39,6 +41,7 @@ impl Load {
         let thread = thread::spawn(move || {
             let mut client = Client::new(protocol, address);
             while !shared.should_stop.load(Relaxed) && shared.answered.load(Relaxed) < MAX_REQUESTS {
+                let started = Instant::now();
                 if reuse == Reuse::ConnectionPerRequest {
                     client = Client::new(protocol, address);
                 }
@@ -47,7 +50,7 @@ impl Load {
                     wrong => return Err(format!("{protocol:?}, {reuse:?}: {wrong:?}")),
                 }
                 shared.answered.fetch_add(1, Relaxed);
-                thread::sleep(PAUSE);
+                thread::sleep(started.elapsed().clamp(LEAST_PAUSE, LONGEST_PAUSE));
             }
             Ok(())
         });
