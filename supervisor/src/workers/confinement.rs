@@ -94,8 +94,9 @@ impl Confinement {
         Error::failure(format_args!("{error}{remedy}"))
     }
 
-    /// Names the limit that may have made a worker abort, as it does when it is refused memory.
-    pub fn explain_abort(&self) -> &'static str {
+    /// Names the limit that may have crashed a worker. It aborts when it is refused memory, and on FreeBSD it faults
+    /// when a stack may not grow.
+    pub fn explain_crash(&self) -> &'static str {
         if self.memory.is_some() { "; if it ran out of memory, raise --limit-memory" } else { "" }
     }
 

@@ -71,7 +71,7 @@ impl Supervisor {
             let Some(exit) = generation.slots[at.slot].reap(now) else { continue };
             if generation.is_wanted() {
                 self.metrics.events.worker_deaths.add(1);
-                let hint = if exit.has_aborted { self.confinement.explain_abort() } else { "" };
+                let hint = if exit.has_crashed { self.confinement.explain_crash() } else { "" };
                 self.handle_loss(at, Error::Failure(exit.description + hint), now);
             } else if !exit.is_clean {
                 log::warn!("{}", exit.description);

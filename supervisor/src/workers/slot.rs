@@ -143,8 +143,8 @@ impl Slot {
         self.back_off(now);
         self.counters.iter().for_each(Counters::settle);
         let is_clean = matches!(status, Ok(WaitStatus::Exited(_, 0)));
-        let has_aborted = matches!(status, Ok(WaitStatus::Signaled(_, Signal::SIGABRT, _)));
-        Some(Exit { is_clean, has_aborted, description: process.describe_exit(status.ok()) })
+        let has_crashed = matches!(status, Ok(WaitStatus::Signaled(_, Signal::SIGABRT | Signal::SIGSEGV, _)));
+        Some(Exit { is_clean, has_crashed, description: process.describe_exit(status.ok()) })
     }
 
     /// The first replacement comes at once, and each further one in a row waits twice as long.
@@ -157,7 +157,7 @@ impl Slot {
 /// How a worker ended.
 pub struct Exit {
     pub is_clean: bool,
-    pub has_aborted: bool,
+    pub has_crashed: bool,
     pub description: String,
 }
 
