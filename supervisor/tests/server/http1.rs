@@ -149,8 +149,12 @@ fn raise_descriptor_limit() -> nix::sys::resource::rlim_t {
 #[test]
 fn thousands_of_slow_clients_fit_under_a_memory_cap_beside_an_ordinary_one() {
     let server = serve(["--limit-memory", "64"]);
-    let heads = (0..raise_descriptor_limit() / 4).map(|_| sending(&server, "GET / HTTP/1.1\r\nHost: "));
-    let heads: Vec<_> = heads.collect();
+    let mut heads = Vec::new();
+    // The BSDs queue only 128 connections. An answer shows that those before it have been accepted.
+    for _ in 0..raise_descriptor_limit().div_ceil(400) {
+        heads.extend((0..100).map(|_| sending(&server, "GET / HTTP/1.1\r\nHost: ")));
+        assert_eq!(server.get("/").text(), "home");
+    }
     let _unread: Vec<_> = (0..20).map(|_| sending(&server, &get(6 << 20).repeat(100))).collect();
     assert_eq!(server.get("/").text(), "home");
     assert!(heads.iter().all(is_open));
