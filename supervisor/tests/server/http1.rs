@@ -151,7 +151,7 @@ fn thousands_of_slow_clients_fit_under_a_memory_cap_beside_an_ordinary_one() {
     let server = serve(["--limit-memory", "64"]);
     let mut heads = Vec::new();
     // The BSDs queue only 128 connections. An answer shows that those before it have been accepted.
-    for _ in 0..raise_descriptor_limit().div_ceil(400) {
+    for _ in (0..raise_descriptor_limit() / 4).step_by(100) {
         heads.extend((0..100).map(|_| sending(&server, "GET / HTTP/1.1\r\nHost: ")));
         assert_eq!(server.get("/").text(), "home");
     }
