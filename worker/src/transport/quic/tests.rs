@@ -18,6 +18,9 @@ use crate::{Handler, Settings, Timeouts};
 
 const PATIENCE: Duration = Duration::from_secs(60);
 
+/// How often a client's socket is looked at. On the BSDs a datagram may reach it after the send has returned.
+const GLANCE: Duration = Duration::from_millis(10);
+
 /// The bits that the first byte of a Retry packet has set.
 const RETRY: u8 = 0xb0;
 
@@ -61,8 +64,11 @@ impl Bench {
         while !is_over(&self.server) {
             let now = Instant::now();
             assert!(now < limit, "waited in vain");
-            let deadline = self.server.deadline(now).map_or(limit, |deadline| deadline.min(limit));
-            self.poll.poll(&mut events, Some(deadline.saturating_duration_since(now))).unwrap();
+            let wait = self.server.deadline(now).unwrap_or(limit).saturating_duration_since(now);
+            self.poll.poll(&mut events, Some(wait.min(GLANCE))).unwrap();
+            if events.is_empty() && wait > GLANCE {
+                continue;
+            }
             events.iter().for_each(|event| self.server.ready(event.token()));
             self.handler.set_now(Instant::now());
             self.server.turn(&mut self.handler);
