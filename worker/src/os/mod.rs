@@ -5,6 +5,7 @@ mod pages;
 mod send_queue;
 mod socket;
 mod tcp;
+pub(crate) mod thread;
 mod time;
 
 use std::sync::LazyLock;

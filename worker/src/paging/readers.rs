@@ -9,7 +9,7 @@ use std::os::unix::fs::FileExt;
 use std::os::unix::net::UnixDatagram;
 use std::sync::Arc;
 use std::time::Duration;
-use std::{io, mem, thread};
+use std::{io, mem};
 
 use mio::unix::SourceFd;
 use mio::{Interest, Registry, Token};
@@ -116,13 +116,15 @@ impl Readers {
     }
 
     fn spawn(&mut self) -> bool {
-        let pool = self.pool.clone();
-        let run = move || {
-            while receive(&pool.socket).is_ok_and(|job| pool.work(job)) {}
-        };
-        let has_started = thread::Builder::new().stack_size(STACK).spawn(run).is_ok();
+        let has_started = os::thread::spawn(STACK, &self.pool).is_ok();
         self.threads += usize::from(has_started);
         has_started
+    }
+}
+
+impl os::thread::Task for Pool {
+    fn run(&self) {
+        while receive(&self.socket).is_ok_and(|job| self.work(job)) {}
     }
 }
 
