@@ -72,7 +72,13 @@ impl Connection {
         }
     }
 
-    pub fn close(&mut self, code: Code, now: Instant) {
+    /// Tells the client, once, that the connection is over.
+    pub fn cancel(&mut self, now: Instant, sender: &mut Sender) {
+        self.close(Code::RequestCancelled, now);
+        self.transmit(now, sender, None);
+    }
+
+    fn close(&mut self, code: Code, now: Instant) {
         self.http = None;
         self.quic.close(now, error_code(code), Bytes::new());
     }

@@ -9,7 +9,6 @@ use quinn_proto::{ConnectionHandle, DatagramEvent, EndpointEvent, Incoming};
 use super::connection::{Backlog, Connection, Scratch};
 use super::udp::{Packet, Sender};
 use crate::Handler;
-use crate::http::h3::Code;
 use crate::paging::Waiter;
 
 /// Beyond this many unfinished handshakes, a client must prove its address by Retry before it costs us anything.
@@ -24,8 +23,9 @@ const MAX_CONNECTIONS: usize = 16_384;
 /// Bounds the time spent looking for idle connections in a crowded thread.
 const SHED_INTERVAL: Duration = Duration::from_millis(100);
 
-/// How long a draining thread goes on with handshakes, so that an abandoned one does not hold up its exit.
-const HANDSHAKE_GRACE: Duration = Duration::from_secs(4);
+/// How long a draining thread waits for the next packet of any handshake, so that an abandoned one does not hold up
+/// its exit.
+pub(super) const HANDSHAKE_GRACE: Duration = Duration::from_secs(4);
 
 /// Connections served before the thread looks at its sockets again.
 const CONNECTIONS_PER_TURN: usize = 64;
@@ -87,6 +87,9 @@ impl Endpoint {
             Some(DatagramEvent::ConnectionEvent(handle, event)) => {
                 if let Some(entry) = self.wake(handle) {
                     entry.connection.quic.handle_event(event);
+                    if entry.handshake.is_some() {
+                        self.handshakes_end = self.handshakes_end.map(|_| now + HANDSHAKE_GRACE);
+                    }
                 }
             }
             Some(DatagramEvent::NewConnection(incoming)) => self.admit(incoming, listener, now),
@@ -100,7 +103,7 @@ impl Endpoint {
         let now = Instant::now();
         self.sender.resume(now);
         while self.handshake_deadline().is_some_and(|deadline| deadline <= now) {
-            self.abandon_oldest_handshake();
+            self.close_oldest_handshake(now);
         }
         if self.connections() >= self.capacity / 8 * 7 && self.next_shed <= now {
             self.next_shed = now + SHED_INTERVAL;
@@ -263,6 +266,16 @@ impl Endpoint {
         self.handshake_timeout.map(|timeout| began + timeout).into_iter().chain(self.handshakes_end).min()
     }
 
+    /// Its client may believe the handshake done, and would wait in vain for an answer.
+    fn close_oldest_handshake(&mut self, now: Instant) {
+        if let Some(&(_, handle)) = self.handshakes.first()
+            && let Some(entry) = &mut self.entries[handle.0]
+        {
+            entry.connection.cancel(now, &mut self.sender);
+        }
+        self.abandon_oldest_handshake();
+    }
+
     fn abandon_oldest_handshake(&mut self) {
         if let Some((_, handle)) = self.handshakes.pop_first() {
             self.remove(handle);
@@ -289,8 +302,7 @@ impl Drop for Endpoint {
     fn drop(&mut self) {
         let now = Instant::now();
         for entry in self.entries.iter_mut().flatten() {
-            entry.connection.close(Code::RequestCancelled, now);
-            entry.connection.transmit(now, &mut self.sender, None);
+            entry.connection.cancel(now, &mut self.sender);
         }
     }
 }

@@ -10,6 +10,7 @@ use quinn_proto::{
     ClientConfig, ConnectionError, DatagramEvent, Dir, EndpointConfig, Event, TransportErrorCode,
 };
 
+use super::endpoint::HANDSHAKE_GRACE;
 use super::{Server, Sockets};
 use crate::http::h3::Code;
 use crate::http::testing;
@@ -75,15 +76,32 @@ impl Bench {
         }
     }
 
-    /// Returns once both sides have finished the handshake, or it has failed.
-    fn connect(&mut self) -> Client {
+    fn client(&self) -> Client {
         let mut endpoint = quinn_proto::Endpoint::new(Arc::new(EndpointConfig::default()), None, false, None);
         let (_, connection) =
             endpoint.connect(Instant::now(), self.client.clone(), self.address, "localhost").unwrap();
-        let mut client = Client { socket: socket(), endpoint, connection, end: None };
+        Client { socket: socket(), endpoint, connection, end: None }
+    }
+
+    fn connect(&mut self) -> Client {
+        let client = self.client();
+        self.finish_handshake(client)
+    }
+
+    /// Returns once both sides have finished the handshake, or it has failed.
+    fn finish_handshake(&mut self, mut client: Client) -> Client {
         self.run_until(|_| {
             client.turn().end.is_some() || client.connection.stats().frame_rx.handshake_done > 0
         });
+        client
+    }
+
+    /// Gives a client that the server has answered and that has yet to read the answer, at the end of a drain's grace.
+    fn outlast_grace(&mut self) -> Client {
+        let mut client = self.client();
+        client.turn();
+        self.run_until(|_| client.socket.peek(&mut [0; 2048]).is_ok());
+        self.server.endpoint.drain(Instant::now() - HANDSHAKE_GRACE);
         client
     }
 
@@ -161,6 +179,27 @@ fn a_handshake_is_dropped_when_its_time_is_up() {
     bench.run_until(|server| server.endpoint.connections() == 0);
     assert!(began.elapsed() >= head);
     assert_eq!(bench.server.deadline(Instant::now()), None);
+}
+
+#[test]
+fn a_drain_waits_for_a_handshake_that_goes_on() {
+    let mut bench = Bench::new(None);
+    let mut client = bench.outlast_grace();
+    client.turn();
+    let mut events = Events::with_capacity(8);
+    bench.poll.poll(&mut events, Some(PATIENCE)).unwrap();
+    events.iter().for_each(|event| bench.server.ready(event.token()));
+    bench.server.turn(&mut bench.handler);
+    assert_eq!(bench.finish_handshake(client).end, None);
+}
+
+#[test]
+fn a_drain_tells_a_client_whose_handshake_it_gives_up() {
+    let mut bench = Bench::new(None);
+    let client = bench.outlast_grace();
+    bench.run_until(|server| server.endpoint.connections() == 0);
+    let end = bench.finish_handshake(client).end;
+    assert!(matches!(end, Some(ConnectionError::ConnectionClosed(_))), "{end:?}");
 }
 
 #[test]
