@@ -145,7 +145,7 @@ impl Connection {
         if mem::take(&mut self.is_woken) {
             http.wake(&mut context)?;
         }
-        if self.is_draining {
+        if self.is_draining && self.was_established {
             http.drain(&mut context);
         }
         http.advance(&mut context)

@@ -96,12 +96,12 @@ impl Bench {
         client
     }
 
-    /// Gives a client that the server has answered and that has yet to read the answer, at the end of a drain's grace.
-    fn outlast_grace(&mut self) -> Client {
+    /// Gives a client that has yet to read the server's first answer, in a drain whose grace has `left` to run.
+    fn drain_in_handshake(&mut self, left: Duration) -> Client {
         let mut client = self.client();
         client.turn();
         self.run_until(|_| client.socket.peek(&mut [0; 2048]).is_ok());
-        self.server.endpoint.drain(Instant::now() - HANDSHAKE_GRACE);
+        self.server.endpoint.drain(Instant::now() + left - HANDSHAKE_GRACE);
         client
     }
 
@@ -184,7 +184,7 @@ fn a_handshake_is_dropped_when_its_time_is_up() {
 #[test]
 fn a_drain_waits_for_a_handshake_that_goes_on() {
     let mut bench = Bench::new(None);
-    let mut client = bench.outlast_grace();
+    let mut client = bench.drain_in_handshake(Duration::ZERO);
     client.turn();
     let mut events = Events::with_capacity(8);
     bench.poll.poll(&mut events, Some(PATIENCE)).unwrap();
@@ -194,9 +194,22 @@ fn a_drain_waits_for_a_handshake_that_goes_on() {
 }
 
 #[test]
+fn the_time_to_heed_a_goaway_starts_with_the_end_of_the_handshake() {
+    let mut bench = Bench::new(None);
+    let (client, began) = (bench.drain_in_handshake(PATIENCE), Instant::now());
+    // Longer than both GOAWAYs take while the round trip is unknown.
+    bench.run_until(|_| began.elapsed() > Duration::from_secs(4));
+    let mut client = bench.finish_handshake(client);
+    assert_eq!(client.end, None);
+    bench.run_until(|_| client.turn().end.is_some());
+    let Some(ConnectionError::ApplicationClosed(close)) = client.end else { panic!("{:?}", client.end) };
+    assert_eq!(u64::from(close.error_code), Code::NoError as u64);
+}
+
+#[test]
 fn a_drain_tells_a_client_whose_handshake_it_gives_up() {
     let mut bench = Bench::new(None);
-    let client = bench.outlast_grace();
+    let client = bench.drain_in_handshake(Duration::ZERO);
     bench.run_until(|server| server.endpoint.connections() == 0);
     let end = bench.finish_handshake(client).end;
     assert!(matches!(end, Some(ConnectionError::ConnectionClosed(_))), "{end:?}");
