@@ -11,6 +11,7 @@ use nix::sys::resource::{Resource, getrlimit};
 
 use crate::Counters;
 use crate::telemetry::metrics::ServerCounters;
+use crate::transport::quic::Claim;
 use crate::transport::tls::{Challenges, SessionSlot, TicketKeys};
 
 /// A type that can live in shared memory.
@@ -47,6 +48,11 @@ unsafe impl Shared for Challenges {
 // SAFETY: as above.
 unsafe impl Shared for SessionSlot {
     const LAYOUT: &str = "quic-sessions-1";
+}
+
+// SAFETY: it is `repr(C)`, and one atomic integer.
+unsafe impl Shared for Claim {
+    const LAYOUT: &str = "quic-claims-1";
 }
 
 /// The files behind the shared regions. Dropping it closes them and leaves the regions mapped.

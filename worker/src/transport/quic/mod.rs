@@ -5,6 +5,7 @@
 //! forwards it to that owner's channel. Answers always go straight out on UDP.
 
 mod channel;
+mod claims;
 mod config;
 mod congestion;
 mod connection;
@@ -25,6 +26,7 @@ use mio::unix::SourceFd;
 use mio::{Interest, Registry, Token};
 
 use self::channel::ChannelReceiver;
+pub(crate) use self::claims::Claim;
 pub use self::congestion::Congestion;
 use self::endpoint::Endpoint;
 use self::route::Router;

@@ -5,6 +5,7 @@ use std::hash::{DefaultHasher, Hasher};
 use std::sync::Arc;
 
 use super::channel::{ChannelSender, Gone};
+use super::claims::Claims;
 use super::connection_id::{ID_LENGTH, Keys, Owner};
 use super::udp::Packet;
 
@@ -14,6 +15,7 @@ pub type Directory = BTreeMap<u32, Vec<ChannelSender>>;
 pub struct Router {
     pub owner: Owner,
     pub keys: Arc<Keys>,
+    pub claims: Claims,
     pub directory: Arc<Directory>,
     /// Whether the readers must share out new connections, because not every thread has a socket.
     pub spreads: bool,
@@ -46,12 +48,14 @@ impl Router {
 
     /// Who gets a connection whose ID is still the client's choice. All its first packets get the same answer.
     fn adopter(&self, id: &[u8]) -> Owner {
-        let siblings = self.directory.get(&self.owner.generation).filter(|_| self.spreads);
-        let Some(siblings) = siblings else { return self.owner };
         let mut hasher = DefaultHasher::new();
         hasher.write(id);
-        let thread = hasher.finish().checked_rem(siblings.len() as u64).unwrap_or_default() as u16;
-        Owner { thread, ..self.owner }
+        let hash = hasher.finish();
+        let siblings = self.directory.get(&self.owner.generation).filter(|_| self.spreads);
+        let spread = siblings.and_then(|siblings| hash.checked_rem(siblings.len() as u64));
+        let candidate = Owner { thread: spread.map_or(self.owner.thread, |it| it as u16), ..self.owner };
+        let first = self.claims.settle(hash, candidate);
+        if self.sender(first).is_some() { first } else { candidate }
     }
 
     fn sender(&self, owner: Owner) -> Option<&ChannelSender> {
@@ -87,7 +91,8 @@ mod tests {
         let (senders, channels): (Vec<Vec<_>>, _) =
             (0..3).map(|_| (0..2).map(|_| channel::pair().unwrap()).unzip()).unzip();
         let (keys, directory) = (Arc::new(Keys::generate().unwrap()), Arc::new((0..).zip(senders).collect()));
-        (Router { owner: Owner { generation: 1, thread: 0 }, keys, directory, spreads }, channels)
+        let (owner, claims) = (Owner { generation: 1, thread: 0 }, Claims::share().unwrap());
+        (Router { owner, keys, claims, directory, spreads }, channels)
     }
 
     fn id(router: &Router, generation: u32, thread: u16) -> Vec<u8> {
@@ -148,6 +153,17 @@ mod tests {
         assert!((10..30).contains(&kept.len()));
         assert_eq!(count(&channels[1][1]), 40 - kept.len());
         assert!(kept.into_iter().all(is_kept));
+    }
+
+    #[test]
+    fn a_hello_that_two_generations_read_goes_to_the_first() {
+        let (old, channels) = reader(false);
+        let owner = Owner { generation: 2, thread: 0 };
+        let new = Router { owner, keys: old.keys.clone(), directory: old.directory.clone(), ..old };
+        for (first, second, id) in [(&old, &new, b"client 1"), (&new, &old, b"client 2")] {
+            assert!(keeps(first, &long(id)) && !keeps(second, &long(id)) && keeps(first, &long(id)));
+            assert_eq!(count(&channels[first.owner.generation as usize][0]), 1);
+        }
     }
 
     #[test]

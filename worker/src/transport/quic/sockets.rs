@@ -8,6 +8,7 @@ use std::os::fd::{AsRawFd, OwnedFd, RawFd};
 use std::sync::Arc;
 
 use super::channel::{self, ChannelReceiver, ChannelSender};
+use super::claims::Claims;
 use super::connection_id::{Keys, Owner};
 use super::route::{Directory, Router};
 use super::udp::Socket;
@@ -18,6 +19,7 @@ pub struct Sockets {
     listeners: Vec<Vec<Arc<Socket>>>,
     threads: u16,
     keys: Arc<Keys>,
+    claims: Claims,
     directory: Directory,
     /// Made a generation ahead: during a reload the old workers read packets that belong to the new ones.
     next: Channels,
@@ -64,7 +66,14 @@ impl Sockets {
         let listeners = listeners.into_iter().map(prepare).collect::<io::Result<_>>()?;
         let mut directory = Directory::new();
         let next = Channels::new(0, threads, &mut directory)?;
-        Ok(Self { listeners, threads, keys: Arc::new(Keys::generate()?), directory, next })
+        Ok(Self {
+            listeners,
+            threads,
+            keys: Arc::new(Keys::generate()?),
+            claims: Claims::share()?,
+            directory,
+            next,
+        })
     }
 
     /// Names its descriptors, which stay its own.
@@ -93,6 +102,7 @@ impl Sockets {
             listeners: parts.listeners.into_iter().map(prepare).collect::<io::Result<_>>()?,
             threads: u16::try_from(next.channels.len()).map_err(io::Error::other)?,
             keys: Arc::new(Keys::from_secret(secret)?),
+            claims: Claims::share()?,
             directory,
             next,
         })
@@ -118,7 +128,13 @@ impl Sockets {
             ThreadSockets {
                 listeners: self.listeners.iter().filter_map(listener).collect(),
                 channel,
-                router: Router { owner, keys: self.keys.clone(), directory: directory.clone(), spreads },
+                router: Router {
+                    owner,
+                    keys: self.keys.clone(),
+                    claims: self.claims,
+                    directory: directory.clone(),
+                    spreads,
+                },
             }
         };
         (0..).zip(own.channels).skip(threads.start).take(threads.len()).map(share).collect()
