@@ -59,7 +59,7 @@ impl Workers {
             stop_timeout: arguments.duration("stop-timeout")?.unwrap_or(Duration::from_secs(20)),
         };
         if workers.total_threads() > MAX_THREADS {
-            let cause = format_args!("--processes times --threads must be at most {MAX_THREADS}");
+            let cause = format!("--processes times --threads must be at most {MAX_THREADS}");
             return Err(Error::usage(cause));
         }
         Ok(workers)

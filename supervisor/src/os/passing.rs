@@ -8,7 +8,8 @@ use nix::sys::socket::{ControlMessage, ControlMessageOwned, MsgFlags, recvmsg, s
 
 /// Sends it with one byte, since a stream carries no empty message.
 pub fn send(socket: &UnixStream, descriptor: BorrowedFd) -> io::Result<()> {
-    let rights = [ControlMessage::ScmRights(&[descriptor.as_raw_fd()])];
+    let descriptors = [descriptor.as_raw_fd()];
+    let rights = [ControlMessage::ScmRights(&descriptors)];
     sendmsg::<()>(socket.as_raw_fd(), &[IoSlice::new(&[0])], &rights, MsgFlags::empty(), None)?;
     Ok(())
 }
