@@ -70,10 +70,14 @@ impl Bench {
             if events.is_empty() && wait > GLANCE {
                 continue;
             }
-            events.iter().for_each(|event| self.server.ready(event.token()));
-            self.handler.set_now(Instant::now());
-            self.server.turn(&mut self.handler);
+            self.turn(&events);
         }
+    }
+
+    fn turn(&mut self, events: &Events) {
+        events.iter().for_each(|event| self.server.ready(event.token()));
+        self.handler.set_now(Instant::now());
+        self.server.turn(&mut self.handler);
     }
 
     fn client(&self) -> Client {
@@ -107,9 +111,8 @@ impl Bench {
 
     /// Sends the first packet of a handshake, again after a Retry if need be, and then falls silent.
     fn abandon_handshake(&mut self, socket: &UdpSocket) {
-        let mut endpoint = quinn_proto::Endpoint::new(Arc::new(EndpointConfig::default()), None, false, None);
+        let Client { mut endpoint, mut connection, .. } = self.client();
         let (now, address, mut reply) = (Instant::now(), self.address, [0; 2048]);
-        let (_, mut connection) = endpoint.connect(now, self.client.clone(), address, "localhost").unwrap();
         // The socket also gets what the server repeats for earlier handshakes.
         while socket.recv(&mut reply).is_ok() {}
         loop {
@@ -188,8 +191,7 @@ fn a_drain_waits_for_a_handshake_that_goes_on() {
     client.turn();
     let mut events = Events::with_capacity(8);
     bench.poll.poll(&mut events, Some(PATIENCE)).unwrap();
-    events.iter().for_each(|event| bench.server.ready(event.token()));
-    bench.server.turn(&mut bench.handler);
+    bench.turn(&events);
     assert_eq!(bench.finish_handshake(client).end, None);
 }
 
