@@ -30,7 +30,7 @@ impl Resources {
         let mut memory = SharedMemory::default();
         let metrics = map_metrics(options, &mut memory)?;
         let logs = Logs::open(&options.reporting, metrics.events)?;
-        let sockets = Sockets::bind(&options.listen, options.workers.total_threads())?;
+        let sockets = Sockets::bind(&options.listen, options.workers.total_threads(), &mut memory)?;
         sockets.choose_congestion(&options.congestion)?;
         let keys = options.tls.as_ref().map(|tls| TlsKeys::new(tls, &mut memory)).transpose()?;
         let acme = options.acme.as_ref().map(|acme| Acme::open(acme, &mut memory)).transpose()?;
@@ -47,7 +47,7 @@ impl Resources {
         let mut memory = SharedMemory::inherit(regions.collect::<Result<_>>()?);
         let metrics = map_metrics(options, &mut memory)?;
         let logs = Logs::inherit(&options.reporting, metrics.events, handover.logs, imports)?;
-        let sockets = Sockets::inherit(handover.sockets, imports)?;
+        let sockets = Sockets::inherit(handover.sockets, imports, &mut memory)?;
         let keys = options.tls.as_ref().zip(handover.keys);
         let keys = keys.map(|(tls, keys)| TlsKeys::inherit(tls, &mut memory, keys)).transpose()?;
         let acme = options.acme.as_ref().map(|acme| Acme::open(acme, &mut memory)).transpose()?;

@@ -5,7 +5,7 @@ use std::os::unix::ffi::OsStrExt;
 
 use shared::cli::{Context, Error, Result};
 use socket2::Socket;
-use worker::{Kind, quic};
+use worker::{Kind, SharedMemory, quic};
 
 use super::{Endpoint, Sockets, UnixEndpoint};
 use crate::upgrade::handover::{self, Exports, Imports};
@@ -25,7 +25,11 @@ impl Sockets {
         handover::Sockets { tcp, unix, quic }
     }
 
-    pub fn inherit(handed: handover::Sockets, imports: &mut Imports) -> Result<Self> {
+    pub fn inherit(
+        handed: handover::Sockets,
+        imports: &mut Imports,
+        memory: &mut SharedMemory,
+    ) -> Result<Self> {
         let mut inherited = Self::default();
         for (kind, descriptors) in handed.tcp {
             let sockets: Vec<Socket> = imports.take_all(descriptors)?;
@@ -47,7 +51,7 @@ impl Sockets {
             let senders = senders.into_iter().map(|(number, group)| Ok((number, imports.take_all(group)?)));
             let senders = senders.collect::<Result<_>>()?;
             let parts = quic::Parts { listeners, secret, senders, receivers: imports.take_all(receivers)? };
-            inherited.quic = Some(quic::Sockets::from_parts(parts).context("cannot take over QUIC")?);
+            inherited.quic = Some(quic::Sockets::from_parts(parts, memory).context("cannot take over QUIC")?);
             inherited.quic_addresses = addresses;
         }
         Ok(inherited)

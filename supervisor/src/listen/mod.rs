@@ -13,7 +13,7 @@ use shared::cli::{Context, Error, Result};
 use shared::log;
 use socket2::{Domain, Socket, Type};
 use worker::quic::{self, Channels};
-use worker::{Kind, Listener};
+use worker::{Kind, Listener, SharedMemory};
 
 use self::address::Address;
 use self::unix::UnixEndpoint;
@@ -40,7 +40,7 @@ pub struct Endpoint {
 }
 
 impl Sockets {
-    pub fn bind(listen: &Listen, threads: usize) -> Result<Self> {
+    pub fn bind(listen: &Listen, threads: usize, memory: &mut SharedMemory) -> Result<Self> {
         Self::check(listen)?;
         let mut tcp = Vec::new();
         for bind in &listen.tcp {
@@ -57,7 +57,7 @@ impl Sockets {
                 udp.push(sockets.into_iter().map(UdpSocket::from).collect());
             }
         }
-        let quic = (!udp.is_empty()).then(|| quic::Sockets::new(udp, threads));
+        let quic = (!udp.is_empty()).then(|| quic::Sockets::share(udp, threads, memory));
         Ok(Self { tcp, unix, quic_addresses, quic: quic.transpose().context("cannot set up QUIC")? })
     }
 

@@ -144,23 +144,26 @@ mod tests {
 
     use super::*;
 
-    fn successor(memory: &SharedMemory) -> SharedMemory {
-        let copy = |(label, file): &(String, File)| (label.clone(), file.try_clone().unwrap());
-        SharedMemory::inherit(memory.regions().iter().map(copy).collect())
+    impl SharedMemory {
+        /// What the next program starts from in an upgrade.
+        pub(crate) fn successor(&self) -> Self {
+            let copy = |(label, file): &(String, File)| (label.clone(), file.try_clone().unwrap());
+            Self::inherit(self.regions().iter().map(copy).collect())
+        }
     }
 
     #[test]
     fn a_region_is_inherited_only_with_the_same_layout_and_size() {
         let mut old = SharedMemory::default();
         let (written, _) = old.map::<Counters>(2).unwrap();
-        let mut new = successor(&old);
+        let mut new = old.successor();
         let (larger, _) = new.map::<Counters>(3).unwrap();
         assert!(new.map::<TicketKeys>(2).unwrap().1 == Origin::Zeroed);
         let (same, _) = new.map::<Counters>(2).unwrap();
 
         written[1].body_bytes.add(7);
         assert_eq!((same[1].body_bytes.get(), larger[1].body_bytes.get()), (7, 0));
-        assert_eq!((new.discard_unused().count(), successor(&old).discard_unused().count()), (0, 1));
+        assert_eq!((new.discard_unused().count(), old.successor().discard_unused().count()), (0, 1));
     }
 
     /// Workers of an earlier release write these while a later supervisor reads them.

@@ -20,9 +20,9 @@ pub(crate) struct Claim(AtomicU64);
 pub struct Claims(&'static [Claim]);
 
 impl Claims {
-    /// For this process and all that it forks. An upgrade starts afresh.
-    pub fn share() -> io::Result<Self> {
-        Ok(Self(SharedMemory::default().map(SLOTS)?.0))
+    /// For this process and all that it forks. It keeps the claims that `memory` has inherited, if any.
+    pub fn share(memory: &mut SharedMemory) -> io::Result<Self> {
+        Ok(Self(memory.map(SLOTS)?.0))
     }
 
     /// Gives the owner of the ID with this `hash`: the first that was named for it, which may be `candidate`.
@@ -45,7 +45,7 @@ mod tests {
 
     #[test]
     fn the_first_claim_holds_until_another_id_takes_its_slot() {
-        let claims = Claims::share().unwrap();
+        let claims = Claims::share(&mut SharedMemory::default()).unwrap();
         let (old, new) =
             (Owner { generation: 0x1_ffff, thread: 3 }, Owner { generation: 0x2_0000, thread: 0 });
         for (hash, first, second) in [(1 << 32, old, new), (2 << 32, new, old), (1 << 32, new, old)] {

@@ -91,7 +91,8 @@ mod tests {
         let (senders, channels): (Vec<Vec<_>>, _) =
             (0..3).map(|_| (0..2).map(|_| channel::pair().unwrap()).unzip()).unzip();
         let (keys, directory) = (Arc::new(Keys::generate().unwrap()), Arc::new((0..).zip(senders).collect()));
-        let (owner, claims) = (Owner { generation: 1, thread: 0 }, Claims::share().unwrap());
+        let claims = Claims::share(&mut crate::SharedMemory::default()).unwrap();
+        let owner = Owner { generation: 1, thread: 0 };
         (Router { owner, keys, claims, directory, spreads }, channels)
     }
 

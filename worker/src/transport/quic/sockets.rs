@@ -12,6 +12,7 @@ use super::claims::Claims;
 use super::connection_id::{Keys, Owner};
 use super::route::{Directory, Router};
 use super::udp::Socket;
+use crate::SharedMemory;
 
 /// The UDP sockets, the keys, and the way to every thread's channel. It lasts as long as the supervisor.
 pub struct Sockets {
@@ -62,6 +63,15 @@ impl Sockets {
     /// `listeners` has a socket for each of a generation's `threads` at each address, or fewer where the
     /// system cannot spread packets over so many.
     pub fn new(listeners: Vec<Vec<UdpSocket>>, threads: usize) -> io::Result<Self> {
+        Self::share(listeners, threads, &mut SharedMemory::default())
+    }
+
+    /// The same, with what the threads share put in `memory`, for an upgrade to pass on.
+    pub fn share(
+        listeners: Vec<Vec<UdpSocket>>,
+        threads: usize,
+        memory: &mut SharedMemory,
+    ) -> io::Result<Self> {
         let threads = u16::try_from(threads).map_err(io::Error::other)?;
         let listeners = listeners.into_iter().map(prepare).collect::<io::Result<_>>()?;
         let mut directory = Directory::new();
@@ -70,7 +80,7 @@ impl Sockets {
             listeners,
             threads,
             keys: Arc::new(Keys::generate()?),
-            claims: Claims::share()?,
+            claims: Claims::share(memory)?,
             directory,
             next,
         })
@@ -89,7 +99,7 @@ impl Sockets {
     }
 
     /// Goes on after an upgrade, so that old and new workers forward each other's packets.
-    pub fn from_parts(parts: Parts<OwnedFd>) -> io::Result<Self> {
+    pub fn from_parts(parts: Parts<OwnedFd>, memory: &mut SharedMemory) -> io::Result<Self> {
         let senders = |group: Vec<OwnedFd>| group.into_iter().map(|fd| ChannelSender(fd.into())).collect();
         let directory: Directory =
             parts.senders.into_iter().map(|(generation, group)| (generation, senders(group))).collect();
@@ -102,7 +112,7 @@ impl Sockets {
             listeners: parts.listeners.into_iter().map(prepare).collect::<io::Result<_>>()?,
             threads: u16::try_from(next.channels.len()).map_err(io::Error::other)?,
             keys: Arc::new(Keys::from_secret(secret)?),
-            claims: Claims::share()?,
+            claims: Claims::share(memory)?,
             directory,
             next,
         })
@@ -151,4 +161,21 @@ impl Channels {
 
 fn prepare(group: Vec<impl Into<UdpSocket>>) -> io::Result<Vec<Arc<Socket>>> {
     group.into_iter().map(|socket| Socket::new(socket.into()).map(Arc::new)).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_hello_keeps_its_owner_through_an_upgrade() {
+        let mut memory = SharedMemory::default();
+        let old = Sockets::share(Vec::new(), 0, &mut memory).unwrap();
+        let (secret, senders) = (old.to_parts().secret, vec![(0, Vec::new())]);
+        let parts = Parts { listeners: Vec::new(), secret, senders, receivers: Vec::new() };
+        let new = Sockets::from_parts(parts, &mut memory.successor()).unwrap();
+
+        let [first, second] = [0, 1].map(|generation| Owner { generation, thread: 0 });
+        assert_eq!([old.claims.settle(1 << 32, first), new.claims.settle(1 << 32, second)], [first; 2]);
+    }
 }
