@@ -50,6 +50,8 @@ def conditions(options, packages, theft):
     table.add("processor", f"{model[1] if model else platform.machine()}, {os.cpu_count()} cores")
     table.add("time stolen by the hypervisor", f"{theft.share():.1%} of the whole run")
     table.add("kernel", f"Linux {platform.release()}")
+    congestion = Path("/proc/sys/net/ipv4/tcp_congestion_control").read_text().strip()
+    table.add("TCP's congestion control on loopback", congestion)
     table.add("compiler", output("rustc", "--version").strip())
     table.add(
         "rounds", f"the median of {options.rounds}, of {options.seconds:g} s each, after one to warm up"
