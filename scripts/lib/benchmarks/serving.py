@@ -6,7 +6,7 @@ import statistics
 import sys
 
 from . import workloads
-from .contenders import OURS, can_serve
+from .contenders import OURS, PEERS, can_serve
 from .loads import Session
 from .report import Table, figure
 from .theft import quietest
@@ -71,20 +71,19 @@ def comparison(title, candidates, results):
     for workload in measured:
         figures = results[workload.name]
         cells = [workload.name, workload.description, *(figure(figures.get(name)) for name in servers)]
+        if best := lead_over((*PEERS, *workloads.QUIC_PEERS), figures):
+            cells.append("{:.2f} over {}".format(*best))
+        table.add(*cells)
         for rivals, target in workload.targets:
-            rival = min((name for name in rivals if name in figures), key=figures.get, default=None)
-            if rival and OURS in figures:
-                lead = figures[rival] / figures[OURS]
-                table.judge(
-                    lead >= target,
-                    *cells,
-                    f"{lead:.2f} over {rival}",
-                    target=f"{workload.name}: a lead of {target:g}",
-                )
-            else:
-                table.add(*cells)
-            cells = [""] * len(cells)
+            if best := lead_over(rivals, figures):
+                table.expect(best[0] >= target, f"{workload.name}: a lead of {target:g} over {best[1]}")
     return table
+
+
+def lead_over(rivals: tuple[str, ...], figures: dict[str, float]) -> tuple[float, str] | None:
+    """Our lead over the best of those rivals that were measured, and its name."""
+    rival = min((name for name in rivals if name in figures), key=figures.get, default=None)
+    return (figures[rival] / figures[OURS], rival) if rival and OURS in figures else None
 
 
 def overheads(small):

@@ -77,7 +77,8 @@ class Comparison(Table):
     def __init__(self, title: str, options: argparse.Namespace, *variants: str, best: Callable = min) -> None:
         everyone = (OURS, *variants, "baseline", "nginx", "h2o", "caddy", "gtlsserver")
         self.servers, self.best = [name for name in everyone if name in options.servers], best
-        super().__init__(title, "", *self.servers, "lead")
+        has_peer = any(name in peers for peers in PEERS.values() for name in self.servers)
+        super().__init__(title, "", *self.servers, *["lead"] * has_peer)
 
     def compare(self, protocol: str, row: str, figures: dict[str, float], lead: float | None = None) -> None:
         cells = [f"{protocol}: {row}", *(figure(figures.get(name)) for name in self.servers)]
