@@ -3,10 +3,12 @@
 import os
 import platform
 import re
+from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
 from ..harness.system import output
+from .contenders import OURS
 
 
 class Verdict(NamedTuple):
@@ -42,6 +44,16 @@ def figure(value):
         return ""
     decimals = sum(value < limit for limit in (99.95, 9.995, 0.9995))
     return f"{value:,.{decimals}f}"
+
+
+def lead_over(
+    rivals: tuple[str, ...], figures: dict[str, float], best: Callable = min
+) -> tuple[float, str] | None:
+    """Our lead over the best of those rivals that were measured, and its name."""
+    rival = best((name for name in rivals if name in figures), key=figures.get, default=None)
+    if rival is None or OURS not in figures:
+        return None
+    return (figures[rival] / figures[OURS] if best is min else figures[OURS] / figures[rival]), rival
 
 
 def conditions(options, packages, theft):

@@ -8,7 +8,7 @@ import sys
 from . import workloads
 from .contenders import OURS, PEERS, can_serve
 from .loads import Session
-from .report import Table, figure
+from .report import Table, figure, lead_over
 from .theft import quietest
 
 # Each is (what, server, baseline, the most that it may cost over the baseline), on `small`.
@@ -78,12 +78,6 @@ def comparison(title, candidates, results):
             if best := lead_over(rivals, figures):
                 table.expect(best[0] >= target, f"{workload.name}: a lead of {target:g} over {best[1]}")
     return table
-
-
-def lead_over(rivals: tuple[str, ...], figures: dict[str, float]) -> tuple[float, str] | None:
-    """Our lead over the best of those rivals that were measured, and its name."""
-    rival = min((name for name in rivals if name in figures), key=figures.get, default=None)
-    return (figures[rival] / figures[OURS], rival) if rival and OURS in figures else None
 
 
 def overheads(small):

@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterator
 from ...harness.chromium import Chromium
 from ...harness.server import Endpoint
 from ..contenders import OURS, Stage
-from ..report import Table, figure
+from ..report import Table, figure, lead_over
 from ..workloads import Workload
 from . import content, network, transfers, visits
 from .network import Link
@@ -82,12 +82,10 @@ class Comparison(Table):
 
     def compare(self, protocol: str, row: str, figures: dict[str, float], lead: float | None = None) -> None:
         cells = [f"{protocol}: {row}", *(figure(figures.get(name)) for name in self.servers)]
-        rival = self.best(
-            (name for name in PEERS[protocol] if name in figures), key=figures.get, default=None
-        )
-        if rival is None or OURS not in figures:
+        found = lead_over(PEERS[protocol], figures, self.best)
+        if found is None:
             return self.add(*cells)
-        ratio = figures[rival] / figures[OURS] if self.best is min else figures[OURS] / figures[rival]
+        ratio, rival = found
         self.add(*cells, f"{ratio:.2f} over {rival}")
         if lead is not None:
             self.expect(ratio >= lead, f"{cells[0]}: a lead of {lead:.3g}")
