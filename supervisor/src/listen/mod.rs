@@ -57,7 +57,7 @@ impl Sockets {
                 udp.push(sockets.into_iter().map(UdpSocket::from).collect());
             }
         }
-        let quic = (!udp.is_empty()).then(|| quic::Sockets::new(udp, threads, memory));
+        let quic = (!udp.is_empty()).then(|| quic::Sockets::share(udp, threads, memory));
         Ok(Self { tcp, unix, quic_addresses, quic: quic.transpose().context("cannot set up QUIC")? })
     }
 

@@ -61,8 +61,15 @@ pub struct Parts<Fd> {
 
 impl Sockets {
     /// `listeners` has a socket for each of a generation's `threads` at each address, or fewer where the
-    /// system cannot spread packets over so many. What the threads share goes in `memory`, for an upgrade to pass on.
-    pub fn new(
+    /// system cannot spread packets over so many.
+    ///
+    /// It is released as `Switchboard::new`, so its signature stays.
+    pub fn new(listeners: Vec<Vec<UdpSocket>>, threads: usize) -> io::Result<Self> {
+        Self::share(listeners, threads, &mut SharedMemory::default())
+    }
+
+    /// The same, with what the threads share put in `memory`, for an upgrade to pass on.
+    pub fn share(
         listeners: Vec<Vec<UdpSocket>>,
         threads: usize,
         memory: &mut SharedMemory,
@@ -165,7 +172,7 @@ mod tests {
     #[test]
     fn a_hello_keeps_its_owner_through_an_upgrade() {
         let mut memory = SharedMemory::default();
-        let old = Sockets::new(Vec::new(), 0, &mut memory).unwrap();
+        let old = Sockets::share(Vec::new(), 0, &mut memory).unwrap();
         let (secret, senders) = (old.to_parts().secret, vec![(0, Vec::new())]);
         let parts = Parts { listeners: Vec::new(), secret, senders, receivers: Vec::new() };
         let new = Sockets::from_parts(parts, &mut memory.successor()).unwrap();

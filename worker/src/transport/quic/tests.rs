@@ -15,7 +15,7 @@ use super::{Server, Sockets};
 use crate::http::h3::Code;
 use crate::http::testing;
 use crate::transport::tls::{Algorithm, Certificate, Protocols, Tickets, Tls};
-use crate::{Handler, Settings, SharedMemory, Timeouts};
+use crate::{Handler, Settings, Timeouts};
 
 const PATIENCE: Duration = Duration::from_secs(60);
 
@@ -37,7 +37,7 @@ impl Bench {
     fn new(timeouts: Option<Timeouts>) -> Self {
         let socket = socket();
         let address = socket.local_addr().unwrap();
-        let mut sockets = Sockets::new(vec![vec![socket]], 1, &mut SharedMemory::default()).unwrap();
+        let mut sockets = Sockets::new(vec![vec![socket]], 1).unwrap();
         let channels = sockets.next_generation().unwrap();
         let share = sockets.into_threads(channels, 0..1).remove(0);
 
