@@ -8,21 +8,31 @@ use shared::cli::{Arguments, Context, Error, Flag, Group, Program, Result};
 use shared::log::{self, Level};
 
 use crate::body::compress;
-use crate::pack::{check_strict, output};
-use crate::platform::{self, Platform};
+use crate::cache;
+use crate::diagnostics::Diagnostics;
+use crate::dialect::{Dialect, PLATFORM_CACHE_CONTROL};
+use crate::options::Options;
+use crate::pack::{check_strict, pack};
+use crate::release::settings::{CachePolicy, Settings};
+use crate::report::changes::Changes;
 use crate::report::progress::Style;
 use crate::site::listing;
 use crate::sources::ignore::Verdict;
-use crate::{Options, cache, release};
+use crate::write::output;
 
 const MAX_THREADS: usize = 1024;
+
+const MAX_KEPT_RELEASES: u32 = 1_000;
+
+/// The value that turns off a flag which takes one.
+const OFF: &str = "false";
 
 pub const PROGRAM: Program = Program {
     name: "kawipiko-archiver",
     summary: "Packs a site folder into one archive, for kawipiko-server to serve.",
     usage: &["--sources DIR --archive FILE [FLAG]..."],
     operands: 0,
-    groups: &[FILES, COMPRESSION, CONVENTIONS, PLATFORM, release::FLAGS, RUNNING],
+    groups: &[FILES, COMPRESSION, CONVENTIONS, PLATFORM, RELEASES, RUNNING],
     manual: &[include_str!("../../man/kawipiko-archiver.1"), include_str!("../../man/kawipiko-site.5")],
 };
 
@@ -99,6 +109,18 @@ pub const PLATFORM: Group = Group {
     ],
 };
 
+const RELEASES: Group = Group {
+    title: "Releases",
+    flags: &[
+        Flag::value("cache-policy", "POLICY", "fixed: an hour; auto: a year if fingerprinted, else no-cache"),
+        Flag::value("previous", "FILE", "the archive of the release that this one replaces"),
+        Flag::value("keep-releases", "N", "keep the fingerprinted files of N earlier releases (default: 5)"),
+        Flag::switch("include-last-modified", "send the date on which each path's content last changed"),
+        Flag::switch("deltas", "also store fingerprinted files as deltas from their predecessors"),
+        Flag::switch("dictionary", "also store pages compressed with one shared dictionary, if that pays"),
+    ],
+};
+
 const RUNNING: Group = Group {
     title: "Running",
     flags: &[
@@ -126,11 +148,7 @@ pub fn run_pack(arguments: Arguments) -> Result<()> {
     for (flag, cache) in
         [("sources-cache", &mut options.sources_cache), ("compress-cache", &mut options.compress_cache)]
     {
-        match arguments.raw(flag) {
-            None => cache.clone_from(&default),
-            Some(value) if value == "false" => *cache = None,
-            Some(_) => {}
-        }
+        *cache = setting(&arguments, flag, || default.clone(), || Ok(arguments.path(flag)))?;
     }
     pack_and_report(&arguments, &options)
 }
@@ -140,9 +158,9 @@ fn pack_and_report(arguments: &Arguments, options: &Options) -> Result<()> {
         log::set_level(Level::Debug);
     }
     output::clean_up_on_interrupt().context("cannot handle signals")?;
-    let summary = crate::pack(options)?;
+    let summary = pack(options)?;
     log::info!("{summary}");
-    summary.changes.iter().flat_map(release::Changes::lines).for_each(|line| log::info!("{line}"));
+    summary.changes.iter().flat_map(Changes::lines).for_each(|line| log::info!("{line}"));
     Ok(())
 }
 
@@ -155,30 +173,35 @@ pub fn options(arguments: &Arguments) -> Result<Options> {
 /// Changes `defaults` as the flags of [`PLATFORM`] say.
 pub fn adjust_platform(defaults: Options, arguments: &Arguments) -> Result<Options> {
     let options = Options { strict: arguments.switch("strict"), ..defaults };
-    let platform = match (arguments.value("platform", Platform::parse)?, arguments.path("platform-config")) {
+    let dialect = match (arguments.value("platform", Dialect::platform)?, arguments.path("platform-config")) {
         (None, None) => return Ok(options),
-        (Some(Platform::Cloudflare), Some(_)) => {
+        (Some(Dialect::Cloudflare), Some(_)) => {
             return Err(Error::usage(
                 "--platform-config names a netlify.toml, which Cloudflare Pages does not read",
             ));
         }
         (Some(platform), None) => platform,
-        (_, config) => Platform::Netlify(config),
+        (_, config) => Dialect::Netlify(config),
     };
-    let (platform, cache_control) = (Some(platform), Some(platform::CACHE_CONTROL));
-    Ok(Options { platform, cache_control, etag: true, slash_redirects: false, ..options })
+    let cache_control = Some(PLATFORM_CACHE_CONTROL);
+    Ok(Options { dialect, cache_control, etag: true, slash_redirects: false, ..options })
 }
 
 /// Changes `defaults` where a flag says so.
 fn adjust(defaults: Options, arguments: &Arguments) -> Result<Options> {
-    let (warnings, defaults) = (log::warnings(), adjust_platform(defaults, arguments)?);
+    let mut defaults = adjust_platform(defaults, arguments)?;
     let mut naming = ["exclude-index", "exclude-strip", "exclude-slash-redirects"].into_iter();
-    if let Some(flag) = naming.find(|flag| arguments.switch(flag) && defaults.platform.is_some()) {
+    if let Dialect::Native(conventions) = &mut defaults.dialect {
+        conventions.index = !arguments.switch("exclude-index");
+        conventions.strip = !arguments.switch("exclude-strip");
+    } else if let Some(flag) = naming.find(|flag| arguments.switch(flag)) {
         return Err(Error::usage(format!(
             "--{flag} does not go with --platform, which decides the paths of a file"
         )));
     }
-    let methods = arguments.value("compress", compress::parse_methods)?;
+    let methods = arguments.value("compress", |list| {
+        compress::parse_methods(list.split(',').map(str::trim).filter(|&name| name != OFF))
+    })?;
     let methods = methods.unwrap_or_else(|| defaults.methods.clone());
     let mut options = Options {
         methods: arguments
@@ -190,16 +213,17 @@ fn adjust(defaults: Options, arguments: &Arguments) -> Result<Options> {
         precompressed: arguments.explicit_switch("include-precompressed").unwrap_or(defaults.precompressed),
         sources_cache: arguments.path("sources-cache"),
         compress_cache: arguments.path("compress-cache"),
-        index: !arguments.switch("exclude-index"),
-        strip: !arguments.switch("exclude-strip"),
         slash_redirects: defaults.slash_redirects && !arguments.switch("exclude-slash-redirects"),
-        listings: arguments
-            .value("folder-listing", listing::Format::parse)?
-            .unwrap_or(arguments.switch("include-folder-listing").then_some(listing::Format::Json)),
+        listings: setting(
+            arguments,
+            "folder-listing",
+            || arguments.switch("include-folder-listing").then_some(listing::Format::Json),
+            || arguments.value("folder-listing", listing::Format::parse),
+        )?,
         paths_index: !arguments.switch("exclude-paths-index"),
         cache_control: defaults.cache_control.filter(|_| !arguments.switch("exclude-cache")),
         etag: arguments.explicit_switch("include-etag").unwrap_or(defaults.etag),
-        release: defaults.release.adjusted(arguments)?,
+        release: adjust_release(&defaults.release, arguments)?,
         threads: arguments.number("threads", 1..=MAX_THREADS)?.unwrap_or(defaults.threads),
         progress: progress_style(arguments),
         ..defaults
@@ -220,10 +244,45 @@ fn adjust(defaults: Options, arguments: &Arguments) -> Result<Options> {
             )));
         }
     }
+    let diagnostics = Diagnostics::default();
     if options.methods.is_empty() && arguments.raw("compress-level").is_some() {
-        log::warn!("--compress-level has no effect without a compressor in --compress");
+        diagnostics.warn("--compress-level has no effect without a compressor in --compress");
     }
-    check_strict(&options, warnings).map(|()| options)
+    check_strict(&options, &diagnostics).map(|()| options)
+}
+
+fn adjust_release(defaults: &Settings, arguments: &Arguments) -> Result<Settings> {
+    let switch = |flag, default| arguments.explicit_switch(flag).unwrap_or(default);
+    let policy = || arguments.value("cache-policy", CachePolicy::parse);
+    let keep = || arguments.number("keep-releases", 0..=MAX_KEPT_RELEASES);
+    Ok(Settings {
+        cache_policy: setting(arguments, "cache-policy", || Some(defaults.cache_policy), policy)?
+            .unwrap_or(CachePolicy::Fixed),
+        previous: setting(
+            arguments,
+            "previous",
+            || defaults.previous.clone(),
+            || Ok(arguments.path("previous")),
+        )?,
+        keep: setting(arguments, "keep-releases", || Some(defaults.keep), keep)?.unwrap_or(0),
+        last_modified: switch("include-last-modified", defaults.last_modified),
+        deltas: switch("deltas", defaults.deltas),
+        dictionary: switch("dictionary", defaults.dictionary),
+    })
+}
+
+/// The value of a flag that can be turned [off](OFF), which gives nothing.
+fn setting<T>(
+    arguments: &Arguments,
+    flag: &str,
+    default: impl FnOnce() -> Option<T>,
+    parse: impl FnOnce() -> Result<Option<T>>,
+) -> Result<Option<T>> {
+    match arguments.raw(flag) {
+        None => Ok(default()),
+        Some(value) if value == OFF => Ok(None),
+        Some(_) => parse(),
+    }
 }
 
 fn progress_style(arguments: &Arguments) -> Style {

@@ -1,29 +1,40 @@
 //! Packs a site folder into an archive, and looks inside archives.
 //!
-//! | module | job |
-//! | --- | --- |
-//! | `sources` | lists the files |
-//! | `site`, `rules` | decide which paths they answer, and with which headers |
-//! | `platform` | does the same for a site written for Netlify or Cloudflare Pages |
-//! | `body`, `cache` | compress their content, and remember the result between runs |
-//! | `release` | compares them with the previous release: caching, dates, kept files and dictionaries |
-//! | `pack` | takes each file through those steps, and writes the archive |
-//! | `report` | shows progress and the summary |
+//! A pack has three stages, and data flows only forwards:
+//!
+//! | stage | modules | job |
+//! | --- | --- | --- |
+//! | plan | `sources` | lists the files |
+//! | | `dialect`, over `site` and `rules` | decides which paths they answer, and reads the rules files |
+//! | | `plan` | lists every resource of the archive, and chooses headers |
+//! | prepare | `prepare`, over `load` and `encode` | gets each resource's content, and compresses it |
+//! | write | `write` | stores the results, in the order of the plan |
+//!
+//! `pack` runs them. `body` holds the compressors and minifiers, `cache` remembers their results, and `release` compares
+//! with the previous archive.
 
 mod body;
 mod cache;
 pub mod command;
+mod diagnostics;
+mod dialect;
+mod encode;
 pub mod inspect;
+mod load;
 mod options;
 mod os;
 mod pack;
-mod platform;
+mod pipeline;
+mod plan;
+mod prepare;
+mod recorder;
 mod release;
 mod report;
 mod rules;
 mod site;
 mod sources;
 mod watch;
+mod write;
 
 pub use options::Options;
 pub use pack::pack;

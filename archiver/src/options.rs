@@ -4,14 +4,18 @@ use std::num::NonZeroUsize;
 use std::path::PathBuf;
 
 use crate::body::compress::Method;
-use crate::platform::Platform;
-use crate::release;
+use crate::dialect::Dialect;
+use crate::release::settings::Settings;
 use crate::report::progress::Style;
 use crate::site::listing;
+use crate::site::native::Conventions;
 use crate::sources::ignore::Filter;
 
 /// A larger file is a download or a video. The strongest brotli would spend many minutes on it, mostly for nothing.
 const MAX_COMPRESSED: u64 = 64 << 20;
+
+/// Those of the Go program.
+const CONVENTIONS: Conventions = Conventions { index: true, strip: true, error_folder: false };
 
 /// The settings of one pack. [`command::options`](crate::command::options) makes them from flags.
 #[derive(Clone, Debug)]
@@ -36,18 +40,13 @@ pub struct Options {
     pub(crate) sources_cache: Option<PathBuf>,
     pub(crate) compress_cache: Option<PathBuf>,
 
-    /// The host whose conventions replace ours.
-    pub(crate) platform: Option<Platform>,
-    pub(crate) index: bool,
-    pub(crate) strip: bool,
+    pub(crate) dialect: Dialect,
     pub(crate) slash_redirects: bool,
-    /// Whether `404/index.html` does the job of a missing `404.html`.
-    pub(crate) error_folder: bool,
     pub(crate) listings: Option<listing::Format>,
     pub(crate) paths_index: bool,
     pub(crate) cache_control: Option<&'static str>,
     pub(crate) etag: bool,
-    pub(crate) release: release::Settings,
+    pub(crate) release: Settings,
 
     /// Whether a warning fails the pack.
     pub(crate) strict: bool,
@@ -73,16 +72,13 @@ impl Options {
             precompressed: false,
             sources_cache: None,
             compress_cache: None,
-            platform: None,
-            index: true,
-            strip: true,
+            dialect: Dialect::Native(CONVENTIONS),
             slash_redirects: true,
-            error_folder: false,
             listings: None,
             paths_index: true,
             cache_control: Some("public, immutable, max-age=3600"),
             etag: false,
-            release: release::Settings::OFF,
+            release: Settings::OFF,
             strict: false,
             threads: std::thread::available_parallelism().map_or(1, NonZeroUsize::get),
             progress: Style::Silent,
@@ -93,7 +89,7 @@ impl Options {
     /// The defaults of `kawipiko pack`, without its progress bar and its caches.
     pub fn recommended(sources: impl Into<PathBuf>, archive: impl Into<PathBuf>) -> Self {
         let archive = archive.into();
-        let release = release::Settings::recommended(archive.clone());
+        let release = Settings::recommended(archive.clone());
         Self {
             methods: Method::recommended(),
             max_compressed: MAX_COMPRESSED,
@@ -116,12 +112,8 @@ impl Options {
 
     /// The conventions of `kawipiko pack` and `kawipiko serve`, where they are not those of the Go program.
     fn modern(sources: impl Into<PathBuf>, archive: impl Into<PathBuf>) -> Self {
-        Self { filter: Filter::keeping_hashes(), error_folder: true, ..Self::new(sources, archive) }
-    }
-
-    /// The file outside `_redirects` and `_headers` that holds rules.
-    pub(crate) fn platform_config(&self) -> Option<PathBuf> {
-        self.platform.as_ref()?.config(&self.sources)
+        let dialect = Dialect::Native(Conventions { error_folder: true, ..CONVENTIONS });
+        Self { filter: Filter::keeping_hashes(), dialect, ..Self::new(sources, archive) }
     }
 
     /// The files that a pack writes or withholds, which are never part of the site.

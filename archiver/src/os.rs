@@ -3,25 +3,21 @@
 
 use std::fs::File;
 use std::io;
-use std::os::fd::AsRawFd;
 use std::sync::{Mutex, PoisonError};
 
 use libc::c_int;
-// With glibc on a 32-bit system, the plain call takes an offset of 32 bits.
-#[cfg(not(all(target_os = "linux", target_env = "gnu")))]
-use libc::pread;
-#[cfg(all(target_os = "linux", target_env = "gnu"))]
-use libc::pread64 as pread;
-use nix::errno::Errno;
+use rustix::buffer::spare_capacity;
+use rustix::fs::FlockOperation;
+use rustix::io::retry_on_intr;
 
-pub(crate) use system::{create_unnamed, link_unnamed, sizes_pages_by_first_write, start_write_back};
+pub(crate) use system::{create_unnamed, link_unnamed, start_write_back};
 
 /// An exclusive `flock` on a file, held until dropped.
 pub(crate) struct Lock<'a>(&'a File);
 
 impl<'a> Lock<'a> {
     pub fn exclusive(file: &'a File) -> io::Result<Self> {
-        flock(file, libc::LOCK_EX).map(|()| Self(file))
+        flock(file, FlockOperation::LockExclusive).map(|()| Self(file))
     }
 
     /// Maps the locked file. The mapping must not outlive the lock.
@@ -35,7 +31,7 @@ impl<'a> Lock<'a> {
 impl Drop for Lock<'_> {
     fn drop(&mut self) {
         // Unlocking an open file does not fail, and closing it would unlock it too.
-        let _ = flock(self.0, libc::LOCK_UN);
+        let _ = flock(self.0, FlockOperation::Unlock);
     }
 }
 
@@ -48,7 +44,7 @@ impl Readers {
         let count = || self.0.lock().unwrap_or_else(PoisonError::into_inner);
         let mut readers = count();
         if *readers == 0 {
-            flock(file, libc::LOCK_SH)?;
+            flock(file, FlockOperation::LockShared)?;
         }
         *readers += 1;
         drop(readers);
@@ -58,7 +54,7 @@ impl Readers {
         let mut readers = count();
         *readers -= 1;
         if *readers == 0 {
-            flock(file, libc::LOCK_UN)?;
+            flock(file, FlockOperation::Unlock)?;
         }
         Ok(result)
     }
@@ -68,17 +64,12 @@ impl Readers {
 pub(crate) fn read_at(file: &File, offset: u64, length: usize) -> io::Result<Vec<u8>> {
     let mut bytes = Vec::with_capacity(length);
     while bytes.len() < length {
-        let (done, room) = (bytes.len(), bytes.spare_capacity_mut().as_mut_ptr().cast());
-        // SAFETY: the capacity is at least `length`, so there is room for the rest.
-        let read = unsafe { pread(file.as_raw_fd(), room, length - done, (offset + done as u64) as _) };
-        match Errno::result(read) {
-            Ok(0) => return Err(io::ErrorKind::UnexpectedEof.into()),
-            // SAFETY: the kernel has filled that many more bytes.
-            Ok(read) => unsafe { bytes.set_len(done + read as usize) },
-            Err(Errno::EINTR) => {}
-            Err(error) => return Err(error.into()),
+        let next = offset + bytes.len() as u64;
+        if retry_on_intr(|| rustix::io::pread(file, spare_capacity(&mut bytes), next))? == 0 {
+            return Err(io::ErrorKind::UnexpectedEof.into());
         }
     }
+    bytes.truncate(length);
     Ok(bytes)
 }
 
@@ -126,15 +117,8 @@ pub(crate) fn trim_heap() {
     };
 }
 
-fn flock(file: &File, operation: c_int) -> io::Result<()> {
-    // SAFETY: the call takes no pointer, and `file` keeps the descriptor open.
-    while unsafe { libc::flock(file.as_raw_fd(), operation) } != 0 {
-        let error = io::Error::last_os_error();
-        if error.kind() != io::ErrorKind::Interrupted {
-            return Err(error);
-        }
-    }
-    Ok(())
+fn flock(file: &File, operation: FlockOperation) -> io::Result<()> {
+    Ok(retry_on_intr(|| rustix::fs::flock(file, operation))?)
 }
 
 #[cfg(target_os = "linux")]
@@ -146,7 +130,6 @@ mod system {
     use std::path::{Path, PathBuf};
 
     use nix::fcntl::{AT_FDCWD, AtFlags};
-    use nix::sys::statfs::{EXT4_SUPER_MAGIC, fstatfs};
 
     /// Creates a file in `folder` that vanishes with the process, however that ends, unless it is linked.
     pub fn create_unnamed(folder: &Path) -> Option<File> {
@@ -165,13 +148,6 @@ mod system {
         unsafe {
             libc::sync_file_range(file.as_raw_fd(), offset as _, length as _, libc::SYNC_FILE_RANGE_WRITE)
         };
-    }
-
-    /// Whether the file is cached in large folios, each as large as the write that made it: ext4 since Linux 6.16.
-    pub fn sizes_pages_by_first_write(file: &File) -> bool {
-        let release = std::fs::read_to_string("/proc/sys/kernel/osrelease").unwrap_or_default();
-        let version = release.split(['.', '-']).map_while(|number| number.parse::<u32>().ok());
-        version.ge([6, 16]) && fstatfs(file).is_ok_and(|system| system.filesystem_type() == EXT4_SUPER_MAGIC)
     }
 
     fn proc_link(file: &File) -> PathBuf {
@@ -195,8 +171,4 @@ mod system {
     }
 
     pub fn start_write_back(_file: &File, _offset: u64, _length: u64) {}
-
-    pub fn sizes_pages_by_first_write(_file: &File) -> bool {
-        false
-    }
 }

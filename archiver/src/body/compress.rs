@@ -26,11 +26,10 @@ enum Algorithm {
     Brotli,
 }
 
-/// Parses `--compress`, as in `brotli,gzip`. The order given makes no difference to the result.
-pub(crate) fn parse_methods(list: &str) -> Result<Vec<Method>, String> {
+/// Parses the names in `--compress`. The order given makes no difference to the result.
+pub(crate) fn parse_methods<'a>(names: impl IntoIterator<Item = &'a str>) -> Result<Vec<Method>, String> {
     let mut methods: Vec<Method> = Vec::new();
-    for name in list.split(',').map(str::trim).filter(|name| !matches!(*name, "identity" | "none" | "false"))
-    {
+    for name in names.into_iter().filter(|name| !matches!(*name, "identity" | "none")) {
         let algorithm = Algorithm::named(name)?;
         let method = Method { algorithm, level: algorithm.strongest_level() };
         if methods.iter().any(|other| other.encoding() == method.encoding() && *other != method) {
@@ -299,6 +298,7 @@ mod tests {
 
     #[test]
     fn lists_and_levels_are_parsed() {
+        let parse_methods = |list: &str| parse_methods(list.split(',').map(str::trim));
         let both = parse_methods("br, identity,gz").unwrap();
         let levels =
             |list| with_levels(&both, list).map(|it| it.iter().map(|it| it.level).collect::<Vec<_>>());

@@ -19,10 +19,10 @@ const FILE_BUFFER: usize = 256 << 10;
 pub(crate) struct Content {
     pub digest: Digest,
     pub length: u64,
-    pub place: Place,
+    pub storage: Storage,
 }
 
-pub(crate) enum Place {
+pub(crate) enum Storage {
     Memory(Vec<u8>),
     /// From this offset on.
     File(File, u64),
@@ -38,7 +38,7 @@ impl Content {
     /// A `digest` that is given is trusted; one that is not is computed.
     pub fn from_bytes(bytes: Vec<u8>, digest: Option<Digest>) -> Self {
         let digest = digest.unwrap_or_else(|| Sha256::digest(&bytes).into());
-        Self { digest, length: bytes.len() as u64, place: Place::Memory(bytes) }
+        Self { digest, length: bytes.len() as u64, storage: Storage::Memory(bytes) }
     }
 
     /// The first `length` bytes of `file`, which is read again later if they are many.
@@ -52,24 +52,29 @@ impl Content {
             return Ok(Self::from_bytes(os::read_at(file, offset, length as usize)?, digest));
         }
         let digest = digest.map_or_else(|| hash(read_part(file, offset, length)), Ok)?;
-        Ok(Self { digest, length, place: Place::File(file.try_clone()?, offset) })
+        Ok(Self { digest, length, storage: Storage::File(file.try_clone()?, offset) })
     }
 
     pub fn reader(&self) -> io::Result<Box<dyn Read + '_>> {
-        Ok(match &self.place {
-            Place::Memory(bytes) => Box::new(&bytes[..]),
-            Place::File(file, offset) => Box::new(read_part(file, *offset, self.length)),
+        Ok(match &self.storage {
+            Storage::Memory(bytes) => Box::new(&bytes[..]),
+            Storage::File(file, offset) => Box::new(read_part(file, *offset, self.length)),
         })
+    }
+
+    /// All of a content that is known to be small.
+    pub fn bytes(&self) -> io::Result<Cow<'_, [u8]>> {
+        self.part(0, usize::MAX)
     }
 
     /// Up to `length` bytes from `offset`.
     pub fn part(&self, offset: u64, length: usize) -> io::Result<Cow<'_, [u8]>> {
         let length = self.length.saturating_sub(offset).min(length as u64) as usize;
-        match &self.place {
-            Place::Memory(bytes) => {
+        match &self.storage {
+            Storage::Memory(bytes) => {
                 Ok(bytes.get(offset as usize..).map_or(&[][..], |rest| &rest[..length]).into())
             }
-            Place::File(file, start) => os::read_at(file, start + offset, length).map(Cow::Owned),
+            Storage::File(file, start) => os::read_at(file, start + offset, length).map(Cow::Owned),
         }
     }
 }

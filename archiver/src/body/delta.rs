@@ -7,8 +7,7 @@ use std::sync::{LazyLock, OnceLock};
 use shared::archive::{Digest, dcz};
 use zstd::zstd_safe::{self, CCtx, CDict, CParameter, DCtx};
 
-use super::content::{Content, MAX_IN_MEMORY};
-use crate::cache::Caches;
+use super::content::MAX_IN_MEMORY;
 
 /// The strongest level whose window stays within the 8 MiB that every client must allow.
 const LEVEL: i32 = 19;
@@ -37,19 +36,14 @@ impl<'a> Dictionary<'a> {
         Self { digest, bytes, tables: Some(OnceLock::new()) }
     }
 
-    /// `content` in `dcz`, from the cache if it is there.
-    pub fn delta(&self, content: &Content, caches: &Caches) -> io::Result<Content> {
+    /// Names all that decides the output, for the cache.
+    pub fn recipe(&self) -> String {
         let usage = if self.tables.is_some() { "shared" } else { "prefix" };
-        let recipe = format!("{} {usage} {}", recipe(), hex(&self.digest));
-        if let Some(Some(delta)) = caches.compressed(&content.digest, &recipe) {
-            return Ok(delta);
-        }
-        let delta = Content::from_bytes(self.compress(&content.part(0, MAX_SIZE as usize)?)?, None);
-        caches.remember_compressed(&content.digest, &recipe, Some(&delta))?;
-        Ok(delta)
+        format!("{} {usage} {}", recipe(), hex(&self.digest))
     }
 
-    fn compress(&self, content: &[u8]) -> io::Result<Vec<u8>> {
+    /// `content` in `dcz`.
+    pub fn compress(&self, content: &[u8]) -> io::Result<Vec<u8>> {
         let mut context = CCtx::create();
         context.set_parameter(CParameter::CompressionLevel(LEVEL)).map_err(error)?;
         match &self.tables {

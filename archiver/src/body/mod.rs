@@ -3,6 +3,7 @@
 pub(crate) mod compress;
 pub(crate) mod content;
 pub(crate) mod delta;
+pub(crate) mod edit;
 pub(crate) mod live;
 #[cfg(feature = "minify")]
 pub(crate) mod minify;

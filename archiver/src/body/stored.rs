@@ -6,6 +6,8 @@ use std::io::{self, ErrorKind, Read};
 use sha2::{Digest as _, Sha256};
 use shared::archive::{Archive, Body, Digest, Encoding, Schema, Variant, Variants};
 
+use super::content::Content;
+
 /// The bodies of one file in an archive.
 #[derive(Clone)]
 pub(crate) struct StoredFile<'a> {
@@ -44,6 +46,11 @@ impl<'a> StoredFile<'a> {
             Some(digest) => Ok(digest),
             None => Ok(Sha256::digest(self.bytes(body)?).into()),
         }
+    }
+
+    /// One body, read from the archive's file. A `digest` that is given is trusted.
+    pub fn load(&self, body: Body, digest: Option<Digest>) -> io::Result<Content> {
+        Content::from_part(self.archive.file().ok_or(ErrorKind::Unsupported)?, body.span, digest)
     }
 
     pub fn bytes(&self, body: Body) -> io::Result<&'a [u8]> {

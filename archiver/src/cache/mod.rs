@@ -28,6 +28,7 @@ use shared::log::warn;
 use self::store::{Existing, Records, Store};
 
 use crate::body::content::{Content, Spool};
+use crate::diagnostics::Diagnostics;
 use crate::sources::stamp::{FileId, Stamp};
 
 /// Up to this size, opening a file costs more than reading it, so the cache keeps the content too.
@@ -54,8 +55,13 @@ pub(crate) enum Known {
 }
 
 impl Caches {
-    pub fn open(sources: Option<&Path>, compressed: Option<&Path>, scratch: &Path) -> Self {
-        let open = |path| Store::open(path).map(Arc::new);
+    pub fn open(
+        sources: Option<&Path>,
+        compressed: Option<&Path>,
+        scratch: &Path,
+        diagnostics: &Diagnostics,
+    ) -> Self {
+        let open = |path| Store::open(path, diagnostics).map(Arc::new);
         let id = |path: &Path| path.metadata().ok().map(|metadata| FileId::of(&metadata));
         let first = sources.and_then(open);
         let second = match (sources, compressed) {

@@ -11,10 +11,10 @@ use std::sync::{PoisonError, RwLock};
 
 use lmdb::{Database, Environment, EnvironmentFlags, RoTransaction, Transaction, WriteFlags};
 use shared::cli::Error;
-use shared::log::warn;
 use zlib_rs::crc32::crc32;
 
 use super::check;
+use crate::diagnostics::Diagnostics;
 use crate::os::{Lock, Readers};
 
 /// The record that marks a file as ours. A change to any record's layout needs a new value.
@@ -31,6 +31,7 @@ type Outcome<T> = Result<T, Box<dyn std::error::Error>>;
 /// Dropping it commits what is pending.
 pub(super) struct Store {
     path: PathBuf,
+    diagnostics: Diagnostics,
     /// Absent after any failure.
     open: RwLock<Option<Open>>,
 }
@@ -61,9 +62,9 @@ struct Open {
 
 impl Store {
     /// Opens or creates the file. Warns and writes nothing if it is not a sound cache of ours.
-    pub fn open(path: &Path) -> Option<Self> {
-        let open = Open::new(path).inspect_err(|cause| give_up(path, cause)).ok()?;
-        Some(Self { path: path.into(), open: RwLock::new(Some(open)) })
+    pub fn open(path: &Path, diagnostics: &Diagnostics) -> Option<Self> {
+        let open = Open::new(path).inspect_err(|cause| give_up(path, cause, diagnostics)).ok()?;
+        Some(Self { path: path.into(), diagnostics: diagnostics.clone(), open: RwLock::new(Some(open)) })
     }
 
     pub fn read<T>(&self, look: impl Fn(&Records) -> Option<T>) -> Option<T> {
@@ -86,7 +87,7 @@ impl Store {
         let mut open = self.open.write().unwrap_or_else(PoisonError::into_inner);
         let outcome = operation(open.as_mut()?);
         if let Err(cause) = &outcome {
-            give_up(&self.path, cause);
+            give_up(&self.path, cause, &self.diagnostics);
             *open = None;
         }
         outcome.ok()
@@ -201,6 +202,10 @@ fn checksum(key: &[u8], value: &[u8]) -> [u8; 4] {
     crc32(crc32(0, key), value).to_be_bytes()
 }
 
-fn give_up(path: &Path, cause: &dyn Display) {
-    warn!("{}: {}; packing without this cache", path.display(), Error::failure(cause));
+fn give_up(path: &Path, cause: &dyn Display, diagnostics: &Diagnostics) {
+    diagnostics.warn(format_args!(
+        "{}: {}; packing without this cache",
+        path.display(),
+        Error::failure(cause)
+    ));
 }

@@ -15,7 +15,7 @@ fn scratch() -> (tempfile::TempDir, PathBuf) {
 }
 
 fn open(sources: Option<&Path>, compressed: Option<&Path>) -> Caches {
-    Caches::open(sources, compressed, &std::env::temp_dir())
+    Caches::open(sources, compressed, &std::env::temp_dir(), &Diagnostics::default())
 }
 
 fn any_file() -> File {
@@ -40,7 +40,7 @@ fn bytes(content: &Content) -> Vec<u8> {
 fn fill(path: &Path, rounds: u64, records: u64) {
     let mut random = fastrand::Rng::with_seed(rounds);
     for _ in 0..rounds {
-        let store = Store::open(path).unwrap();
+        let store = Store::open(path, &Diagnostics::default()).unwrap();
         for _ in 0..records {
             store.put(vec![b'f', random.u8(..), random.u8(..2)], &[random.u8(..); 60], Existing::Replace);
         }
@@ -105,7 +105,7 @@ fn no_damage_crashes_lmdb_or_gives_a_wrong_value() {
     let read_all = |store: &Store| -> Vec<_> {
         keys().map(|key| store.read(|it| it.get(&key).map(Vec::from))).collect()
     };
-    let expected = read_all(&Store::open(&path).unwrap());
+    let expected = read_all(&Store::open(&path, &Diagnostics::default()).unwrap());
     // On OpenBSD the file is as long as its mapping, and damage to the unused end would prove nothing.
     let used_pages = sound.iter().rposition(|&byte| byte != 0).unwrap() / 4096 + 1;
     let (mut random, mut survived) = (fastrand::Rng::with_seed(9), 0);
@@ -116,7 +116,7 @@ fn no_damage_crashes_lmdb_or_gives_a_wrong_value() {
         let within = if random.bool() { random.usize(..160) } else { random.usize(..4096) };
         damaged[random.usize(..used_pages) * 4096 + within] ^= 1 << random.u8(..8);
         fs::remove_file(&path).and_then(|()| fs::write(&path, &damaged)).unwrap();
-        let Some(store) = Store::open(&path) else {
+        let Some(store) = Store::open(&path, &Diagnostics::default()) else {
             assert!(fs::read(&path).unwrap() == damaged);
             continue;
         };

@@ -18,7 +18,7 @@ use shared::{log, url};
 
 use self::item::{Item, items};
 use self::overview::Overview;
-use crate::report::summary::Count;
+use crate::report::count::Count;
 
 pub const PROGRAM: Program = Program {
     name: "kawipiko inspect",
@@ -174,7 +174,7 @@ mod tests {
         fs::create_dir(&site).unwrap();
         fs::write(site.join("a.html"), "ab".repeat(300)).unwrap();
         fs::write(site.join("_redirects"), "/b /c\n/d/* /:splat 200").unwrap();
-        let methods = crate::body::compress::parse_methods("gzip,brotli").unwrap();
+        let methods = crate::body::compress::parse_methods(["gzip", "brotli"]).unwrap();
         crate::pack(&crate::Options { methods, identity: false, ..crate::Options::preview(site, &sound) })
             .unwrap();
         let (bytes, original) = (fs::read(&sound).unwrap(), Opened::new(&sound).unwrap());

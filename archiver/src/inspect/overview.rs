@@ -9,7 +9,7 @@ use serde_json::{Map, Value, json};
 use shared::archive::{Archive, Encoding, Error, History, Tier, dcz};
 
 use super::item::{Kind, items};
-use crate::report::progress::Amount;
+use crate::report::count::Amount;
 
 pub(super) struct Overview<'a> {
     archive: &'a Archive,

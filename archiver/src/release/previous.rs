@@ -9,10 +9,10 @@ use foldhash::HashSet;
 use shared::archive::{self, Action, Archive, Digest, Entry, History, Residence};
 use shared::cli::Error;
 use shared::headers::Block;
-use shared::log::warn;
 
 use super::fingerprint;
 use crate::body::stored::StoredFile;
+use crate::diagnostics::Diagnostics;
 
 /// Checking all of a smaller archive takes no time to speak of. Of a larger one, only the bodies that are used are read.
 const FULLY_CHECKED: u64 = 32 << 20;
@@ -37,7 +37,12 @@ impl Previous {
     /// Warns of a file that cannot be used, but not of a missing `target`, the archive that is being packed.
     ///
     /// `assets` are the fingerprinted paths of the new release.
-    pub fn open(path: &Path, target: &Path, assets: &HashSet<Vec<u8>>) -> Option<Self> {
+    pub fn open(
+        path: &Path,
+        target: &Path,
+        assets: &HashSet<Vec<u8>>,
+        diagnostics: &Diagnostics,
+    ) -> Option<Self> {
         let is_absent =
             path.metadata().map_or_else(|error| error.kind() == ErrorKind::NotFound, |it| it.len() == 0);
         if is_absent && path == target {
@@ -48,7 +53,7 @@ impl Previous {
             // The advice after the cause is for someone who wants to serve that archive.
             let cause = Error::failure(error).to_string();
             let cause = cause.rsplit_once("; ").map_or(&cause[..], |(cause, _)| cause);
-            warn!("{}: {cause}; packing without a previous release", path.display());
+            diagnostics.warn(format_args!("{}: {cause}; packing without a previous release", path.display()));
         };
         opened.inspect_err(warn).ok()
     }

@@ -6,25 +6,32 @@
 use std::fs::File;
 
 use shared::archive::{Body, Digest, Encoding, Span, dcz};
-use shared::log::warn;
 
 use super::previous::Previous;
 use crate::body::content::Content;
 use crate::body::delta;
 use crate::body::stored::StoredFile;
+use crate::diagnostics::Diagnostics;
 
 /// A file of the previous archive whose content has not changed.
 pub(crate) struct Unchanged<'a> {
     previous: &'a Previous,
     stored: StoredFile<'a>,
+    diagnostics: &'a Diagnostics,
 }
 
 impl<'a> Unchanged<'a> {
-    pub(super) fn find(previous: &'a Previous, path: &[u8], digest: &Digest) -> Option<Self> {
-        previous
-            .file(path)
-            .filter(|old| old.has_content(digest))
-            .map(|old| Self { previous, stored: old.stored })
+    pub(super) fn find(
+        previous: &'a Previous,
+        path: &[u8],
+        digest: &Digest,
+        diagnostics: &'a Diagnostics,
+    ) -> Option<Self> {
+        previous.file(path).filter(|old| old.has_content(digest)).map(|old| Self {
+            previous,
+            stored: old.stored,
+            diagnostics,
+        })
     }
 
     pub fn content(&self) -> Option<Content> {
@@ -41,7 +48,7 @@ impl<'a> Unchanged<'a> {
         self.load(self.body(encoding).filter(|_| self.previous.history.recipes.contains(recipe))?)
     }
 
-    pub(super) fn delta(&self, dictionary: &Digest) -> Option<Content> {
+    pub fn delta(&self, dictionary: &Digest) -> Option<Content> {
         let has_dictionary =
             |&body: &Body| self.stored.bytes(body).ok().and_then(dcz::dictionary) == Some(dictionary);
         let body = self.stored.variants.deltas().find(has_dictionary);
@@ -53,11 +60,14 @@ impl<'a> Unchanged<'a> {
     }
 
     fn load(&self, body: Body) -> Option<Content> {
-        let content = Content::from_part(self.stored.archive.file()?, body.span, None).ok();
+        let content = self.stored.load(body, None).ok();
         let sound =
             content.filter(|content| self.stored.digest_of(body).is_ok_and(|named| named == content.digest));
         if sound.is_none() {
-            warn!("the previous archive is damaged at byte {}; making that body anew", body.span.offset);
+            let offset = body.span.offset;
+            self.diagnostics.warn(format_args!(
+                "the previous archive is damaged at byte {offset}; making that body anew"
+            ));
         }
         sound
     }

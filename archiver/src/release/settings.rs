@@ -1,23 +1,9 @@
-//! The flags that say how one release follows another.
+//! How one release follows another.
 
 use std::path::PathBuf;
 use std::time::SystemTime;
 
-use shared::cli::{Arguments, Error, Flag, Group, Result};
-
-pub(crate) const FLAGS: Group = Group {
-    title: "Releases",
-    flags: &[
-        Flag::value("cache-policy", "POLICY", "fixed: an hour; auto: a year if fingerprinted, else no-cache"),
-        Flag::value("previous", "FILE", "the archive of the release that this one replaces"),
-        Flag::value("keep-releases", "N", "keep the fingerprinted files of N earlier releases (default: 5)"),
-        Flag::switch("include-last-modified", "send the date on which each path's content last changed"),
-        Flag::switch("deltas", "also store fingerprinted files as deltas from their predecessors"),
-        Flag::switch("dictionary", "also store pages compressed with one shared dictionary, if that pays"),
-    ],
-};
-
-const MAX_KEPT_RELEASES: u32 = 1_000;
+use shared::cli::{Error, Result};
 
 /// The last second of the year 9999, after which HTTP has no dates.
 pub(super) const LAST_DATE: u64 = 253_402_300_799;
@@ -40,6 +26,16 @@ pub(crate) enum CachePolicy {
     Auto,
 }
 
+impl CachePolicy {
+    pub fn parse(name: &str) -> Result<Self, &'static str> {
+        match name {
+            "fixed" => Ok(Self::Fixed),
+            "auto" => Ok(Self::Auto),
+            _ => Err("expected fixed or auto"),
+        }
+    }
+}
+
 impl Settings {
     /// Every pack stands alone, as with the Go program.
     pub const OFF: Self = Self {
@@ -60,33 +56,6 @@ impl Settings {
             dictionary: true,
             ..Self::OFF
         }
-    }
-
-    /// These settings, changed where a flag says so.
-    pub fn adjusted(&self, arguments: &Arguments) -> Result<Self> {
-        let switch = |flag, default| arguments.explicit_switch(flag).unwrap_or(default);
-        let is_off = |flag| arguments.raw(flag).is_some_and(|value| value == "false");
-        let policy = arguments.value("cache-policy", |name| match name {
-            "fixed" | "false" => Ok(CachePolicy::Fixed),
-            "auto" => Ok(CachePolicy::Auto),
-            _ => Err("expected fixed or auto"),
-        })?;
-        let keep = if is_off("keep-releases") {
-            Some(0)
-        } else {
-            arguments.number("keep-releases", 0..=MAX_KEPT_RELEASES)?
-        };
-        Ok(Self {
-            cache_policy: policy.unwrap_or(self.cache_policy),
-            previous: arguments
-                .path("previous")
-                .or_else(|| self.previous.clone())
-                .filter(|_| !is_off("previous")),
-            keep: keep.unwrap_or(self.keep),
-            last_modified: switch("include-last-modified", self.last_modified),
-            deltas: switch("deltas", self.deltas),
-            dictionary: switch("dictionary", self.dictionary),
-        })
     }
 
     /// Whether anything depends on which release a file belongs to.

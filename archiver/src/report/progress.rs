@@ -5,6 +5,8 @@ use std::time::{Duration, Instant};
 use indicatif::{HumanBytes, HumanCount, ProgressBar, ProgressFinish, ProgressStyle};
 use shared::log::info;
 
+use super::count::Amount;
+
 const LINE_INTERVAL: Duration = Duration::from_secs(2);
 
 #[derive(Clone, Copy, Debug)]
@@ -13,13 +15,6 @@ pub(crate) enum Style {
     Lines,
     /// With an estimate of the time left, for a terminal.
     Bar,
-}
-
-/// A number of files and their size.
-#[derive(Clone, Copy, Debug, Default)]
-pub(crate) struct Amount {
-    pub files: u64,
-    pub bytes: u64,
 }
 
 pub(crate) struct Progress {
@@ -32,13 +27,6 @@ enum Display {
     Nothing,
     Lines { next: Instant },
     Bar(ProgressBar),
-}
-
-impl Amount {
-    pub fn add(&mut self, file_size: u64) {
-        self.files += 1;
-        self.bytes = self.bytes.saturating_add(file_size);
-    }
 }
 
 impl Progress {

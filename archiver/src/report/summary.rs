@@ -7,8 +7,8 @@ use std::time::Duration;
 use indicatif::{HumanBytes, HumanCount};
 use shared::archive::Digest;
 
-use super::progress::Amount;
-use crate::release::Changes;
+use super::changes::Changes;
+use super::count::{Amount, Count};
 
 #[derive(Clone, Debug, Default)]
 pub struct Summary {
@@ -33,9 +33,6 @@ pub struct Summary {
     pub(crate) changes: Option<Changes>,
 }
 
-/// A number with its noun, which takes an `s` in the plural.
-pub(crate) struct Count(pub u64, pub &'static str);
-
 impl Display for Summary {
     fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
         let (files, read) = (Count(self.sources.files, "file"), HumanBytes(self.sources.bytes));
@@ -59,11 +56,5 @@ impl Display for Summary {
             write!(formatter, " ({}{more})", names.join(", "))?;
         }
         Ok(())
-    }
-}
-
-impl Display for Count {
-    fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
-        write!(formatter, "{} {}{}", HumanCount(self.0), self.1, if self.0 == 1 { "" } else { "s" })
     }
 }

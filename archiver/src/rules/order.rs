@@ -1,5 +1,6 @@
-//! Orders patterns so that none is hidden by a broader one, without comparing each with all the others.
+//! Finds the patterns that others hide, without comparing each with all the others.
 
+use foldhash::HashMap;
 use shared::pattern::{Tree, TreeBuilder};
 
 use super::pattern::Pattern;
@@ -24,9 +25,43 @@ impl Coverage {
     }
 }
 
+/// Leaves out each rule that earlier ones answer for, and calls `report` with it and the last of those.
+///
+/// `hides(earlier, rule)` is asked only where a pattern of `earlier` covers one of `rule`.
+pub(crate) fn drop_hidden<T>(
+    mut rules: Vec<T>,
+    patterns: impl Fn(&T) -> &[Pattern],
+    hides: impl Fn(&T, &T) -> bool,
+    report: impl Fn(&T, &T),
+) -> Vec<T> {
+    let (mut ids, mut distinct) = (HashMap::default(), Vec::new());
+    for pattern in rules.iter().flat_map(&patterns) {
+        ids.entry(&pattern.tokens).or_insert_with(|| (distinct.len(), distinct.push(pattern)).0);
+    }
+    // For each distinct pattern, the rules so far that have it and can hide another.
+    let mut owners: Vec<Vec<usize>> = vec![Vec::new(); distinct.len()];
+    let (coverage, mut are_kept) = (Coverage::new(distinct), Vec::new());
+    for (position, rule) in rules.iter().enumerate() {
+        let mut winners = Vec::new();
+        for pattern in patterns(rule) {
+            let earlier = coverage.of(pattern).into_iter().flat_map(|id| &owners[id]).copied();
+            let winner = earlier.filter(|&other| other < position && hides(&rules[other], rule)).min();
+            if winner.is_none() && hides(rule, rule) {
+                owners[ids[&pattern.tokens]].push(position);
+            }
+            winners.push(winner.unwrap_or(position));
+        }
+        let winner = winners.into_iter().max().filter(|&winner| winner < position);
+        are_kept.push(winner.inspect(|&winner| report(rule, &rules[winner])).is_none());
+    }
+    let mut are_kept = are_kept.into_iter();
+    rules.retain(|_| are_kept.next() == Some(true));
+    rules
+}
+
 /// The positions of `patterns` in the order in which to try them: as written, except that
 /// each goes just before the first of the earlier ones that are broader.
-pub(super) fn narrower_first(patterns: &[&Pattern]) -> Vec<usize> {
+pub(crate) fn narrower_first(patterns: &[&Pattern]) -> Vec<usize> {
     let coverage = Coverage::new(patterns.iter().copied());
     // A place is the chain of patterns that each goes before, then the pattern itself. The final
     // `usize::MAX` sorts it after those that go before it.

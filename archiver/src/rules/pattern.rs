@@ -49,6 +49,14 @@ impl Pattern {
         Self { tokens: vec![Token::Literal(folder.into()), Token::Star], names: vec![SPLAT.into()] }
     }
 
+    /// Whether this is for `host/path`, and not for `/path`.
+    pub fn has_host(&self) -> bool {
+        match self.tokens.first() {
+            Some(Token::Literal(start)) => !start.starts_with(b"/"),
+            first => first == Some(&Token::Segment),
+        }
+    }
+
     /// The one path that this matches, if it has no wildcard.
     pub fn exact(&self) -> Option<&[u8]> {
         match &self.tokens[..] {
@@ -153,8 +161,21 @@ impl Pattern {
     }
 }
 
+/// Gives `host/`.
+pub(crate) fn parse_host(authority: &str) -> Result<Vec<u8>, String> {
+    let mut host = Vec::new();
+    url::normalise_host(authority.as_bytes(), &mut host);
+    let is_name = host.iter().all(|byte| byte.is_ascii_alphanumeric() || b"-._".contains(byte));
+    let is_ipv6 = host.starts_with(b"[") && url::is_authority(&host);
+    if host.is_empty() || !(is_name || is_ipv6) {
+        return Err(format!("'{authority}' is not one host; write it out in ASCII, without wildcards"));
+    }
+    host.push(b'/');
+    Ok(host)
+}
+
 /// The name in `:name`, if `text` starts with one.
-pub(super) fn placeholder(text: &str) -> Option<&str> {
+pub(crate) fn placeholder(text: &str) -> Option<&str> {
     let name = text.strip_prefix(':')?.split(|it: char| !it.is_ascii_alphanumeric() && it != '_').next()?;
     name.starts_with(|first: char| !first.is_ascii_digit()).then_some(name)
 }

@@ -1,15 +1,12 @@
-//! Reads a rules file into numbered lines, however it was saved, and reports the wrong ones.
+//! Reads a rules file into lines, however it was saved.
 
 use std::borrow::Cow;
-use std::fmt::{self, Display};
 use std::fs::File;
 use std::io::{self, Read};
 use std::path::Path;
 
-use shared::cli::{Error, Result};
-use shared::log;
+use shared::cli::Result;
 
-use crate::report::summary::Count;
 use crate::sources::walk::Source;
 
 /// A rules file is read whole.
@@ -18,41 +15,9 @@ const MAX_FILE: u64 = 64 << 20;
 /// No request target is longer.
 pub(crate) const MAX_LINE: usize = 8 << 10;
 
-/// Where a rule was written.
-#[derive(Clone, Copy)]
-pub(super) struct Origin<'a> {
-    pub file: Source<'a>,
-    pub line: usize,
-}
-
-/// Counts wrong lines, so that one run can report them all before it fails.
-#[derive(Default)]
-pub(super) struct LineErrors {
-    count: u64,
-    /// Whether `--platform` would follow or skip one of them. It does so for all that protect nothing.
-    suits_a_platform: bool,
-}
-
-/// Calls `parse` on each line of `file` that is neither blank nor a comment, with its indentation.
-pub(super) fn read<'a>(
-    file: Source<'a>,
-    errors: &mut LineErrors,
-    mut parse: impl FnMut(&str, Origin<'a>) -> Result<(), String>,
-) -> Result<()> {
-    for (line, text) in (1..).zip(lines(&load(file)?)) {
-        let origin = Origin { file, line };
-        let outcome = match text.trim_start() {
-            _ if text.len() > MAX_LINE => Err("the line is longer than 8 KiB".into()),
-            content if content.is_empty() || content.starts_with('#') => Ok(()),
-            _ => parse(text, origin),
-        };
-        if let Err(cause) = outcome {
-            log::error!("{origin}: {cause}");
-            errors.count += 1;
-            errors.suits_a_platform |= protection(text).is_none();
-        }
-    }
-    Ok(())
+/// The words of a line, up to a comment.
+pub(crate) fn words(line: &str) -> Vec<&str> {
+    line.split_whitespace().take_while(|word| !word.starts_with('#')).collect()
 }
 
 /// The means by which a line of either file asks Netlify for a login, if it does.
@@ -62,7 +27,7 @@ pub(crate) fn protection(line: &str) -> Option<&'static str> {
         return Some("Basic-Auth");
     }
     // Before the target, `role=` is a parameter of the query.
-    let words: Vec<_> = line.split_whitespace().take_while(|word| !word.starts_with('#')).collect();
+    let words = words(line);
     let target = words.iter().skip(1).position(|word| word.starts_with('/') || word.starts_with("http"));
     let is_header = words.first()?.ends_with(':') && !line.trim_start().starts_with('/');
     let mut conditions =
@@ -80,22 +45,6 @@ pub(crate) fn check_printable(text: &str) -> Result<(), String> {
             Err(format!("the line holds the invisible character U+{:04X}; remove it", found as u32))
         }
         None => Ok(()),
-    }
-}
-
-impl LineErrors {
-    pub fn into_result(self) -> Result<()> {
-        let lines = Count(self.count, "wrong line");
-        let hint = ", or give --platform netlify or --platform cloudflare if the site was written for one";
-        let hint = if self.suits_a_platform { hint } else { "" };
-        let message = format!("nothing was packed, because of {lines}; see kawipiko-site(5){hint}");
-        if self.count == 0 { Ok(()) } else { Err(Error::failure(message)) }
-    }
-}
-
-impl Display for Origin<'_> {
-    fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
-        write!(formatter, "{}:{}", self.file.location().display(), self.line)
     }
 }
 

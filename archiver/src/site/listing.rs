@@ -5,7 +5,7 @@ use std::fmt::Write;
 use indicatif::HumanBytes;
 use shared::url;
 
-use super::{Site, indices};
+use super::{Naming, indices};
 use crate::sources::walk::Folder;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -19,11 +19,10 @@ type Entry<'a> = (&'a [u8], Option<u64>);
 
 impl Format {
     /// Parses `--folder-listing`.
-    pub fn parse(name: &str) -> Result<Option<Self>, &'static str> {
+    pub fn parse(name: &str) -> Result<Self, &'static str> {
         match name {
-            "json" => Ok(Some(Self::Json)),
-            "html" => Ok(Some(Self::Html)),
-            "false" => Ok(None),
+            "json" => Ok(Self::Json),
+            "html" => Ok(Self::Html),
             _ => Err("expected json or html"),
         }
     }
@@ -37,8 +36,8 @@ impl Format {
     }
 
     /// Lists what is served by name, sorted.
-    pub fn list(self, site: &Site, folder: &Folder) -> String {
-        let files = folder.files.iter().filter(|file| site.is_public(&file.name));
+    pub fn list(self, naming: &dyn Naming, folder: &Folder) -> String {
+        let files = folder.files.iter().filter(|file| naming.is_public(&file.name));
         let files = files.map(|file| (&file.name[..], Some(file.stamp.size)));
         let mut entries: Vec<_> =
             files.chain(folder.subfolders.iter().map(|name| (&name[..], None))).collect();

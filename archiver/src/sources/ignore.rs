@@ -60,6 +60,15 @@ impl Filter {
         }
     }
 
+    /// Whether a file at the URL path `path`, or a folder above it, would be left out.
+    pub fn ignores_path(&self, path: &[u8]) -> bool {
+        let starts = path.iter().enumerate().filter(|&(_, &byte)| byte == b'/').map(|(at, _)| at + 1);
+        starts.map(|start| path.split_at(start)).any(|(folder, rest)| {
+            let name = rest.split(|&byte| byte == b'/').next().unwrap_or_default();
+            self.ignores(folder, name, name.len() < rest.len())
+        })
+    }
+
     /// What editors, version control and file managers leave behind.
     fn is_junk(&self, name: &[u8]) -> bool {
         const ENDINGS: [&[u8]; 5] = [b"~", b".log", b".tmp", b".temp", b".lock"];

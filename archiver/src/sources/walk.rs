@@ -1,7 +1,7 @@
 //! Lists a site's folders and files, in parallel, in an order that depends on their names alone.
 
 use std::ffi::OsStr;
-use std::fmt::Display;
+use std::fmt::{self, Display};
 use std::fs::{self, DirEntry};
 use std::io::{self, ErrorKind};
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
@@ -89,6 +89,17 @@ impl Inventory {
         self.folders.get(self.folders.binary_search_by(|folder| folder.path[..].cmp(path)).ok()?)
     }
 
+    /// The folder in which `path` lies, and the name that follows it.
+    pub fn locate<'p>(&self, path: &'p [u8]) -> Option<(&Folder, &'p [u8])> {
+        let (folder, name) = path.split_at(path.iter().rposition(|&byte| byte == b'/')? + 1);
+        Some((self.folder(folder)?, name))
+    }
+
+    /// The file whose own name `path` spells.
+    pub fn file(&self, path: &[u8]) -> Option<Source<'_>> {
+        self.locate(path).and_then(|(folder, name)| folder.source(name))
+    }
+
     pub fn sources(&self) -> impl Iterator<Item = Source<'_>> {
         self.folders.iter().flat_map(Folder::sources)
     }
@@ -137,7 +148,13 @@ impl Source<'_> {
 
     /// An error that names this file.
     pub fn fail<T>(&self, cause: impl Display) -> Result<T> {
-        Err(cause).context(self.location().display())
+        Err(cause).context(self)
+    }
+}
+
+impl Display for Source<'_> {
+    fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
+        self.location().display().fmt(formatter)
     }
 }
 

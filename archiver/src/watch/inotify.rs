@@ -10,7 +10,7 @@ use std::time::Duration;
 use notify::{Event, RecommendedWatcher, RecursiveMode, Watcher};
 use shared::log;
 
-use crate::Options;
+use crate::options::Options;
 
 /// Notices when something that is not ignored changes.
 pub struct Notifier {

@@ -14,9 +14,10 @@ use shared::cli::Result;
 use shared::log;
 
 use self::system::Notifier;
-use crate::pack::{on_threads, walk_sources};
+use crate::options::Options;
+use crate::pack::{on_threads, pack, walk_sources};
+use crate::report::summary::Summary;
 use crate::sources::stamp::Stamp;
-use crate::{Options, Summary};
 
 /// A burst of changes is over after this much quiet.
 const QUIET: Duration = Duration::from_millis(100);
@@ -35,7 +36,7 @@ pub fn watch(options: &Options, mut on_change: impl FnMut(&Summary) -> Result<()
     loop {
         notifier.follow(options);
         let (before, walk_time) = snapshot(options);
-        match crate::pack(options) {
+        match pack(options) {
             Ok(summary) if digest.replace(summary.digest) == Some(summary.digest) => {}
             Ok(summary) => on_change(&summary)?,
             Err(error) if digest.is_none() => return Err(error),
@@ -80,7 +81,8 @@ fn snapshot(options: &Options) -> (u64, Duration) {
         .map(|(inventory, _)| inventory)
         .hash(&mut hasher);
     options
-        .platform_config()
+        .dialect
+        .config(&options.sources)
         .and_then(|path| path.metadata().ok())
         .map(|it| Stamp::of(&it))
         .hash(&mut hasher);

@@ -4,7 +4,7 @@
 use std::thread;
 use std::time::Duration;
 
-use crate::Options;
+use crate::options::Options;
 
 pub struct Notifier;
 

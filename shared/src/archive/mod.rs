@@ -27,7 +27,7 @@ pub use history::History;
 use index::PathIndex;
 use mapping::Image;
 pub use mapping::Residence;
-pub use record::{Action, Body, Encoding, Entry, Rule, Span, Variant, Variants};
+pub use record::{Action, Body, Encoding, Entry, Rewrite, Rule, Span, Variant, Variants};
 pub use routing::Routing;
 pub use tail::MAX_SIZE;
 pub use write::{MAX_CDB_SIZE, Writer};

@@ -46,6 +46,18 @@ pub enum Action<'a> {
     },
 }
 
+/// Internal: what the target of an [`Action::Rewrite`] stands for.
+#[doc(hidden)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Rewrite<'a> {
+    /// The file at this path. If there is none, the request is passed on.
+    Path(&'a [u8]),
+    /// Whatever is stored for the path that was asked for. If nothing is, the request is passed on.
+    OwnEntry,
+    /// Passes the request on, past so many of the following patterns.
+    Skip(usize),
+}
+
 /// The stored encodings of one body.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Variants<'a>(Cow<'a, [u8]>);
@@ -163,6 +175,26 @@ impl<'a> Action<'a> {
             (b'R', 301..=303 | 307 | 308) => Some(Self::Redirect { status, headers, target: rest }),
             (b'W', 200 | 400..600) => Some(Self::Rewrite { status, headers, target: rest }),
             _ => None,
+        }
+    }
+}
+
+impl<'a> Rewrite<'a> {
+    pub fn encode(self) -> Vec<u8> {
+        match self {
+            Self::Path(path) => path.into(),
+            Self::OwnEntry => Vec::new(),
+            Self::Skip(count) => format!("+{count}").into(),
+        }
+    }
+
+    pub fn decode(target: &'a [u8]) -> Self {
+        match target {
+            [] => Self::OwnEntry,
+            [b'+', count @ ..] => {
+                Self::Skip(str::from_utf8(count).ok().and_then(|it| it.parse().ok()).unwrap_or(0))
+            }
+            path => Self::Path(path),
         }
     }
 }

@@ -1,0 +1,80 @@
+//! Gets a compressed body from the cheapest place that has it: the previous archive, the cache or a compressor.
+
+use std::io;
+use std::path::Path;
+
+use shared::archive::Encoding;
+
+use crate::body::compress::{Method, is_worthwhile};
+use crate::body::content::{Content, Spool};
+use crate::body::delta::Dictionary;
+use crate::cache::Caches;
+use crate::load::Loaded;
+use crate::release::reuse::Unchanged;
+
+pub(crate) struct Encoder<'a> {
+    /// Each with its recipe.
+    methods: Vec<(Method, String)>,
+    caches: &'a Caches,
+    /// The folder for compressed bodies that are too large for memory.
+    scratch: &'a Path,
+}
+
+impl<'a> Encoder<'a> {
+    pub fn new(methods: &[Method], caches: &'a Caches, scratch: &'a Path) -> Self {
+        Self { methods: methods.iter().map(|&method| (method, method.recipe())).collect(), caches, scratch }
+    }
+
+    /// Each encoding of `loaded` that is worth storing. Its precompressed ones are taken from it, and come first.
+    pub fn encodings(
+        &self,
+        loaded: &mut Loaded,
+        old: Option<&Unchanged>,
+    ) -> io::Result<Vec<(Encoding, Content)>> {
+        let mut encodings = std::mem::take(&mut loaded.precompressed);
+        for (method, recipe) in &self.methods {
+            if encodings.iter().any(|(encoding, _)| *encoding == method.encoding()) {
+                continue;
+            }
+            let reused = old.and_then(|old| old.compressed(method.encoding(), recipe));
+            let cached = reused.map(Some).or_else(|| self.caches.compressed(&loaded.content.digest, recipe));
+            loaded.is_cached |= cached.is_some();
+            let kept = cached.map_or_else(|| self.compress(loaded, *method, recipe), Ok)?;
+            encodings.extend(kept.map(|content| (method.encoding(), content)));
+        }
+        Ok(encodings)
+    }
+
+    /// The size of the body that a browser without a dictionary would get for `loaded`.
+    pub fn smallest(&self, loaded: &mut Loaded) -> io::Result<u64> {
+        let sizes = self.encodings(loaded, None)?.into_iter().map(|(_, content)| content.length);
+        Ok(sizes.min().unwrap_or(loaded.content.length))
+    }
+
+    /// `content` in `dcz`.
+    pub fn delta(
+        &self,
+        content: &Content,
+        dictionary: &Dictionary,
+        old: Option<&Unchanged>,
+    ) -> io::Result<Content> {
+        let recipe = dictionary.recipe();
+        let reused = old.and_then(|old| old.delta(&dictionary.digest));
+        if let Some(delta) = reused.or_else(|| self.caches.compressed(&content.digest, &recipe)?) {
+            return Ok(delta);
+        }
+        let delta = Content::from_bytes(dictionary.compress(&content.bytes()?)?, None);
+        self.caches.remember_compressed(&content.digest, &recipe, Some(&delta))?;
+        Ok(delta)
+    }
+
+    fn compress(&self, loaded: &Loaded, method: Method, recipe: &str) -> io::Result<Option<Content>> {
+        let original = &loaded.content;
+        let mut spool = Spool::new(original.length, self.scratch)?;
+        method.compress(original.reader()?, original.length, &mut spool)?;
+        loaded.check()?;
+        let kept = Some(spool.finish(None)?).filter(|it| is_worthwhile(original.length, it.length));
+        self.caches.remember_compressed(&original.digest, recipe, kept.as_ref())?;
+        Ok(kept)
+    }
+}

@@ -1,0 +1,290 @@
+//! One pack, from start to finish: walk the folder, plan, prepare and write, then publish.
+
+use std::fs::File;
+use std::io::{self, ErrorKind};
+use std::path::{Path, PathBuf};
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::Instant;
+
+use shared::archive::{MAX_CDB_SIZE, MAX_SIZE, Span};
+use shared::cli::{Context, Error, Result};
+use shared::log::{self, debug};
+
+use crate::body::content::MAX_IN_MEMORY;
+use crate::body::edit::Editor;
+use crate::cache::Caches;
+use crate::diagnostics::{Diagnostic, Diagnostics};
+use crate::encode::Encoder;
+use crate::load::Loader;
+use crate::options::Options;
+use crate::pipeline;
+use crate::plan::files::Files;
+use crate::plan::{Plan, Resource};
+use crate::prepare::{Prepared, Preparer};
+use crate::recorder::Recorder;
+use crate::release::Release;
+use crate::release::previous::Previous;
+use crate::report::changes::Changes;
+use crate::report::count::Count;
+use crate::report::summary::Summary;
+use crate::sources::stamp::FileId;
+use crate::sources::walk::{self, Inventory, Omissions, Source};
+use crate::write::Assembler;
+use crate::write::output::Output;
+
+/// How far each thread may read ahead of the writer, so as not to idle while another compresses a large file.
+const READ_AHEAD: u64 = 10 << 20;
+
+/// Keeps many cores and a slow disk from filling memory.
+const MAX_READ_AHEAD: u64 = 256 << 20;
+
+/// Roughly what a resource in flight holds besides its content.
+const JOB_OVERHEAD: u64 = 1 << 10;
+
+/// Only writing shows how much room the CDB needs before its tail. Each attempt multiplies the guess by one of these.
+const MARGINS: [u64; 4] = [1, 8, 64, 4096];
+
+/// How many ignored paths the summary names.
+const NAMED_IGNORED: usize = 3;
+
+/// Packs a site. On any failure, the old archive stays as it was.
+///
+/// Warnings and the wrong lines of rules files go to the log. All threads have ended when this returns.
+pub fn pack(options: &Options) -> Result<Summary> {
+    let (started, diagnostics) = (Instant::now(), Diagnostics::default());
+    let summary = on_threads(options, || pack_on_pool(options, &diagnostics));
+    log_diagnostics(&diagnostics);
+    Ok(Summary { archive: options.archive.clone(), elapsed: started.elapsed(), ..summary? })
+}
+
+/// Walks the sources, passing over the archive, its replacement, the caches and `netlify.toml`.
+pub(crate) fn walk_sources(options: &Options, output: Option<&Output>) -> Result<(Inventory, Omissions)> {
+    let config = options.dialect.config(&options.sources);
+    let named = options.own_files().chain(&config).map(|path| path.metadata());
+    let own = named.chain(output.map(|it| it.file.metadata())).flatten();
+    walk::walk(
+        &options.sources,
+        &options.filter,
+        &own.map(|metadata| FileId::of(&metadata)).collect::<Vec<_>>(),
+    )
+}
+
+/// Logs what has been found so far, and fails under `--strict` if there has been a warning.
+pub(crate) fn check_strict(options: &Options, diagnostics: &Diagnostics) -> Result<()> {
+    log_diagnostics(diagnostics);
+    let warnings = Count(diagnostics.warnings(), "warning");
+    if options.strict && warnings.0 > 0 {
+        return Err(Error::failure(format_args!("nothing was packed, because of {warnings} and --strict")));
+    }
+    Ok(())
+}
+
+pub(crate) fn on_threads<T: Send>(options: &Options, work: impl FnOnce() -> Result<T> + Send) -> Result<T> {
+    // Compiling a tree of patterns recurses once for each fork in the longest of them.
+    let pool = rayon::ThreadPoolBuilder::new().num_threads(options.threads).stack_size(16 << 20);
+    pool.build_scoped(rayon::ThreadBuilder::run, |pool| pool.install(work)).context("cannot start threads")?
+}
+
+fn pack_on_pool(options: &Options, diagnostics: &Diagnostics) -> Result<Summary> {
+    let output = Output::create(&options.archive, options.durable)?;
+    let (caches, walked) = open_caches_and_walk(options, &output, diagnostics);
+    let (mut inventory, omissions) = walked?;
+    options.dialect.withhold(&mut inventory, diagnostics);
+    let mut summary = report_omissions(&omissions, &inventory, &options.sources, diagnostics);
+    let (naming, rules) = options.dialect.read(&inventory, &options.sources, diagnostics)?;
+    check_strict(options, diagnostics)?;
+
+    let files = Files::new(&inventory, &*naming, &rules, options.release.is_on());
+    let open = |path: &PathBuf| Previous::open(path, &options.archive, &files.assets, diagnostics);
+    let previous = options.release.previous.as_ref().and_then(open);
+    let release = Release::new(&options.release, previous.as_ref(), diagnostics)?;
+    let editor =
+        Editor::new(options.minify, options.live.as_deref(), &inventory, files.all(), &rules.headers)?;
+    let loader = Loader {
+        caches: &caches,
+        release: &release,
+        editor,
+        precompressed: options.precompressed,
+        diagnostics,
+    };
+    let encoder = Encoder::new(&options.methods, &caches, output.folder());
+    for source in files.all() {
+        check_size(source)?;
+        summary.sources.add(source.file.stamp.size);
+    }
+    log_diagnostics(diagnostics);
+    let plan = Plan::new(options, &files, &loader, &encoder)?;
+
+    let retired = previous.as_ref().map_or(0, |previous| previous.retired.len());
+    summary.rules = rules.count as u64;
+    summary.changes = options.release.is_on().then(|| Changes {
+        has_previous: previous.is_some(),
+        removed: previous.iter().flat_map(Previous::files).filter(|path| !files.has(path)).count() as u64,
+        dropped: (retired - plan.kept.files.len()) as u64,
+        ..Changes::default()
+    });
+    let guess = files.catalogue_size(retired);
+    let mut attempts =
+        MARGINS.iter().map(|margin| write(&plan, &loader, &encoder, &output, margin * guess, &summary));
+    let written = attempts.find(|it| !matches!(it, Err(Failure::Crowded))).unwrap_or(Err(Failure::Crowded));
+    let mut summary = written.map_err(|failure| failure.explain(&options.archive))?;
+    summary.size = output.file.metadata().context(options.archive.display())?.len();
+    check_strict(options, diagnostics)?;
+    drop(plan);
+    // Unmapping a large cache takes about as long as the last sync.
+    rayon::join(|| output.publish(), || drop((caches, previous))).0?;
+    Ok(summary)
+}
+
+fn open_caches_and_walk(
+    options: &Options,
+    output: &Output,
+    diagnostics: &Diagnostics,
+) -> (Caches, Result<(Inventory, Omissions)>) {
+    let compresses = !options.methods.is_empty() || options.release.deltas || options.release.dictionary;
+    let paths = [options.sources_cache.as_deref(), options.compress_cache.as_deref().filter(|_| compresses)];
+    let open = || Caches::open(paths[0], paths[1], output.folder(), diagnostics);
+    let walk = || walk_sources(options, Some(output));
+    // Checking a large cache takes a while. A new one must exist before the walk, which has to pass over it.
+    if paths.into_iter().flatten().all(Path::exists) { rayon::join(open, walk) } else { (open(), walk()) }
+}
+
+/// A large file takes two jobs, so that one thread can copy it while another hashes it.
+enum Job<B, S> {
+    Begin(B),
+    Store(S),
+}
+
+enum Failure {
+    /// The records other than bodies have outgrown the room that was reserved for them.
+    Crowded,
+    Writing(io::Error),
+    Preparing(Error),
+}
+
+/// Prepares the resources on every thread, and writes them in order.
+fn write<'a>(
+    plan: &'a Plan<'a>,
+    loader: &'a Loader<'a>,
+    encoder: &'a Encoder<'a>,
+    output: &'a Output,
+    reserve: u64,
+    summary: &Summary,
+) -> Result<Summary, Failure> {
+    let preparer = Preparer::new(plan, loader, encoder);
+    let (mut assembler, mut recorder) =
+        (Assembler::new(plan, output, reserve)?, Recorder::new(plan, summary));
+    let written = AtomicU64::new(0);
+    let jobs = plan.resources().enumerate().flat_map(|(number, resource)| {
+        let begin = match resource {
+            Resource::File(source) if resource.size() > MAX_IN_MEMORY && plan.options.identity => {
+                Some(source)
+            }
+            _ => None,
+        };
+        let store = (Job::Store((number, resource)), resource.size().min(MAX_IN_MEMORY) + JOB_OVERHEAD);
+        begin.map(|source| (Job::Begin(source), JOB_OVERHEAD)).into_iter().chain([store])
+    });
+    let prepare = |job: Job<Source, (usize, Resource<'a>)>| {
+        output.write_back(written.load(Relaxed));
+        Ok(match job {
+            Job::Begin(source) => Job::Begin(loader.locate(source).or_else(|it| source.fail(it))?),
+            Job::Store((number, resource)) => {
+                Job::Store((number, resource, preparer.prepare(number, resource)?))
+            }
+        })
+    };
+    let commit = |job: &Job<(File, Span), (usize, Resource<'a>, Prepared)>| -> Result<(), Failure> {
+        match *job {
+            Job::Begin((ref file, span)) => assembler.begin(file, span)?,
+            Job::Store((number, resource, ref prepared)) => {
+                let outcome = assembler.resource(number, resource, prepared);
+                if let (Resource::File(source), Some((file, stamp))) = (resource, &prepared.file) {
+                    // A file that has shrunk fails both; this error says why.
+                    stamp.check(file).or_else(|it| source.fail(it))?;
+                }
+                recorder.add(resource, prepared, &outcome?);
+            }
+        }
+        written.store(assembler.position(), Relaxed);
+        log_diagnostics(loader.diagnostics);
+        Ok(())
+    };
+    pipeline::run(jobs, (READ_AHEAD * plan.options.threads as u64).min(MAX_READ_AHEAD), prepare, commit)?;
+    let (paths, digest) = assembler.finish()?;
+    Ok(Summary { paths, digest, ..recorder.finish() })
+}
+
+fn log_diagnostics(diagnostics: &Diagnostics) {
+    for diagnostic in diagnostics.take() {
+        match diagnostic {
+            Diagnostic::Warning(message) => log::warn!("{message}"),
+            Diagnostic::Error(message) => log::error!("{message}"),
+        }
+    }
+}
+
+/// Refuses at once a file that could only be found too large after minutes of work.
+fn check_size(source: Source) -> Result<()> {
+    if source.file.stamp.size >= MAX_SIZE - MAX_CDB_SIZE {
+        return source.fail("too large for an archive, which holds 16 TiB; leave it out with --exclude");
+    }
+    Ok(())
+}
+
+fn report_omissions(
+    omissions: &Omissions,
+    inventory: &Inventory,
+    top: &Path,
+    diagnostics: &Diagnostics,
+) -> Summary {
+    let warn =
+        |location: &Path, message: &str| diagnostics.warn(format_args!("{}: {message}", location.display()));
+    omissions.ignored.iter().for_each(|location| debug!("{}: ignored", location.display()));
+    omissions.skipped.iter().for_each(|(location, why)| warn(location, &format!("skipped, as it is {why}")));
+    if let Some(folder) = inventory.folder(b"/__/") {
+        let hidden =
+            "the server's own pages hide heartbeat and kawipiko/ here, and --special-pages-disable hides all";
+        warn(&folder.location, hidden);
+    }
+    if inventory.sources().next().is_none() {
+        warn(top, "holds no file to pack, so every request will get 404");
+    }
+    let within_site = |location: &PathBuf| location.strip_prefix(top).unwrap_or(location).to_owned();
+    Summary {
+        ignored: omissions.ignored.len() as u64,
+        first_ignored: omissions.ignored.iter().take(NAMED_IGNORED).map(within_site).collect(),
+        skipped: omissions.skipped.len() as u64,
+        ..Summary::default()
+    }
+}
+
+impl Failure {
+    fn explain(self, archive: &Path) -> Error {
+        let cause = match self {
+            Self::Preparing(error) => return error,
+            Self::Crowded => "its paths and headers alone would pass 4 GiB; split the site".into(),
+            Self::Writing(error)
+                if matches!(error.kind(), ErrorKind::StorageFull | ErrorKind::QuotaExceeded) =>
+            {
+                format!("{error}; the old and the new archive must fit side by side")
+            }
+            Self::Writing(error) => error.to_string(),
+        };
+        Error::failure(format_args!("{}: {cause}", archive.display()))
+    }
+}
+
+impl From<io::Error> for Failure {
+    /// The writer's own refusal has no error number, unlike the system's limit on the size of a file.
+    fn from(error: io::Error) -> Self {
+        let is_crowded = error.kind() == ErrorKind::FileTooLarge && error.raw_os_error().is_none();
+        if is_crowded { Self::Crowded } else { Self::Writing(error) }
+    }
+}
+
+impl From<Error> for Failure {
+    fn from(error: Error) -> Self {
+        Self::Preparing(error)
+    }
+}

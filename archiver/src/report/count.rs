@@ -1,0 +1,28 @@
+//! Numbers as a person reads them.
+
+use std::fmt::{self, Display};
+
+use indicatif::HumanCount;
+
+/// A number with its noun, which takes an `s` in the plural.
+pub(crate) struct Count(pub u64, pub &'static str);
+
+/// A number of files and their size.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Amount {
+    pub files: u64,
+    pub bytes: u64,
+}
+
+impl Display for Count {
+    fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
+        write!(formatter, "{} {}{}", HumanCount(self.0), self.1, if self.0 == 1 { "" } else { "s" })
+    }
+}
+
+impl Amount {
+    pub fn add(&mut self, file_size: u64) {
+        self.files += 1;
+        self.bytes = self.bytes.saturating_add(file_size);
+    }
+}
