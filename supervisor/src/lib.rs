@@ -3,6 +3,11 @@
 //! It has one thread, and never reads a request.
 
 mod acme;
+mod check;
+mod child;
+mod confinement;
+mod file_version;
+mod handover;
 mod listen;
 mod load;
 mod logs;
@@ -18,24 +23,11 @@ mod upgrade;
 mod workers;
 
 use shared::about::Build;
-use shared::cli::{Arguments, Error, Program, Result};
-use shared::log;
+use shared::cli::{Arguments, Error, Result};
 
-use main_loop::Supervisor;
-use options::{Content, Options};
-use preview::Watcher;
-use upgrade::Upgrade;
-use workers::confinement::Confinement;
-
-pub const PROGRAM: Program = Program {
-    name: "kawipiko-server",
-    summary: "Serves a site that kawipiko-archiver has packed, over HTTP/1.1, HTTP/2 and HTTP/3.\n\
-              HUP reloads; USR1 reopens logs; USR2 upgrades; TERM and QUIT drain, then stop; INT stops at once.",
-    usage: &["--archive FILE --bind ADDR [FLAGS]", "--dummy --bind ADDR [FLAGS]"],
-    operands: 0,
-    groups: options::GROUPS,
-    manual: &[include_str!("../../man/kawipiko-server.8")],
-};
+pub use self::options::PROGRAM;
+use self::options::{Content, Options};
+use self::upgrade::Upgrade;
 
 /// Runs the server until it is stopped. It forks, so the calling process must have no other thread.
 pub fn run(arguments: Arguments, build: &'static Build) -> Result<()> {
@@ -45,20 +37,5 @@ pub fn run(arguments: Arguments, build: &'static Build) -> Result<()> {
             "--bind, --bind-tls or --bind-quic is required, as in --bind 127.0.0.1:8080",
         ));
     }
-    supervise(options, None, Upgrade::new())
-}
-
-fn supervise(options: Options, watcher: Option<Watcher>, upgrade: Upgrade) -> Result<()> {
-    if let Err(error) = os::process::raise_descriptor_limit() {
-        log::warn!("cannot raise the limit on descriptors: {error}");
-    }
-    os::restrict_name_lookups();
-    let confinement = Confinement::prepare(&options)?;
-    if options.service.check {
-        return load::check::run(&options).and_then(|()| upgrade::trial::consent());
-    }
-    match upgrade::inheritance()? {
-        Some(inheritance) => Supervisor::take_over(options, confinement, upgrade, inheritance)?.run(),
-        None => Supervisor::start(options, confinement, upgrade, watcher)?.run(),
-    }
+    main_loop::supervise(options, Upgrade::new(), None)
 }

@@ -1,173 +1,117 @@
 //! The supervisor's one loop: signals, deaths and timers go in; forks and orders come out.
 
+use std::mem;
 use std::os::fd::AsFd;
 use std::time::{Duration, Instant};
 
 use nix::errno::Errno;
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use nix::sys::signal::Signal::{SIGCHLD, SIGHUP, SIGINT, SIGQUIT, SIGTERM, SIGUSR1, SIGUSR2};
-use shared::cli::{Context, Result};
+use shared::cli::{Context, Error, Result};
 use shared::log;
-use worker::SharedMemory;
-use worker::metrics::Metrics;
 
 use crate::acme::Acme;
+use crate::child::Child;
+use crate::confinement::Confinement;
 use crate::listen::Sockets;
-use crate::load::archive_file::Stamp;
-use crate::load::keys::TlsKeys;
-use crate::logs::Logs;
 use crate::options::Options;
-use crate::preview::Watcher;
-use crate::reload::FailedLoad;
-use crate::reload::generation::Generation;
+use crate::reload::{Load, Reloader};
 use crate::resources::Resources;
 use crate::service::daemon::Launcher;
-use crate::service::pidfile::Pidfile;
 use crate::service::signals::Signals;
+use crate::service::{capacity, systemd};
 use crate::telemetry::report::Reporter;
-use crate::upgrade::Upgrade;
-use crate::upgrade::handover::{Handover, Imports};
-use crate::workers::confinement::Confinement;
-
-/// Bounds the processes and memory that reloads can pile up behind slow clients. A further reload waits.
-pub const MAX_GENERATIONS: usize = 16;
+use crate::upgrade::{self, Upgrade};
+use crate::workers::{Generations, Loss, MAX_GENERATIONS};
+use crate::{check, os};
 
 /// How often archive files and the workers' heartbeats are checked.
 const TICK: Duration = Duration::from_millis(200);
 
-/// A thread advances its heartbeat every second, so one that has not done so for ten is stuck, not busy.
-const HUNG_AFTER_TICKS: u32 = 50;
-
-/// Workers start all at once, and one with TLS computes for a while. The watchdog gives a starting
-/// worker one more tick for every this many workers.
-const STARTS_PER_TICK: usize = 4;
-
-pub struct Supervisor {
-    pub options: Options,
-    pub confinement: Confinement,
-    pub signals: Signals,
-    pub sockets: Sockets,
-    pub keys: Option<TlsKeys>,
-    pub acme: Option<Acme>,
-    pub memory: SharedMemory,
-    /// Its counters lie in one bank for each living generation, with a set for each thread.
-    pub metrics: Metrics,
+struct Supervisor {
+    options: Options,
+    confinement: Confinement,
+    signals: Signals,
     reporter: Reporter,
-    pub logs: Logs,
-    /// The oldest first. At most one is starting, and at most one serving.
-    pub generations: Vec<Generation>,
-    pub generations_started: u64,
-    pub state: State,
-    /// However many requests for a reload have come, one more load satisfies them all.
-    pub wants_reload: bool,
-    /// The watched files as the last start or reload found them, whether or not it succeeded.
-    pub stamps: Vec<Option<Stamp>>,
-    pub failed_load: Option<FailedLoad>,
-    pub upgrade: Upgrade,
-    next_tick: Instant,
-    /// That of `kawipiko serve --watch`, while it lasts.
-    watcher: Option<Watcher>,
-    pub pidfile: Option<Pidfile>,
+    resources: Resources,
+    generations: Generations,
+    reloader: Reloader,
+    upgrade: Upgrade,
+    state: State,
 }
 
-pub enum State {
+enum State {
     /// No generation has been ready yet, so any failure is fatal.
     Starting(Option<Launcher>),
     Running,
     Stopping(Result<()>),
 }
 
+/// Returns when the server has been stopped and every worker has gone. `packer` is that of `kawipiko serve --watch`.
+pub fn supervise(options: Options, upgrade: Upgrade, packer: Option<&Child>) -> Result<()> {
+    if let Err(error) = os::process::raise_descriptor_limit() {
+        log::warn!("cannot raise the limit on descriptors: {error}");
+    }
+    os::restrict_name_lookups();
+    let confinement = Confinement::prepare(&options)?;
+    if options.service.check {
+        return check::run(&options).and_then(|()| upgrade::accept_handover());
+    }
+    Supervisor::new(options, confinement, upgrade)?.run(packer)
+}
+
 impl Supervisor {
-    /// Acquires everything that lasts for life, and loads the first generation.
-    pub fn start(
-        options: Options,
-        confinement: Confinement,
-        upgrade: Upgrade,
-        watcher: Option<Watcher>,
-    ) -> Result<Self> {
-        let launcher = options.service.daemon.then(Launcher::detach).transpose().context("cannot detach")?;
+    /// Starts afresh, or goes on from where the program before an upgrade left off.
+    fn new(mut options: Options, confinement: Confinement, upgrade: Upgrade) -> Result<Self> {
+        let inheritance = upgrade::inheritance()?;
+        let detaches = options.service.daemon && inheritance.is_none();
+        let launcher = detaches.then(Launcher::detach).transpose().context("cannot detach")?;
         // Before the pidfile invites anyone to send one.
         let signals = Signals::catch().context("cannot catch signals")?;
-        let resources = Resources::acquire(&options)?;
-        let mut supervisor = Self::new(options, confinement, upgrade, signals, resources);
-        (supervisor.state, supervisor.watcher) = (State::Starting(launcher), watcher);
-        supervisor.add_generation(0)?;
-        supervisor.sockets.announce();
-        supervisor.acme.iter().for_each(Acme::announce);
-        Ok(supervisor)
-    }
-
-    /// Goes on from where the program before an upgrade left off. Its workers serve until a reload succeeds.
-    pub fn take_over(
-        mut options: Options,
-        confinement: Confinement,
-        upgrade: Upgrade,
-        (mut handover, mut imports): (Handover, Imports),
-    ) -> Result<Self> {
-        let signals = Signals::catch().context("cannot catch signals")?;
-        (options.workers.processes, options.workers.threads) = (handover.processes, handover.threads);
-        let (generations, started) =
-            (std::mem::take(&mut handover.generations), handover.generations_started);
-        let resources = Resources::inherit(&options, handover, &mut imports)?;
-        let mut supervisor = Self::new(options, confinement, upgrade, signals, resources);
-        for generation in generations {
-            let counters =
-                supervisor.counters_of(generation.bank).filter(|_| supervisor.metrics.is_inherited());
-            let generation = Generation::inherit(generation, counters, &mut imports)?;
-            supervisor.generations.push(generation);
-        }
-        supervisor.generations_started = started;
-        supervisor.request_reload();
-        supervisor.reap(Instant::now());
-        Ok(supervisor)
-    }
-
-    fn new(
-        options: Options,
-        confinement: Confinement,
-        upgrade: Upgrade,
-        signals: Signals,
-        Resources { pidfile, memory, metrics, logs, sockets, keys, acme }: Resources,
-    ) -> Self {
-        Self {
+        let reloader = Reloader::new(options.content.is_watched(), options.watched_versions());
+        let (state, (resources, generations)) = match inheritance {
+            None => (State::Starting(launcher), Resources::acquire(&options)?),
+            Some((handover, imports)) => {
+                (State::Running, Resources::inherit(&mut options, handover, imports)?)
+            }
+        };
+        let reporter = Reporter::new(resources.metrics, options.reporting.report);
+        let mut supervisor = Self {
+            options,
             confinement,
             signals,
-            logs,
-            sockets,
-            keys,
-            acme,
-            memory,
-            metrics,
-            reporter: Reporter::new(metrics, options.reporting.report),
-            generations: Vec::new(),
-            generations_started: 0,
-            state: State::Running,
-            wants_reload: false,
-            stamps: options.watched_files().map(Stamp::of).collect(),
-            failed_load: None,
+            reporter,
+            resources,
+            generations,
+            reloader,
             upgrade,
-            next_tick: Instant::now(),
-            watcher: None,
-            pidfile,
-            options,
+            state,
+        };
+        // The old program's workers serve until a reload succeeds.
+        if matches!(supervisor.state, State::Running) {
+            supervisor.request_reload();
+            supervisor.reap(Instant::now());
         }
+        Ok(supervisor)
     }
 
-    /// Returns when the server has been stopped and every worker has gone. It never returns in a worker.
-    pub fn run(mut self) -> Result<()> {
+    fn run(mut self, mut packer: Option<&Child>) -> Result<()> {
+        let mut next_tick = Instant::now();
         loop {
             let now = Instant::now();
             self.handle_signals(now);
             self.promote(now);
-            if self.next_tick <= now {
-                self.tick(now);
+            if next_tick <= now {
+                next_tick = now + TICK;
+                self.tick(&mut packer, now);
             }
-            self.retire(now);
+            self.generations.retire(now);
             self.poll_acme(now);
-            self.advance_upgrade(now);
-            self.reload_if_wanted();
-
-            self = self.spawn_loggers(now).spawn_workers(Instant::now()).spawn_acme_client(now);
+            if matches!(self.state, State::Running) {
+                self.advance_upgrade(now);
+                self.reload_if_due();
+            }
+            self = self.spawn();
 
             if self.generations.is_empty()
                 && let State::Stopping(outcome) = self.state
@@ -175,7 +119,7 @@ impl Supervisor {
                 self.reporter.report(Instant::now());
                 return outcome.inspect(|()| log::info!("stopped"));
             }
-            self.sleep().context("cannot wait for events")?;
+            self.sleep(next_tick).context("cannot wait for events")?;
         }
     }
 
@@ -184,16 +128,16 @@ impl Supervisor {
             match signal {
                 SIGCHLD => self.reap(now),
                 SIGHUP => {
-                    self.logs.reopen_if_rotated();
-                    self.acme.iter_mut().for_each(Acme::reread);
+                    self.resources.logs.reopen_if_rotated();
+                    self.resources.acme.iter_mut().for_each(Acme::reread);
                     self.request_reload();
                 }
-                SIGUSR1 => self.logs.reopen(),
+                SIGUSR1 => self.resources.logs.reopen(),
                 SIGUSR2 => self.upgrade.request(),
                 SIGTERM | SIGQUIT => self.stop(Ok(()), now),
                 SIGINT => {
                     self.stop(Ok(()), now);
-                    self.generations.iter_mut().for_each(|generation| generation.halt(now));
+                    self.generations.halt(now);
                 }
                 _ => {}
             }
@@ -201,31 +145,170 @@ impl Supervisor {
     }
 
     /// What is due whether or not anything has happened.
-    fn tick(&mut self, now: Instant) {
-        self.next_tick = now + TICK;
+    fn tick(&mut self, packer: &mut Option<&Child>, now: Instant) {
         self.reporter.tick(now);
         self.check_archives(now);
-        if self.watcher.take_if(|watcher| watcher.has_ended()).is_some() {
+        // Under `--daemon` the packer is not our child, so no signal would tell.
+        if packer.take_if(|packer| packer.receive(&mut Vec::new(), 1)).is_some() {
             log::error!(
                 "--watch: the process that packs the site has ended; restart to serve further changes"
             );
         }
-        self.keys.iter_mut().for_each(|keys| keys.rotate_if_due(now));
-        let crowding = (self.options.workers.processes / STARTS_PER_TICK) as u32;
-        for slot in self.generations.iter_mut().flat_map(|generation| &mut generation.slots) {
-            slot.check_heartbeat(HUNG_AFTER_TICKS + if slot.is_ready() { 0 } else { crowding });
+        self.resources.keys.iter_mut().for_each(|keys| keys.rotate_if_due(now));
+        self.generations.check_heartbeats();
+    }
+
+    fn reap(&mut self, now: Instant) {
+        self.resources.logs.reap(now);
+        while let Some(loss) = self.generations.reap(self.confinement.explain_crash(), now) {
+            self.handle_loss(loss, now);
+        }
+        // A truncated archive kills its workers, and would kill their replacements.
+        self.check_archives(now);
+    }
+
+    fn handle_loss(&mut self, loss: Loss, now: Instant) {
+        if matches!(self.state, State::Starting(_)) {
+            self.stop(Err(loss.cause), now);
+        } else if self.generations.recover(loss, now) {
+            self.request_reload();
         }
     }
 
-    /// Waits for a signal, a starting worker's report, or the next deadline.
-    fn sleep(&self) -> nix::Result<()> {
-        let deadlines = self.generations.iter().filter_map(Generation::deadline);
-        let left = deadlines.fold(self.next_tick, Instant::min).saturating_duration_since(Instant::now());
-        let rounded_up = PollTimeout::try_from(left + Duration::from_millis(1)).unwrap_or(PollTimeout::ZERO);
+    /// Ends the generations whose archive was overwritten, and reloads if a new file is awaited and has come.
+    fn check_archives(&mut self, now: Instant) {
+        let (is_lost, is_idle) = (self.generations.halt_overwritten(now), self.generations.is_idle());
+        if is_idle && matches!(self.state, State::Starting(_)) {
+            self.stop(Err(Error::failure("an archive changed while the server was starting")), now);
+        } else if is_lost || self.reloader.sees_change(is_idle, || self.options.watched_versions()) {
+            self.request_reload();
+        }
+    }
 
-        let wanted = self.generations.iter().filter(|generation| generation.is_wanted());
-        let reports = wanted.flat_map(|generation| &generation.slots).filter_map(|slot| slot.awaited());
-        let sources = reports.chain([self.signals.as_fd()]);
+    /// Hears from the ACME client, and reloads once it has obtained a certificate.
+    fn poll_acme(&mut self, now: Instant) {
+        let Some(acme) = &mut self.resources.acme else { return };
+        acme.poll(self.generations.started, now);
+        if acme.wants_reload(self.generations.serving(), now) {
+            self.request_reload();
+        }
+    }
+
+    fn request_reload(&mut self) {
+        if self.reloader.request() && self.generations.is_full() {
+            log::warn!("{MAX_GENERATIONS} generations are alive; the reload waits until one has drained");
+        }
+    }
+
+    fn reload_if_due(&mut self) {
+        if !self.generations.can_add() {
+            return;
+        }
+        let (is_needed, now) = (self.generations.needs_another(), Instant::now());
+        let Some(load) = self.reloader.poll(is_needed, || self.options.watched_versions(), now) else {
+            return;
+        };
+        if load == Load::Requested {
+            systemd::notify(systemd::State::Reloading);
+        }
+        let outcome = self.resources.load(&self.options).map(|loaded| self.generations.add(loaded));
+        self.reloader.finish(outcome.is_ok(), Instant::now());
+        if let (Err(cause), Load::Requested) = (outcome, load) {
+            self.generations.abandon(&cause, now);
+        }
+    }
+
+    fn promote(&mut self, now: Instant) {
+        let Some(is_upgrade) = self.generations.promote(now) else { return };
+        let number = self.generations.started;
+        systemd::notify(systemd::State::Ready);
+        if is_upgrade {
+            self.resources.metrics.count_upgrade(true);
+            let version = self.options.build.version.lines().next().unwrap_or_default();
+            log::info!("upgraded: generation {number} is serving, with {version}");
+        } else if let State::Starting(launcher) = mem::replace(&mut self.state, State::Running) {
+            capacity::warn(&self.options);
+            log::info!("ready: process {} supervises {}", std::process::id(), self.options.workers);
+            self.resources.logs.messages.install(false);
+            launcher.into_iter().for_each(Launcher::release);
+        } else {
+            self.resources.metrics.events.reloads.add(1);
+            log::info!("reloaded: generation {number} is serving");
+        }
+    }
+
+    /// Takes an upgrade as far as it can go now. It does not return from one that succeeds.
+    fn advance_upgrade(&mut self, now: Instant) {
+        // A generation that is starting cannot be handed over.
+        if self.generations.is_starting() {
+            return;
+        }
+        let hand_over = |resources: &Resources| resources.hand_over(&self.options, &self.generations, now);
+        let outcome = match self.upgrade.poll(|| hand_over(&self.resources), now) {
+            Ok(Some(program)) => {
+                self.resources.acme.iter_mut().for_each(Acme::interrupt);
+                hand_over(&self.resources)
+                    .and_then(|handed| Err(upgrade::exec(&program, handed, &mut self.signals)))
+            }
+            outcome => outcome.map(drop),
+        };
+        if let Err(cause) = outcome {
+            self.resources.metrics.count_upgrade(false);
+            log::error!("upgrade failed: {cause}; the old program keeps serving");
+        }
+    }
+
+    /// Drains every generation, after which the supervisor exits with `outcome`.
+    fn stop(&mut self, outcome: Result<()>, now: Instant) {
+        if matches!(self.state, State::Stopping(_)) {
+            return;
+        }
+        // Once the workers have closed theirs too, new clients are refused and can turn elsewhere.
+        self.resources.sockets = Sockets::default();
+        self.generations.stop(now);
+        systemd::notify(systemd::State::Stopping);
+        if outcome.is_ok() {
+            log::info!("stopping");
+        }
+        self.state = State::Stopping(outcome);
+    }
+
+    /// Forks the children that are due. Returns in the supervisor alone.
+    fn spawn(mut self) -> Self {
+        let now = Instant::now();
+        if let Some((logger, control)) = self.resources.logs.spawn(now) {
+            let (options, confinement, _) = self.into_child();
+            logger.run(&control, options.service.daemon, &confinement);
+        }
+        match self.generations.spawn(now) {
+            Ok(None) => {}
+            Ok(Some(worker)) => {
+                let (options, confinement, sockets) = self.into_child();
+                worker.run(&options, &confinement, sockets);
+            }
+            Err(loss) => self.handle_loss(loss, now),
+        }
+        // It needs workers to answer its challenges.
+        let acme = self.resources.acme.as_mut().filter(|_| self.generations.serving().is_some());
+        if let Some(role) = acme.and_then(|acme| acme.spawn(now)) {
+            let (_, confinement, _) = self.into_child();
+            role.run(confinement);
+        }
+        self
+    }
+
+    /// In a child: closes all else, such as the channels of its siblings and the archives of other generations.
+    fn into_child(self) -> (Options, Confinement, Sockets) {
+        self.resources.logs.messages.install(false);
+        (self.options, self.confinement, self.resources.sockets)
+    }
+
+    /// Waits for a signal, a starting worker's report, or the next deadline.
+    fn sleep(&self, next_tick: Instant) -> nix::Result<()> {
+        let deadline = self.generations.deadline().map_or(next_tick, |deadline| deadline.min(next_tick));
+        let left = deadline.saturating_duration_since(Instant::now());
+        let rounded_up = PollTimeout::try_from(left + Duration::from_millis(1)).unwrap_or(PollTimeout::ZERO);
+        let sources = self.generations.awaited().chain([self.signals.as_fd()]);
         match poll(&mut sources.map(|fd| PollFd::new(fd, PollFlags::POLLIN)).collect::<Vec<_>>(), rounded_up)
         {
             Err(Errno::EINTR) => Ok(()),

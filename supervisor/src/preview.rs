@@ -5,19 +5,18 @@
 
 use std::io::{self, Read, Write};
 use std::net::Shutdown;
-use std::os::fd::AsFd;
 use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
 use std::{fs, process, thread};
 
-use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
-use nix::unistd::ForkResult;
 use shared::about::Build;
 use shared::cli::{Arguments, Context, Error, Flag, Group, Program, Result};
 
+use crate::child::{Child, Forked};
+use crate::main_loop::supervise;
 use crate::options::{self, Archives, Content, Options};
 use crate::os;
-use crate::service::{daemon, signals};
+use crate::service::daemon;
 use crate::upgrade::Upgrade;
 
 const DEFAULT_PORT: u16 = 8080;
@@ -49,13 +48,10 @@ pub struct Packer {
     /// Its keys and all that it writes. A site that held its own log would be packed again for ever.
     pub server_files: Vec<PathBuf>,
     folder: PathBuf,
-    line: UnixStream,
+    channel: UnixStream,
     is_daemon: bool,
     has_published: bool,
 }
-
-/// The server's side of a packer that is meant to go on watching.
-pub(crate) struct Watcher(UnixStream);
 
 /// Calls `pack` in a child process, and serves what it publishes in `folder`, which is then removed.
 pub fn run(
@@ -71,38 +67,29 @@ pub fn run(
         options.listen.add_loopback(DEFAULT_PORT);
     }
 
-    let (mut line, theirs) = UnixStream::pair().context("cannot start packing")?;
-    if let ForkResult::Child = os::process::fork(&signals::HANDLED).context("cannot start packing")? {
-        drop(line);
-        let is_daemon = options.service.daemon;
-        let keys = options.tls.iter().flat_map(|tls| &tls.files).map(|files| files.private.clone());
-        let keys = keys.chain(options.acme.iter().map(|acme| acme.state.clone()));
-        let server_files = keys.chain(options.written_files().map(|(_, path)| path.to_owned())).collect();
-        Packer { server_files, folder: folder.to_owned(), line: theirs, is_daemon, has_published: false }
-            .run(pack);
-    }
-    drop(theirs);
-
-    let watcher = watches(arguments).then(|| line.try_clone().map(Watcher));
-    let watcher = watcher.transpose().context("cannot start packing")?;
+    let packer = match Child::fork().context("cannot start packing")? {
+        Forked::Parent(packer) => packer,
+        Forked::Child(channel) => {
+            let is_daemon = options.service.daemon;
+            let keys = options.tls.iter().flat_map(|tls| &tls.files).map(|files| files.private.clone());
+            let keys = keys.chain(options.acme.iter().map(|acme| acme.state.clone()));
+            let server_files = keys.chain(options.written_files().map(|(_, path)| path.to_owned())).collect();
+            Packer { server_files, folder: folder.to_owned(), channel, is_daemon, has_published: false }
+                .run(pack)
+        }
+    };
     let upgrade = Upgrade::impossible("a preview cannot be upgraded");
-    let outcome = await_archive(&mut line).and_then(|()| crate::supervise(options, watcher, upgrade));
+    let outcome = await_archive(&packer)
+        .and_then(|()| supervise(options, upgrade, watches(arguments).then_some(&packer)));
     // The packer takes this for the order to clean up, and closes its end by exiting.
-    let _ = line.shutdown(Shutdown::Write).and_then(|()| io::copy(&mut line, &mut io::sink()));
+    packer.close();
+    packer.await_input(&mut Vec::new(), usize::MAX);
     outcome
 }
 
 /// Whether the site is to be packed again after each change.
 pub fn watches(arguments: &Arguments) -> bool {
     arguments.switch("watch") || arguments.switch("live")
-}
-
-impl Watcher {
-    /// After its first report it sends nothing, so input is the end of the line. Under `--daemon` it is not the
-    /// supervisor's child, and no signal would tell.
-    pub fn has_ended(&self) -> bool {
-        poll(&mut [PollFd::new(self.0.as_fd(), PollFlags::POLLIN)], PollTimeout::ZERO) == Ok(1)
-    }
 }
 
 impl Packer {
@@ -120,17 +107,17 @@ impl Packer {
             if self.is_daemon {
                 daemon::leave_terminal().context("cannot close the terminal")?;
             }
-            self.line.write_all(&[0]).context("the server has gone")?;
+            self.channel.write_all(&[0]).context("the server has gone")?;
         }
         Ok(())
     }
 
     fn run(mut self, pack: impl FnOnce(&mut Self) -> Result<()>) -> ! {
         os::title::set("packer");
-        let (line, folder) = (self.line.try_clone(), self.folder.clone());
-        // The line ends however the server does, even by SIGKILL or in the middle of a pack.
+        let (channel, folder) = (self.channel.try_clone(), self.folder.clone());
+        // The channel ends however the server does, even by SIGKILL or in the middle of a pack.
         let janitor = thread::spawn(move || {
-            let _ = line.and_then(|mut line| line.read_to_end(&mut Vec::new()));
+            let _ = channel.and_then(|mut channel| channel.read_to_end(&mut Vec::new()));
             while fs::remove_dir_all(&folder)
                 .is_err_and(|error| error.kind() == io::ErrorKind::DirectoryNotEmpty)
             {}
@@ -140,9 +127,9 @@ impl Packer {
             if self.has_published {
                 shared::log::error!("{error}");
             } else {
-                let _ = self.line.write_all(error.to_string().as_bytes());
+                let _ = self.channel.write_all(error.to_string().as_bytes());
             }
-            let _ = self.line.shutdown(Shutdown::Write);
+            let _ = self.channel.shutdown(Shutdown::Write);
         }
         let _ = janitor.join();
         process::exit(1)
@@ -154,12 +141,13 @@ fn published(folder: &Path) -> PathBuf {
 }
 
 /// The packer sends a zero byte for success, or else its error.
-fn await_archive(line: &mut UnixStream) -> Result<()> {
-    let mut report = vec![0];
-    line.read_exact(&mut report).map_err(|_| Error::failure("the process that packs the site has died"))?;
-    if report == [0] {
-        return Ok(());
+fn await_archive(packer: &Child) -> Result<()> {
+    let mut report = Vec::new();
+    packer.await_input(&mut report, 1);
+    match report[..] {
+        [0] => return Ok(()),
+        [] => return Err(Error::failure("the process that packs the site has died")),
+        _ => packer.await_input(&mut report, usize::MAX),
     }
-    let _ = line.read_to_end(&mut report);
     Err(Error::failure(String::from_utf8_lossy(&report)))
 }

@@ -1,31 +1,38 @@
 //! What the supervisor holds for as long as the server runs. It is acquired at the start, or inherited in an upgrade.
 
+use std::fs::File;
+use std::time::Instant;
+
 use shared::cli::{Context, Result};
 use shared::log;
 use worker::SharedMemory;
 use worker::metrics::Metrics;
 
 use crate::acme::Acme;
+use crate::handover::{Exports, Handover, Imports};
 use crate::listen::Sockets;
+use crate::load::archive_file::ArchiveFile;
 use crate::load::keys::TlsKeys;
+use crate::load::{self, Instruments, Loaded};
 use crate::logs::Logs;
-use crate::main_loop::MAX_GENERATIONS;
 use crate::options::Options;
 use crate::service::pidfile::Pidfile;
-use crate::upgrade::handover::{Handover, Imports};
+use crate::workers::{Generations, MAX_GENERATIONS};
 
 pub struct Resources {
-    pub pidfile: Option<Pidfile>,
-    pub memory: SharedMemory,
+    memory: SharedMemory,
     pub metrics: Metrics,
     pub logs: Logs,
     pub sockets: Sockets,
     pub keys: Option<TlsKeys>,
     pub acme: Option<Acme>,
+    /// It goes last, so that a script that waits for it finds the logs written and the ports free.
+    pidfile: Option<Pidfile>,
 }
 
 impl Resources {
-    pub fn acquire(options: &Options) -> Result<Self> {
+    /// Also loads the first generation.
+    pub fn acquire(options: &Options) -> Result<(Self, Generations)> {
         let pidfile = options.service.pidfile.as_deref().map(Pidfile::create).transpose()?;
         let mut memory = SharedMemory::default();
         let metrics = map_metrics(options, &mut memory)?;
@@ -35,11 +42,22 @@ impl Resources {
         let keys = options.tls.as_ref().map(|tls| TlsKeys::new(tls, &mut memory)).transpose()?;
         let acme = options.acme.as_ref().map(|acme| Acme::open(acme, &mut memory)).transpose()?;
         acme.iter().try_for_each(Acme::check)?;
-        Ok(Self { pidfile, memory, metrics, logs, sockets, keys, acme })
+        let mut resources = Self { memory, metrics, logs, sockets, keys, acme, pidfile };
+        let mut generations = Generations::new(&options.workers, metrics);
+        generations.add(resources.load(options)?);
+        resources.sockets.announce();
+        resources.acme.iter().for_each(Acme::announce);
+        Ok((resources, generations))
     }
 
     /// A failure here would end a running server, so this binds nothing and depends on no file.
-    pub fn inherit(options: &Options, handover: Handover, imports: &mut Imports) -> Result<Self> {
+    pub fn inherit(
+        options: &mut Options,
+        handover: Handover,
+        mut imports: Imports,
+    ) -> Result<(Self, Generations)> {
+        let imports = &mut imports;
+        (options.workers.processes, options.workers.threads) = (handover.processes, handover.threads);
         let lock = handover.pidfile.map(|lock| imports.take(lock)).transpose()?;
         let pidfile =
             options.service.pidfile.as_deref().zip(lock).map(|(path, lock)| Pidfile::holding(path, lock));
@@ -54,7 +72,38 @@ impl Resources {
         for label in memory.discard_unused() {
             log::warn!("this program cannot use the shared memory {label}, and starts without what it held");
         }
-        Ok(Self { pidfile, memory, metrics, logs, sockets, keys, acme })
+        let mut generations = Generations::new(&options.workers, metrics);
+        generations.inherit(handover.generations, handover.generations_started, imports)?;
+        Ok((Self { memory, metrics, logs, sockets, keys, acme, pidfile }, generations))
+    }
+
+    /// Writes what [`inherit`](Self::inherit) takes.
+    pub fn hand_over(
+        &self,
+        options: &Options,
+        generations: &Generations,
+        now: Instant,
+    ) -> Result<(File, Exports)> {
+        let mut exports = Exports::default();
+        let regions = self.memory.regions().iter();
+        let handover = Handover {
+            processes: options.workers.processes,
+            threads: options.workers.threads,
+            pidfile: self.pidfile.as_ref().map(|pidfile| exports.add(&pidfile.lock)),
+            memory: regions.map(|(label, file)| (label.clone(), exports.add(file))).collect(),
+            sockets: self.sockets.hand_over(&mut exports),
+            keys: self.keys.as_ref().map(|keys| keys.hand_over(now)),
+            logs: self.logs.hand_over(&mut exports),
+            generations: generations.hand_over(&mut exports, now),
+            generations_started: generations.started,
+        };
+        Ok((handover.write(&exports).context("cannot write the handover")?, exports))
+    }
+
+    /// Loads everything anew, for a generation.
+    pub fn load(&mut self, options: &Options) -> Result<(Loaded, Vec<ArchiveFile>)> {
+        let instruments = Instruments { access_log: self.logs.access.clone(), metrics: Some(self.metrics) };
+        load::load(options, &mut self.sockets, self.keys.as_ref(), self.acme.as_ref(), instruments)
     }
 }
 

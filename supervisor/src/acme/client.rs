@@ -11,9 +11,9 @@ use rcgen::{CertificateParams, DistinguishedName, KeyPair};
 use shared::cli::{self, Context};
 use tokio::runtime::{self, Runtime};
 
-use super::attempt::{Job, Report};
 use super::connector::Connector;
 use super::https::{self, Https};
+use super::job::{Job, Report};
 use super::schedule::{self, Task};
 use super::store;
 

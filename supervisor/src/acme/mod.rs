@@ -3,10 +3,11 @@
 //! The supervisor decides when to act, and alone reads and writes the state. For each attempt it forks a confined
 //! client, which talks to the authority and reports each step. So a client can die at any point and lose nothing.
 
-pub mod attempt;
+mod attempt;
 mod client;
 mod connector;
 mod https;
+mod job;
 mod schedule;
 mod store;
 
@@ -18,7 +19,8 @@ use worker::SharedMemory;
 use worker::metrics::Expiry;
 use worker::tls::{Algorithm, Certificate, Challenges, Issuance};
 
-use self::attempt::{Attempt, Child, Forked, Job, Report};
+use self::attempt::{Attempt, Role};
+use self::job::{Job, Report};
 use self::schedule::{Schedule, Task};
 use self::store::Store;
 use crate::options;
@@ -101,14 +103,14 @@ impl Acme {
     }
 
     /// Starts an attempt if one is due. It returns something in a child alone.
-    pub fn spawn(&mut self, now: Instant) -> Option<Child> {
+    pub fn spawn(&mut self, now: Instant) -> Option<Role> {
         let (task, due) = self.schedule.next(self.held().as_ref(), unix_time());
         if self.attempt.is_some() || unix_time() < due {
             return None;
         }
         match self.prepare(task).and_then(|job| Attempt::start(job, now).context("cannot fork")) {
-            Ok(Forked::Child(child)) => return Some(*child),
-            Ok(Forked::Parent(attempt)) => self.attempt = Some((task, attempt)),
+            Ok(Err(role)) => return Some(role),
+            Ok(Ok(attempt)) => self.attempt = Some((task, attempt)),
             Err(cause) => self.fail(task, &cause.to_string(), None),
         }
         None

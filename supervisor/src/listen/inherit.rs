@@ -8,7 +8,7 @@ use socket2::Socket;
 use worker::{Kind, SharedMemory, quic};
 
 use super::{Endpoint, Sockets, UnixEndpoint};
-use crate::upgrade::handover::{self, Exports, Imports};
+use crate::handover::{self, Exports, Imports};
 
 impl Sockets {
     pub fn hand_over(&self, exports: &mut Exports) -> handover::Sockets {

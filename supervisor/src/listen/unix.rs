@@ -4,7 +4,6 @@ use std::fs::{self, Metadata};
 use std::io::{self, ErrorKind};
 use std::os::unix::fs::{FileTypeExt, MetadataExt};
 use std::path::{Path, PathBuf};
-use std::process;
 
 use nix::sys::stat::{Mode, umask};
 use nix::unistd::{AccessFlags, access};
@@ -12,6 +11,7 @@ use shared::cli::{Context, Result};
 use socket2::{Domain, SockAddr, Socket, Type};
 
 use super::BACKLOG;
+use crate::child;
 
 /// Dropping it in the supervisor removes the file.
 pub struct UnixEndpoint {
@@ -19,7 +19,6 @@ pub struct UnixEndpoint {
     pub socket: Socket,
     /// Of the file, which a later server may have replaced by then.
     identity: Option<(u64, u64)>,
-    owner: u32,
 }
 
 impl UnixEndpoint {
@@ -32,7 +31,7 @@ impl UnixEndpoint {
 
     /// For a socket that is already bound to `path`.
     pub fn holding(path: &Path, socket: Socket) -> Self {
-        Self { path: path.to_owned(), socket, identity: identity(path), owner: process::id() }
+        Self { path: path.to_owned(), socket, identity: identity(path) }
     }
 
     /// Finds what is wrong without binding or connecting.
@@ -50,7 +49,7 @@ impl UnixEndpoint {
 
 impl Drop for UnixEndpoint {
     fn drop(&mut self) {
-        if self.owner == process::id() && identity(&self.path) == self.identity {
+        if child::is_supervisor() && identity(&self.path) == self.identity {
             let _ = fs::remove_file(&self.path);
         }
     }

@@ -1,46 +1,35 @@
 //! Opens an archive, and afterwards notices its file changing without ever touching that mapping again.
 
-use std::fs::{self, File, Metadata};
-use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
+use std::fs::File;
+use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
-use serde::{Deserialize, Serialize};
 use shared::archive::{Archive, Error, read_digest};
 use shared::cli::{self, Context};
 
+use crate::file_version::{FileVersion, LONGEST_WRITE};
+use crate::handover::{self, Exports, Imports};
 use crate::options::Archives;
 use crate::os::truncation;
-use crate::upgrade::handover::{self, Exports, Imports};
 
 pub const USE_RENAME: &str = "replace by rename: copy the new archive beside the old, then mv it into place";
-
-/// A write stamps the file when it begins, so the bytes may change for this long after the stamp has.
-pub const LONGEST_WRITE: Duration = Duration::from_secs(10);
 
 /// The file behind an archive, whatever name it has by now.
 pub struct ArchiveFile {
     pub path: PathBuf,
     file: File,
-    stamp: Stamp,
+    version: FileVersion,
     /// The Go program's archives have none.
     digest: Option<String>,
     doubted_until: Instant,
 }
 
-/// What changes when a file is written to or replaced.
-#[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
-pub struct Stamp {
-    identity: (u64, u64),
-    length: u64,
-    modified: (i64, i64),
-}
-
 impl ArchiveFile {
     pub fn load(path: &Path, options: &Archives) -> cli::Result<(Archive, Self)> {
-        let (file, stamp) = open(path).context(path.display())?;
+        let (file, version) = open(path).context(path.display())?;
         let read = truncation::survive(|| read(&file, options)).context(path.display())?;
-        let is_unchanged = file.metadata().is_ok_and(|metadata| Stamp::from(metadata) == stamp);
+        let is_unchanged = file.metadata().is_ok_and(|metadata| FileVersion::from(metadata) == version);
         let Some(read) = read.filter(|_| is_unchanged) else {
             return Err(format!("it changed while being read; {USE_RENAME}")).context(path.display());
         };
@@ -53,33 +42,33 @@ impl ArchiveFile {
             return Err(cause).context(path.display());
         }
         let doubted_until = Instant::now() + LONGEST_WRITE;
-        Ok((archive, Self { path: path.to_owned(), file, stamp, digest, doubted_until }))
+        Ok((archive, Self { path: path.to_owned(), file, version, digest, doubted_until }))
     }
 
     pub fn hand_over(&self, exports: &mut Exports) -> handover::ArchiveFile {
         let (path, file) = (self.path.display().to_string(), exports.add(&self.file));
-        handover::ArchiveFile { path, file, stamp: self.stamp, digest: self.digest.clone() }
+        handover::ArchiveFile { path, file, version: self.version, digest: self.digest.clone() }
     }
 
     pub fn inherit(handed: handover::ArchiveFile, imports: &mut Imports) -> cli::Result<Self> {
-        let handover::ArchiveFile { path, file, stamp, digest } = handed;
+        let handover::ArchiveFile { path, file, version, digest } = handed;
         let doubted_until = Instant::now() + LONGEST_WRITE;
-        Ok(Self { path: path.into(), file: imports.take(file)?, stamp, digest, doubted_until })
+        Ok(Self { path: path.into(), file: imports.take(file)?, version, digest, doubted_until })
     }
 
     /// Whether the file holds something else now, so that its mapping must not be served any more.
     pub fn is_overwritten(&mut self, now: Instant) -> bool {
-        let Ok(stamp) = self.file.metadata().map(Stamp::from) else { return false };
-        let before = std::mem::replace(&mut self.stamp, stamp);
-        if stamp != before {
+        let Ok(version) = self.file.metadata().map(FileVersion::from) else { return false };
+        let before = std::mem::replace(&mut self.version, version);
+        if version != before {
             self.doubted_until = now + LONGEST_WRITE;
         }
         match &self.digest {
             // The digest tells a write from a `touch`.
             Some(digest) => {
-                stamp.length != before.length || (now < self.doubted_until && self.has_lost(digest))
+                version.length != before.length || (now < self.doubted_until && self.has_lost(digest))
             }
-            None => stamp != before,
+            None => version != before,
         }
     }
 
@@ -89,24 +78,7 @@ impl ArchiveFile {
     }
 }
 
-impl Stamp {
-    /// Gives nothing for a pipe or a device, whose times change when it is read.
-    pub fn of(path: &Path) -> Option<Self> {
-        fs::metadata(path).ok().filter(Metadata::is_file).map(Self::from)
-    }
-}
-
-impl From<Metadata> for Stamp {
-    fn from(metadata: Metadata) -> Self {
-        Self {
-            identity: (metadata.dev(), metadata.ino()),
-            length: metadata.len(),
-            modified: (metadata.mtime(), metadata.mtime_nsec()),
-        }
-    }
-}
-
-fn open(path: &Path) -> Result<(File, Stamp), Error> {
+fn open(path: &Path) -> Result<(File, FileVersion), Error> {
     // Opening a FIFO would otherwise wait for a writer.
     let file = File::options().read(true).custom_flags(libc::O_NONBLOCK).open(path)?;
     let metadata = file.metadata()?;

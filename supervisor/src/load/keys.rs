@@ -9,8 +9,8 @@ use worker::metrics::Expiry;
 use worker::tls::{Certificate, Sessions, Tickets, Tls};
 
 use crate::acme::Acme;
+use crate::handover;
 use crate::options;
-use crate::upgrade::handover;
 
 const SELF_SIGNED: &str = "self-signed";
 

@@ -1,7 +1,6 @@
 //! Reads everything that a generation serves. Start, reload and `--check` all come through here.
 
 pub mod archive_file;
-pub mod check;
 pub mod keys;
 mod pages;
 
@@ -19,10 +18,10 @@ use worker::quic::Channels;
 use worker::tls::Tls;
 use worker::{Service, Settings, Sites, Timeouts};
 
+use self::archive_file::ArchiveFile;
+use self::keys::TlsKeys;
 use crate::acme::Acme;
 use crate::listen::Sockets;
-use crate::load::archive_file::ArchiveFile;
-use crate::load::keys::TlsKeys;
 use crate::options::{Archives, Content, Options, alt_svc};
 use crate::os;
 

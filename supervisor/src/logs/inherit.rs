@@ -1,13 +1,13 @@
 //! Passes the logs through an upgrade. The queues stay, because the old workers go on adding to them.
 
-use nix::unistd::Pid;
 use shared::cli::{Context, Error, Result};
 use worker::logs::Queue;
 use worker::metrics::Events;
 
 use super::{Destination, Log, Logger, Logs};
+use crate::child::Child;
+use crate::handover::{self, Exports, Imports};
 use crate::options::Reporting;
-use crate::upgrade::handover::{self, Child, Exports, Imports};
 
 impl Logs {
     pub fn hand_over(&self, exports: &mut Exports) -> Vec<handover::Log> {
@@ -19,9 +19,7 @@ impl Logs {
                 Destination::File { file, .. } => Some(exports.add(file)),
                 Destination::Syslog { .. } => None,
             },
-            logger: process
-                .as_ref()
-                .map(|(id, control)| Child { id: id.as_raw(), control: exports.add(control) }),
+            logger: process.as_ref().map(|child| child.hand_over(exports)),
         };
         self.logs.iter().map(hand_over).collect()
     }
@@ -42,9 +40,7 @@ impl Logs {
             };
             let queue = Queue::inherit(imports.take(old.sender)?, dropped);
             let mut log = Log::new(Logger::new(flag, queue, imports.take(old.receiver)?, destination));
-            if let Some(Child { id, control }) = old.logger {
-                log.process = Some((Pid::from_raw(id), imports.take(control)?));
-            }
+            log.process = old.logger.map(|child| Child::inherit(child, imports)).transpose()?;
             log.replace_logger();
             Ok(log)
         })?;

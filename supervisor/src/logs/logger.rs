@@ -3,14 +3,19 @@
 use std::io::Read;
 use std::os::fd::AsFd;
 use std::os::unix::net::{UnixDatagram, UnixStream};
+use std::process;
 use std::sync::Arc;
 
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
-use shared::cli::Context;
+use shared::cli::{Context, Error};
 use shared::log;
 use worker::logs::Queue;
 
 use super::destination::Destination;
+use crate::child::follow_parent;
+use crate::confinement::Confinement;
+use crate::os;
+use crate::service::daemon;
 
 /// Tells a logger to leave what is queued to its successor. End of file tells it to write that first.
 pub const HAND_OVER: u8 = b'H';
@@ -43,13 +48,22 @@ impl Logger {
     }
 
     /// Copies until the supervisor says otherwise on `control`.
-    pub fn run(mut self, mut control: &UnixStream) {
+    ///
+    /// A logger only copies bytes, and may have to reach syslog by name, so it gives up root and no more.
+    pub fn run(mut self, mut control: &UnixStream, is_daemon: bool, confinement: &Confinement) -> ! {
+        os::title::set(&format!("logger of --{}", self.flag));
+        let detached = if is_daemon { daemon::leave_terminal().map_err(Error::failure) } else { Ok(()) };
+        if let Err(error) = detached.and_then(|()| confinement.change_user()).and_then(|()| follow_parent()) {
+            log::error!("--{}: {error}", self.flag);
+            process::exit(1);
+        }
         while !self.wait_for_either(control) {
             self.copy_batch();
         }
         if !matches!(control.read(&mut [0]), Ok(1)) {
             while self.copy_batch() {}
         }
+        process::exit(0)
     }
 
     /// Says whether anything was queued.

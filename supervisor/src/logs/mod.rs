@@ -9,17 +9,12 @@ mod inherit;
 mod logger;
 mod messages;
 
-use std::io::Write;
-use std::net::Shutdown;
 use std::os::unix::net::UnixStream;
 use std::path::Path;
 use std::sync::atomic::AtomicU64;
+use std::thread;
 use std::time::{Duration, Instant};
-use std::{process, thread};
 
-use nix::sys::signal::{Signal, kill};
-use nix::sys::wait::{WaitPidFlag, WaitStatus, waitpid};
-use nix::unistd::{ForkResult, Pid};
 use shared::cli::{Context, Result};
 use shared::log;
 use worker::logs::{AccessLog, Queue};
@@ -29,9 +24,8 @@ use destination::Destination;
 pub use logger::Logger;
 pub use messages::Messages;
 
+use crate::child::{self, Child, Exit, Forked};
 use crate::options::Reporting;
-use crate::os;
-use crate::service::signals;
 
 /// How long a slow destination may hold up the supervisor's exit.
 const CLOSE_TIMEOUT: Duration = Duration::from_secs(2);
@@ -42,13 +36,12 @@ pub struct Logs {
     pub messages: Messages,
     pub access: Option<AccessLog>,
     logs: Vec<Log>,
-    owner: u32,
 }
 
 struct Log {
     /// What the next process starts from.
     logger: Logger,
-    process: Option<(Pid, UnixStream)>,
+    process: Option<Child>,
     due: Instant,
 }
 
@@ -93,7 +86,7 @@ impl Logs {
             let queue = add("access-log", Some(path), &events.dropped_accesses)?;
             access = Some(AccessLog { queue, format: *format });
         }
-        Ok(Self { messages, access, logs, owner: process::id() })
+        Ok(Self { messages, access, logs })
     }
 
     /// Forks a logger for each log that lacks one. It returns something in such a child alone.
@@ -102,12 +95,9 @@ impl Logs {
             if log.process.is_some() || now < log.due {
                 continue;
             }
-            match UnixStream::pair().and_then(|ends| Ok((ends, os::process::fork(&signals::HANDLED)?))) {
-                Ok(((_, theirs), ForkResult::Child)) => {
-                    self.messages.install(false);
-                    return Some((self.logs.swap_remove(index).logger, theirs));
-                }
-                Ok(((ours, _), ForkResult::Parent { child })) => log.process = Some((child, ours)),
+            match Child::fork() {
+                Ok(Forked::Child(control)) => return Some((self.logs.swap_remove(index).logger, control)),
+                Ok(Forked::Parent(child)) => log.process = Some(child),
                 Err(error) => log.fail(&format!("cannot start a process to write it: {error}"), now),
             }
         }
@@ -116,7 +106,7 @@ impl Logs {
 
     pub fn reap(&mut self, now: Instant) {
         for log in &mut self.logs {
-            if log.reap().is_some_and(|is_clean| !is_clean) {
+            if log.reap().is_some_and(|exit| exit != Exit::Code(0)) {
                 log.fail("the process that wrote it died; starting another", now);
             }
         }
@@ -147,7 +137,7 @@ impl Logs {
 impl Drop for Logs {
     /// In the supervisor, waits until what is queued has been written. A child only closes its copies.
     fn drop(&mut self) {
-        if self.owner != process::id() {
+        if !child::is_supervisor() {
             return;
         }
         let deadline = Instant::now() + CLOSE_TIMEOUT;
@@ -164,17 +154,14 @@ impl Log {
 
     /// Tells the logger to exit and leave the queue to the next, which is forked once it has.
     fn replace_logger(&self) {
-        if let Some(mut control) = self.process.as_ref().map(|(_, control)| control) {
-            let _ = control.write_all(&[logger::HAND_OVER]);
-            let _ = control.shutdown(Shutdown::Write);
+        if let Some(child) = &self.process {
+            child.send(logger::HAND_OVER);
+            child.close();
         }
     }
 
-    /// If the logger has ended, says whether it did so by order.
-    fn reap(&mut self) -> Option<bool> {
-        let status = waitpid(self.process.as_ref()?.0, Some(WaitPidFlag::WNOHANG));
-        self.process.take_if(|_| status != Ok(WaitStatus::StillAlive))?;
-        Some(matches!(status, Ok(WaitStatus::Exited(_, 0))))
+    fn reap(&mut self) -> Option<Exit> {
+        self.process.as_mut()?.reap().inspect(|_| self.process = None)
     }
 
     fn fail(&mut self, cause: &str, now: Instant) {
@@ -183,13 +170,11 @@ impl Log {
     }
 
     fn close(&mut self, deadline: Instant) {
-        if let Some((_, control)) = &self.process {
-            let _ = control.shutdown(Shutdown::Write);
-        }
-        while let Some((id, _)) = self.process {
+        self.process.iter().for_each(Child::close);
+        while self.process.is_some() {
             thread::sleep(Duration::from_millis(2));
             if self.reap().is_none() && deadline <= Instant::now() {
-                let _ = kill(id, Signal::SIGKILL);
+                self.process.iter().for_each(Child::kill);
                 return log::warn!("--{}: its last lines could not be written in time", self.logger.flag);
             }
         }

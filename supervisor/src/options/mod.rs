@@ -15,7 +15,7 @@ mod workers;
 use std::path::Path;
 
 use shared::about::Build;
-use shared::cli::{Arguments, Error, Group, Result};
+use shared::cli::{Arguments, Error, Group, Program, Result};
 use shared::log::{self, Level};
 
 pub use acme::Acme;
@@ -28,6 +28,18 @@ pub use reporting::Reporting;
 pub use service::Service;
 pub use tls::Tls;
 pub use workers::Workers;
+
+use crate::file_version::FileVersion;
+
+pub const PROGRAM: Program = Program {
+    name: "kawipiko-server",
+    summary: "Serves a site that kawipiko-archiver has packed, over HTTP/1.1, HTTP/2 and HTTP/3.\n\
+              HUP reloads; USR1 reopens logs; USR2 upgrades; TERM and QUIT drain, then stop; INT stops at once.",
+    usage: &["--archive FILE --bind ADDR [FLAGS]", "--dummy --bind ADDR [FLAGS]"],
+    operands: 0,
+    groups: GROUPS,
+    manual: &[include_str!("../../../man/kawipiko-server.8")],
+};
 
 /// Every flag. Those that name the content come first, because `kawipiko serve` leaves them out.
 pub const GROUPS: &[Group] = &[
@@ -96,11 +108,17 @@ impl Options {
         })
     }
 
-    /// The files whose replacement `--archive-watch` takes for a reason to reload.
-    pub fn watched_files(&self) -> impl Iterator<Item = &Path> {
+    /// Those of the files whose replacement `--archive-watch` takes for a reason to reload.
+    pub fn watched_versions(&self) -> Vec<Option<FileVersion>> {
         let keys =
             self.tls.iter().flat_map(|tls| &tls.files).flat_map(|files| [&*files.public, &files.private]);
-        self.content.archives().into_iter().flat_map(Archives::paths).chain(keys)
+        self.content
+            .archives()
+            .into_iter()
+            .flat_map(Archives::paths)
+            .chain(keys)
+            .map(FileVersion::of)
+            .collect()
     }
 
     /// The files that the server writes, each with its flag.

@@ -31,6 +31,7 @@ const MAX_THREADS: usize = 1024;
 const MEMORY_MIB: RangeInclusive<u64> = 16..=1 << 30;
 const DESCRIPTORS: RangeInclusive<u64> = 16..=1 << 30;
 
+#[derive(Clone)]
 pub struct Workers {
     pub processes: usize,
     /// In each process.

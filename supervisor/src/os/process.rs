@@ -1,8 +1,6 @@
 //! Forking, and the attributes of a process.
 
-use std::fs::File;
 use std::io;
-use std::os::fd::AsRawFd;
 
 use nix::errno::Errno;
 use nix::sys::resource::{Resource, getrlimit, rlim_t, setrlimit};
@@ -23,16 +21,6 @@ pub fn fork(ignored: &[Signal]) -> io::Result<ForkResult> {
     }
     let _ = mask.thread_set_mask();
     Ok(side?)
-}
-
-/// Takes a lock that lasts until every copy of the descriptor is closed. False if someone else holds it.
-pub fn try_lock(file: &File) -> io::Result<bool> {
-    // SAFETY: the descriptor is open, and the call takes no pointer.
-    match Errno::result(unsafe { libc::flock(file.as_raw_fd(), libc::LOCK_EX | libc::LOCK_NB) }) {
-        Ok(_) => Ok(true),
-        Err(Errno::EWOULDBLOCK) => Ok(false),
-        Err(errno) => Err(errno.into()),
-    }
 }
 
 /// Raises the soft limit on descriptors as far as the system allows.

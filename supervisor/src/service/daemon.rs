@@ -12,7 +12,7 @@ use shared::log;
 
 use crate::os;
 
-/// The daemon's line to the process that waits in the foreground.
+/// The daemon's pipe to the process that waits in the foreground.
 pub struct Launcher(PipeWriter);
 
 impl Launcher {

@@ -6,16 +6,17 @@ use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::process;
 
+use rustix::fs::{FlockOperation, flock};
+use rustix::io::Errno;
 use shared::cli::{Context, Result};
 
-use crate::os;
+use crate::child;
 
 /// More than any program writes to a pidfile, and less than any key or archive.
 const MAX_LENGTH: u64 = 64;
 
 pub struct Pidfile {
     path: PathBuf,
-    owner: u32,
     pub lock: File,
 }
 
@@ -27,14 +28,13 @@ impl Pidfile {
 
     /// For a file that is already locked and written.
     pub fn holding(path: &Path, lock: File) -> Self {
-        Self { path: path.to_owned(), owner: process::id(), lock }
+        Self { path: path.to_owned(), lock }
     }
 }
 
 impl Drop for Pidfile {
     fn drop(&mut self) {
-        // A worker only closes its copy.
-        if self.owner == process::id() {
+        if child::is_supervisor() {
             let _ = fs::remove_file(&self.path);
         }
     }
@@ -56,12 +56,15 @@ fn lock_and_write(path: &Path) -> io::Result<File> {
         if opened.len() > MAX_LENGTH {
             return Err(io::Error::other("it holds something other than a process ID; name another file"));
         }
-        if !os::process::try_lock(&file)? {
+        // The lock lasts until every copy of the descriptor is closed, so an upgrade keeps it.
+        let locked = flock(&file, FlockOperation::NonBlockingLockExclusive);
+        if locked == Err(Errno::WOULDBLOCK) {
             let mut owner = String::new();
             file.take(20).read_to_string(&mut owner)?;
             let cause = format!("a server is already running, as process {}; stop it first", owner.trim());
             return Err(io::Error::other(cause));
         }
+        locked?;
         // The last owner may have removed the file between our opening and locking it.
         if fs::metadata(path).is_ok_and(|named| named.ino() == opened.ino()) {
             file.set_len(0)?;

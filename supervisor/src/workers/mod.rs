@@ -1,126 +1,256 @@
-//! Keeps a worker in every slot: forks them, and deals with their deaths.
+//! The living generations of workers: a new one starts and takes over, and the old one drains.
+//!
+//! On any failure the old generation keeps serving.
 
-pub mod child;
-pub mod confinement;
-pub mod slot;
+mod generation;
+mod slot;
+pub mod start;
 
+use std::os::fd::BorrowedFd;
+use std::slice::Chunks;
 use std::time::Instant;
 
-use nix::unistd::{Pid, getpid};
-use shared::cli::Error;
+use shared::cli::{Error, Result};
 use shared::log;
+use worker::Counters;
+use worker::control::Order;
+use worker::metrics::Metrics;
 
-use self::child::Child;
-use crate::main_loop::{State, Supervisor};
-use crate::reload::generation::Generation;
+use self::generation::Generation;
+use self::slot::Slot;
+use self::start::NewWorker;
+use crate::handover::{self, Exports, Imports};
+use crate::load::Loaded;
+use crate::load::archive_file::{ArchiveFile, USE_RENAME};
+use crate::options;
+use crate::service::systemd;
 
-/// A slot, by its position in the list of generations and in that generation.
-#[derive(Clone, Copy)]
-struct SlotIndex {
-    generation: usize,
-    slot: usize,
+/// Bounds the processes and memory that reloads can pile up behind slow clients. A further reload waits.
+pub const MAX_GENERATIONS: usize = 16;
+
+/// A thread advances its heartbeat every second, so one that has not done so for ten is stuck, not busy.
+const HUNG_AFTER_TICKS: u32 = 50;
+
+/// Workers start all at once, and one with TLS computes for a while. The watchdog gives a starting
+/// worker one more tick for every this many workers.
+const STARTS_PER_TICK: usize = 4;
+
+pub struct Generations {
+    options: options::Workers,
+    /// It has a set of counters for each of [`MAX_GENERATIONS`].
+    metrics: Metrics,
+    /// The oldest first. At most one is starting, and at most one serving.
+    list: Vec<Generation>,
+    /// The number of the latest.
+    pub started: u64,
 }
 
-impl Supervisor {
-    /// Forks a worker for each empty slot that is due. Returns in the parent alone.
-    pub fn spawn_workers(mut self, now: Instant) -> Self {
-        let parent = getpid();
-        for at in self.slot_indices() {
-            let generation = &mut self.generations[at.generation];
-            let is_due = generation.slots[at.slot].respawn_at().is_some_and(|due| due <= now);
-            if !is_due || !generation.is_wanted() || generation.is_inherited() {
-                continue;
+/// A worker that is missing from a generation that needs it.
+pub struct Loss {
+    /// The positions of the generation and of the slot.
+    place: (usize, usize),
+    pub cause: Error,
+}
+
+impl Generations {
+    pub fn new(options: &options::Workers, metrics: Metrics) -> Self {
+        Self { options: options.clone(), metrics, list: Vec::new(), started: 0 }
+    }
+
+    pub fn hand_over(&self, exports: &mut Exports, now: Instant) -> Vec<handover::Generation> {
+        self.list.iter().map(|generation| generation.hand_over(exports, now)).collect()
+    }
+
+    pub fn inherit(
+        &mut self,
+        handed: Vec<handover::Generation>,
+        started: u64,
+        imports: &mut Imports,
+    ) -> Result<()> {
+        for generation in handed {
+            let counters = self.counters(generation.counter_set).filter(|_| self.metrics.is_inherited());
+            self.list.push(Generation::inherit(generation, counters, imports)?);
+        }
+        self.started = started;
+        Ok(())
+    }
+
+    /// The number of the one that serves.
+    pub fn serving(&self) -> Option<u64> {
+        self.list.iter().find(|generation| generation.is_serving()).map(|generation| generation.number)
+    }
+
+    pub fn is_starting(&self) -> bool {
+        self.list.iter().any(Generation::is_starting)
+    }
+
+    /// Whether nothing is served, or about to be.
+    pub fn is_idle(&self) -> bool {
+        !self.list.iter().any(Generation::is_wanted)
+    }
+
+    /// Whether this program has no generation for which it can fork workers.
+    pub fn needs_another(&self) -> bool {
+        self.is_idle() || self.list.iter().any(Generation::is_inherited)
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.list.is_empty()
+    }
+
+    pub fn is_full(&self) -> bool {
+        self.list.len() >= MAX_GENERATIONS
+    }
+
+    pub fn can_add(&self) -> bool {
+        // A halted generation is gone in a moment. Until then, on OpenBSD, its pages would stand in for the file's.
+        !self.is_full() && !self.is_starting() && !self.list.iter().any(Generation::is_halting)
+    }
+
+    /// Its workers are forked by [`spawn`](Self::spawn).
+    pub fn add(&mut self, load: (Loaded, Vec<ArchiveFile>)) {
+        let is_free = |&set: &usize| self.list.iter().all(|generation| generation.counter_set != set);
+        let set = (0..MAX_GENERATIONS).find(is_free).expect("none is added to a full list");
+        self.started += 1;
+        self.list.push(Generation::new(self.started, set, load, self.counters(set), Instant::now()));
+    }
+
+    /// Gives up the generation that is starting, or that could not be loaded.
+    pub fn abandon(&mut self, cause: &Error, now: Instant) {
+        self.metrics.events.failed_reloads.add(1);
+        // Its workers may have accepted connections already.
+        for generation in self.list.iter_mut().filter(|generation| generation.is_starting()) {
+            generation.drain(Order::Drain, now + self.options.reload_timeout);
+        }
+        match self.serving() {
+            Some(old) => log::error!("reload failed: {cause}; generation {old} keeps serving"),
+            None => log::error!("reload failed: {cause}; connections wait until the archive is whole"),
+        }
+        systemd::notify(systemd::State::Ready);
+    }
+
+    /// Lets the newest take over once all its workers are ready. Then it tells whether that completes an upgrade.
+    pub fn promote(&mut self, now: Instant) -> Option<bool> {
+        self.list.iter_mut().flat_map(|generation| &mut generation.slots).for_each(Slot::read_report);
+        let (newest, older) = self.list.split_last_mut()?;
+        newest.promote().then(|| {
+            let is_upgrade = older.iter().any(Generation::is_inherited);
+            for old in older.iter_mut().filter(|generation| generation.is_serving()) {
+                old.drain(Order::Drain, now + self.options.reload_timeout);
             }
-            match generation.slots[at.slot].fork(now) {
-                Ok(None) => {}
-                Ok(Some(control)) => self.into_child(at, parent).run(control),
-                Err(error) => {
-                    self.handle_loss(at, Error::failure(format_args!("cannot fork a worker: {error}")), now)
+            is_upgrade
+        })
+    }
+
+    /// Hurries those that are on their way out, and forgets those that have gone.
+    pub fn retire(&mut self, now: Instant) {
+        self.list.iter_mut().for_each(|generation| generation.expire(now));
+        for ended in self.list.extract_if(.., |generation| generation.has_ended()) {
+            log::debug!("generation {} has ended", ended.number);
+        }
+    }
+
+    pub fn stop(&mut self, now: Instant) {
+        self.list
+            .iter_mut()
+            .for_each(|generation| generation.drain(Order::Stop, now + self.options.stop_timeout));
+    }
+
+    pub fn halt(&mut self, now: Instant) {
+        self.list.iter_mut().for_each(|generation| generation.halt(now));
+    }
+
+    /// Halts those whose archive has been overwritten. True if one of them was not draining anyway.
+    pub fn halt_overwritten(&mut self, now: Instant) -> bool {
+        let mut was_wanted = false;
+        for generation in &mut self.list {
+            let Some(path) = generation.overwritten_archive(now) else { continue };
+            log::error!("{} was changed in place while being served; {USE_RENAME}", path.display());
+            was_wanted |= generation.is_wanted();
+            // Its workers would mix old lengths and headers with new bytes.
+            generation.halt(now);
+        }
+        was_wanted
+    }
+
+    /// Forks a worker for each empty slot that is due. It gives one in that child alone.
+    pub fn spawn(&mut self, now: Instant) -> Result<Option<NewWorker>, Loss> {
+        for (position, generation) in self.list.iter_mut().enumerate().filter(|(_, it)| it.can_fork()) {
+            for index in 0..generation.slots.len() {
+                let forked = generation.slots[index].fork_if_due(now).map_err(|error| Loss {
+                    place: (position, index),
+                    cause: Error::failure(format_args!("cannot fork a worker: {error}")),
+                })?;
+                let Some(control) = forked else { continue };
+                let loaded = generation.take_loaded().expect("a generation that can fork is loaded");
+                let counters = generation.slots[index].counters;
+                return Ok(Some(NewWorker {
+                    generation: generation.number,
+                    index,
+                    counters,
+                    loaded,
+                    control,
+                }));
+            }
+        }
+        Ok(None)
+    }
+
+    /// Empties the slots whose workers have ended, up to the first that is missed. `crash_hint` follows a crash.
+    pub fn reap(&mut self, crash_hint: &str, now: Instant) -> Option<Loss> {
+        for (position, generation) in self.list.iter_mut().enumerate() {
+            for index in 0..generation.slots.len() {
+                let Some((is_clean, description)) = generation.slots[index].reap(crash_hint, now) else {
+                    continue;
+                };
+                if generation.is_wanted() {
+                    self.metrics.events.worker_deaths.add(1);
+                    return Some(Loss { place: (position, index), cause: Error::Failure(description) });
+                } else if !is_clean {
+                    log::warn!("{description}");
                 }
             }
         }
-        self
+        None
     }
 
-    /// Forks a logger for each log that lacks one. Returns in the parent alone.
-    pub fn spawn_loggers(mut self, now: Instant) -> Self {
-        let parent = getpid();
-        let Some((logger, control)) = self.logs.spawn(now) else { return self };
-        // The end of this block closes the listeners, the archives and the other logs.
-        let (options, confinement) = {
-            let supervisor = self;
-            (supervisor.options, supervisor.confinement)
-        };
-        child::run_logger(logger, &control, parent, &options, &confinement)
-    }
-
-    /// Forks the ACME client if it is due, and workers can answer its challenges. Returns in the parent alone.
-    pub fn spawn_acme_client(mut self, now: Instant) -> Self {
-        let parent = getpid();
-        let acme = self.acme.as_mut().filter(|_| self.generations.iter().any(Generation::is_serving));
-        let Some(child) = acme.and_then(|acme| acme.spawn(now)) else { return self };
-        self.logs.messages.install(false);
-        let confinement = { self }.confinement;
-        child.run(confinement, parent)
-    }
-
-    pub fn reap(&mut self, now: Instant) {
-        self.logs.reap(now);
-        for at in self.slot_indices() {
-            let generation = &mut self.generations[at.generation];
-            let Some(exit) = generation.slots[at.slot].reap(now) else { continue };
-            if generation.is_wanted() {
-                self.metrics.events.worker_deaths.add(1);
-                let hint = if exit.has_crashed { self.confinement.explain_crash() } else { "" };
-                self.handle_loss(at, Error::Failure(exit.description + hint), now);
-            } else if !exit.is_clean {
-                log::warn!("{}", exit.description);
-            }
-        }
-        // A truncated archive kills its workers, and would kill their replacements.
-        self.check_archives(now);
-    }
-
-    /// Decides what the loss of a worker means for its generation.
-    fn handle_loss(&mut self, at: SlotIndex, cause: Error, now: Instant) {
-        let has_fallback = self.generations.iter().any(|it| it.is_serving() && !it.has_gaps());
-        let generation = &mut self.generations[at.generation];
-        if matches!(self.state, State::Starting(_)) {
-            self.stop(Err(cause), now);
-        } else if generation.is_inherited() {
+    /// Deals with a loss in a running server. True if only a reload can make up for it.
+    pub fn recover(&mut self, Loss { place: (position, index), cause }: Loss, now: Instant) -> bool {
+        let has_fallback = self.list.iter().any(|it| it.is_serving() && !it.has_gaps());
+        let generation = &self.list[position];
+        if generation.is_inherited() {
             log::error!("{cause}; a generation of the new program will replace it");
-            self.request_reload();
-        } else if generation.is_starting() && has_fallback {
-            self.abandon_reload(&cause, now);
-        } else {
-            match generation.slots[at.slot].respawn_at().map(|due| due.saturating_duration_since(now)) {
-                Some(wait) if wait.as_millis() > 0 => log::error!("{cause}; starting another in {wait:.0?}"),
-                _ => log::error!("{cause}; starting another"),
-            }
+            return true;
+        }
+        match generation.slots[index].respawn_at().map(|due| due.saturating_duration_since(now)) {
+            _ if generation.is_starting() && has_fallback => self.abandon(&cause, now),
+            Some(wait) if wait.as_millis() > 0 => log::error!("{cause}; starting another in {wait:.0?}"),
+            _ => log::error!("{cause}; starting another"),
+        }
+        false
+    }
+
+    /// To be called at each tick.
+    pub fn check_heartbeats(&mut self) {
+        let crowding = (self.options.processes / STARTS_PER_TICK) as u32;
+        for slot in self.list.iter_mut().flat_map(|generation| &mut generation.slots) {
+            slot.check_heartbeat(HUNG_AFTER_TICKS + if slot.is_ready() { 0 } else { crowding });
         }
     }
 
-    /// In the child: keeps what this worker needs, and closes all else, such as its siblings' control sockets
-    /// and the archives of other generations.
-    fn into_child(self, at: SlotIndex, parent: Pid) -> Child {
-        self.logs.messages.install(false);
-        let Self { options, confinement, sockets, mut generations, .. } = self;
-        let mut generation = generations.swap_remove(at.generation);
-        Child {
-            parent,
-            generation: generation.number,
-            index: at.slot,
-            counters: generation.slots[at.slot].counters,
-            loaded: generation.take_loaded().expect("only a wanted generation forks"),
-            options,
-            confinement,
-            sockets,
-        }
+    /// When one next needs attention, without any signal or report.
+    pub fn deadline(&self) -> Option<Instant> {
+        self.list.iter().filter_map(Generation::deadline).min()
     }
 
-    fn slot_indices(&self) -> impl Iterator<Item = SlotIndex> + use<> {
-        let slots = self.options.workers.processes;
-        (0..self.generations.len())
-            .flat_map(move |generation| (0..slots).map(move |slot| SlotIndex { generation, slot }))
+    /// The sockets on which starting workers will report.
+    pub fn awaited(&self) -> impl Iterator<Item = BorrowedFd<'_>> {
+        self.list.iter().filter(|it| it.is_wanted()).flat_map(|it| &it.slots).filter_map(Slot::awaited)
+    }
+
+    /// For each worker, the counters of its threads.
+    fn counters(&self, set: usize) -> Chunks<'static, Counters> {
+        let counters = self.metrics.counters.chunks(self.options.total_threads()).nth(set);
+        counters.unwrap_or_default().chunks(self.options.threads)
     }
 }

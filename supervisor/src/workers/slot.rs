@@ -1,20 +1,17 @@
 //! One slot of a generation: the worker process in it, whether that is alive and well, and when to replace it.
 
-use std::io::{self, Read, Write};
+use std::io;
 use std::os::fd::{AsFd, BorrowedFd};
 use std::os::unix::net::UnixStream;
 use std::time::{Duration, Instant};
 
-use nix::sys::signal::{Signal, kill};
-use nix::sys::wait::{WaitPidFlag, WaitStatus, waitpid};
-use nix::unistd::{ForkResult, Pid};
+use nix::sys::signal::Signal::{SIGABRT, SIGSEGV};
 use shared::cli::Result;
 use worker::Counters;
 use worker::control::{Order, READY};
 
-use crate::os;
-use crate::service::signals;
-use crate::upgrade::handover::{Child, Exports, Imports};
+use crate::child::{Child, Exit, Forked};
+use crate::handover::{self, Exports, Imports};
 
 /// A worker that dies sooner than this after its start will probably do so again.
 const SETTLED_AFTER: Duration = Duration::from_secs(1);
@@ -34,8 +31,7 @@ pub struct Slot {
 }
 
 struct Process {
-    id: Pid,
-    control: UnixStream,
+    child: Child,
     started: Instant,
     /// The first byte that it sent: `READY` or `FAILED`.
     report: Option<u8>,
@@ -58,65 +54,58 @@ impl Slot {
         self.process.as_ref().is_some_and(|process| process.report == Some(READY))
     }
 
-    /// Forks a process into the slot. The child gets its end of the control socket, and the parent nothing.
-    pub fn fork(&mut self, now: Instant) -> io::Result<Option<UnixStream>> {
-        let forked = UnixStream::pair().and_then(|(ours, theirs)| {
-            ours.set_nonblocking(true)?;
-            Ok((ours, theirs, os::process::fork(&signals::HANDLED)?))
-        });
-        let (control, id) = match forked.inspect_err(|_| self.back_off(now))? {
-            (_, theirs, ForkResult::Child) => return Ok(Some(theirs)),
-            (ours, _, ForkResult::Parent { child }) => (ours, child),
-        };
-        shared::log::debug!("worker {id} started");
-        self.fill(id, control, None, now);
+    /// Forks a process into the slot if it is empty and due. The child alone gets something: its control socket.
+    pub fn fork_if_due(&mut self, now: Instant) -> io::Result<Option<UnixStream>> {
+        if self.respawn_at().is_some_and(|due| due <= now) {
+            let child = match Child::fork().inspect_err(|_| self.back_off(now))? {
+                Forked::Parent(child) => child,
+                Forked::Child(control) => return Ok(Some(control)),
+            };
+            shared::log::debug!("worker {} started", child.id);
+            self.fill(child, None, now);
+        }
         Ok(None)
     }
 
     /// Its worker, and that worker's report.
-    pub fn hand_over(&self, exports: &mut Exports) -> Option<(Child, Option<u8>)> {
-        let Process { id, control, report, .. } = self.process.as_ref()?;
-        Some((Child { id: id.as_raw(), control: exports.add(control) }, *report))
+    pub fn hand_over(&self, exports: &mut Exports) -> Option<(handover::Child, Option<u8>)> {
+        self.process.as_ref().map(|process| (process.child.hand_over(exports), process.report))
     }
 
     /// Takes in a worker from before an upgrade.
-    pub fn inherit(&mut self, (worker, report): (Child, Option<u8>), imports: &mut Imports) -> Result<()> {
-        self.fill(Pid::from_raw(worker.id), imports.take(worker.control)?, report, Instant::now());
-        Ok(())
+    pub fn inherit(
+        &mut self,
+        (worker, report): (handover::Child, Option<u8>),
+        imports: &mut Imports,
+    ) -> Result<()> {
+        Child::inherit(worker, imports).map(|child| self.fill(child, report, Instant::now()))
     }
 
-    fn fill(&mut self, id: Pid, control: UnixStream, report: Option<u8>, now: Instant) {
+    fn fill(&mut self, child: Child, report: Option<u8>, now: Instant) {
         let heartbeats = vec![(0, 0); self.counters.len()];
-        self.process = Some(Process { id, control, started: now, report, heartbeats, is_hung: false });
+        self.process = Some(Process { child, started: now, report, heartbeats, is_hung: false });
     }
 
     /// The socket on which a starting worker will report.
     pub fn awaited(&self) -> Option<BorrowedFd<'_>> {
-        self.process.as_ref().filter(|it| it.report.is_none()).map(|it| it.control.as_fd())
+        self.process.as_ref().filter(|it| it.report.is_none()).map(|it| it.child.channel.as_fd())
     }
 
     /// Reads the report of a starting worker, if it has come.
     pub fn read_report(&mut self) {
         let Some(process) = self.process.as_mut().filter(|it| it.report.is_none()) else { return };
-        let mut report = [FAILED];
-        match process.control.read(&mut report) {
-            Err(error) if error.kind() == io::ErrorKind::WouldBlock => {}
-            _ => process.report = Some(report[0]),
+        let mut report = Vec::new();
+        if process.child.receive(&mut report, 1) {
+            process.report = report.pop().or(Some(FAILED));
         }
     }
 
     pub fn order(&self, order: Order) {
-        if let Some(process) = &self.process {
-            // A worker that cannot be told is dead or hung, and is dealt with as such.
-            let _ = (&process.control).write_all(&[order as u8]);
-        }
+        self.process.iter().for_each(|process| process.child.send(order as u8));
     }
 
     pub fn kill(&self) {
-        if let Some(process) = &self.process {
-            // The ID is still ours, since the process has not been reaped.
-            let _ = kill(process.id, Signal::SIGKILL);
-        }
+        self.process.iter().for_each(|process| process.child.kill());
     }
 
     /// Kills the worker once one of its threads has stood still for `patience` calls in a row. Counting calls
@@ -133,18 +122,17 @@ impl Slot {
         }
     }
 
-    /// Empties the slot if its worker has ended.
-    pub fn reap(&mut self, now: Instant) -> Option<Exit> {
-        let status = waitpid(self.process.as_ref()?.id, Some(WaitPidFlag::WNOHANG));
-        let process = self.process.take_if(|_| status != Ok(WaitStatus::StillAlive))?;
+    /// Empties the slot if its worker has ended. Tells whether it did so by order, and how it did.
+    pub fn reap(&mut self, crash_hint: &str, now: Instant) -> Option<(bool, String)> {
+        let exit = self.process.as_mut()?.child.reap()?;
+        let process = self.process.take()?;
         if process.report == Some(READY) && now - process.started >= SETTLED_AFTER {
             self.back_off = Duration::ZERO;
         }
         self.back_off(now);
         self.counters.iter().for_each(Counters::settle);
-        let is_clean = matches!(status, Ok(WaitStatus::Exited(_, 0)));
-        let has_crashed = matches!(status, Ok(WaitStatus::Signaled(_, Signal::SIGABRT | Signal::SIGSEGV, _)));
-        Some(Exit { is_clean, has_crashed, description: process.describe_exit(status.ok()) })
+        let hint = if matches!(exit, Exit::Signal(SIGABRT | SIGSEGV)) { crash_hint } else { "" };
+        Some((exit == Exit::Code(0), process.describe(exit) + hint))
     }
 
     /// The first replacement comes at once, and each further one in a row waits twice as long.
@@ -154,27 +142,14 @@ impl Slot {
     }
 }
 
-/// How a worker ended.
-pub struct Exit {
-    pub is_clean: bool,
-    pub has_crashed: bool,
-    pub description: String,
-}
-
 impl Process {
-    fn describe_exit(mut self, status: Option<WaitStatus>) -> String {
-        let mut received = Vec::from_iter(self.report);
-        // Whatever came before an error is kept.
-        let _ = (&mut self.control).take(1024).read_to_end(&mut received);
-        let error = received.splitn(2, |&byte| byte == FAILED).nth(1).filter(|error| !error.is_empty());
-
-        let id = self.id;
-        match (status, error) {
-            (_, Some(error)) => format!("worker {id} failed: {}", String::from_utf8_lossy(error)),
-            _ if self.is_hung => format!("worker {id} stopped responding and was killed"),
-            (Some(WaitStatus::Signaled(_, signal, _)), _) => format!("worker {id} was killed by {signal}"),
-            (Some(WaitStatus::Exited(_, code)), _) => format!("worker {id} exited with status {code}"),
-            _ => format!("worker {id} is gone"),
+    fn describe(self, exit: Exit) -> String {
+        let (id, mut received) = (self.child.id, Vec::from_iter(self.report));
+        self.child.receive(&mut received, 1024);
+        match received.splitn(2, |&byte| byte == FAILED).nth(1).filter(|error| !error.is_empty()) {
+            Some(error) => format!("worker {id} failed: {}", String::from_utf8_lossy(error)),
+            None if self.is_hung => format!("worker {id} stopped responding and was killed"),
+            None => format!("worker {id} {exit}"),
         }
     }
 }

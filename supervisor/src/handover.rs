@@ -12,7 +12,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 use shared::cli::{Context, Error, Result};
 
-use crate::load::archive_file::Stamp;
+use crate::file_version::FileVersion;
 use crate::os;
 
 /// Programs of different versions refuse to replace each other. Raise it with any other change to this file, and
@@ -78,7 +78,8 @@ pub struct Log {
 #[derive(Serialize, Deserialize)]
 pub struct Generation {
     pub number: u64,
-    pub bank: usize,
+    #[serde(rename = "bank")]
+    pub counter_set: usize,
     pub phase: Phase,
     /// For each slot, its worker and the first byte that it has sent.
     pub workers: Vec<Option<(Child, Option<u8>)>>,
@@ -104,7 +105,8 @@ pub struct ArchiveFile {
     /// For messages alone.
     pub path: String,
     pub file: Descriptor,
-    pub stamp: Stamp,
+    #[serde(rename = "stamp")]
+    pub version: FileVersion,
     pub digest: Option<String>,
 }
 
@@ -174,7 +176,7 @@ mod tests {
     use super::*;
 
     /// As the first release with upgrades writes it. While [`VERSION`] stays, so must this.
-    const FIXTURE: &str = include_str!("../../tests/fixtures/handover-1.txt");
+    const FIXTURE: &str = include_str!("../tests/fixtures/handover-1.txt");
 
     #[test]
     fn version_1_is_read_and_written_as_released() {

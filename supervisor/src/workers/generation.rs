@@ -8,10 +8,10 @@ use shared::log;
 use worker::Counters;
 use worker::control::Order;
 
+use super::slot::Slot;
+use crate::handover::{self, Exports, Imports};
 use crate::load::Loaded;
 use crate::load::archive_file::ArchiveFile;
-use crate::upgrade::handover::{self, Exports, Imports};
-use crate::workers::slot::Slot;
 
 /// How long a worker that was told to stop at once may take to write its logs and profiles.
 const HALT_TIMEOUT: Duration = Duration::from_secs(3);
@@ -19,8 +19,8 @@ const HALT_TIMEOUT: Duration = Duration::from_secs(3);
 pub struct Generation {
     /// Counts from 1.
     pub number: u64,
-    /// Which bank of counters it uses. No two living generations have the same.
-    pub bank: usize,
+    /// Which set of counters it uses. No two living generations have the same.
+    pub counter_set: usize,
     pub slots: Vec<Slot>,
     pub phase: Phase,
     /// The files that its workers have mapped.
@@ -46,20 +46,20 @@ impl Generation {
     /// Makes the slots, one for each slice of `counters`, and leaves them to be filled.
     pub fn new(
         number: u64,
-        bank: usize,
+        counter_set: usize,
         (loaded, files): (Loaded, Vec<ArchiveFile>),
         counters: impl Iterator<Item = &'static [Counters]>,
         now: Instant,
     ) -> Self {
         let slots = counters.map(|counters| Slot::new(counters, now)).collect();
-        Self { number, bank, slots, phase: Phase::Starting(loaded), files }
+        Self { number, counter_set, slots, phase: Phase::Starting(loaded), files }
     }
 
     pub fn hand_over(&self, exports: &mut Exports, now: Instant) -> handover::Generation {
         let left = |deadline: Instant| deadline.saturating_duration_since(now);
         handover::Generation {
             number: self.number,
-            bank: self.bank,
+            counter_set: self.counter_set,
             phase: match self.phase {
                 Phase::Starting(_) | Phase::Serving(_) | Phase::Inherited => handover::Phase::Serving,
                 Phase::Draining(deadline) => handover::Phase::Draining(left(deadline)),
@@ -77,7 +77,8 @@ impl Generation {
         mut counters: impl Iterator<Item = &'static [Counters]>,
         imports: &mut Imports,
     ) -> Result<Self> {
-        let (handover::Generation { number, bank, phase, workers, files }, now) = (handed, Instant::now());
+        let (handover::Generation { number, counter_set, phase, workers, files }, now) =
+            (handed, Instant::now());
         let mut slots = Vec::new();
         for worker in workers {
             let mut slot = Slot::new(counters.next().unwrap_or_default(), now);
@@ -91,7 +92,7 @@ impl Generation {
         };
         let files =
             files.into_iter().map(|file| ArchiveFile::inherit(file, imports)).collect::<Result<_>>()?;
-        Ok(Self { number, bank, slots, phase, files })
+        Ok(Self { number, counter_set, slots, phase, files })
     }
 
     pub fn is_starting(&self) -> bool {
@@ -100,6 +101,10 @@ impl Generation {
 
     pub fn is_serving(&self) -> bool {
         matches!(self.phase, Phase::Serving(_) | Phase::Inherited)
+    }
+
+    pub fn can_fork(&self) -> bool {
+        matches!(self.phase, Phase::Starting(_) | Phase::Serving(_))
     }
 
     pub fn is_inherited(&self) -> bool {
@@ -131,11 +136,6 @@ impl Generation {
             Phase::Draining(deadline) | Phase::Halting(deadline) => Some(deadline),
             Phase::Inherited | Phase::Killed => None,
         }
-    }
-
-    /// Reads the reports of workers that are starting.
-    pub fn read_reports(&mut self) {
-        self.slots.iter_mut().for_each(Slot::read_report);
     }
 
     /// The path of an archive that has been overwritten under its workers. Each is reported once.
