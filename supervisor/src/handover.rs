@@ -42,7 +42,11 @@ pub struct Sockets {
 }
 
 #[derive(Serialize, Deserialize)]
-pub enum Kind {
+pub struct Kind(#[serde(with = "KindNames")] pub worker::Kind);
+
+#[derive(Serialize, Deserialize)]
+#[serde(remote = "worker::Kind")]
+enum KindNames {
     Plain,
     Tls,
     Metrics,

@@ -4,10 +4,14 @@ use std::io;
 use std::ops::Range;
 use std::os::unix::net::UnixStream;
 
+pub use crate::event_loop::Thread as Station;
+pub use crate::http::handler::Handler as Responder;
+use crate::os::mapping::SharedMemory;
+use crate::process::Worker;
+use crate::respond::service::Service;
+use crate::telemetry::counters::Counters;
 use crate::transport::quic::{Channels, Sockets, ThreadSockets};
 use crate::transport::tls::Tls;
-pub use crate::{Handler as Responder, Thread as Station};
-use crate::{Service, Worker};
 
 /// See [`Worker`].
 pub struct Assignment {
@@ -26,5 +30,12 @@ impl Sockets {
     #[doc(hidden)]
     pub fn into_stations(self, own: Channels, threads: Range<usize>) -> Vec<ThreadSockets> {
         self.into_threads(own, threads)
+    }
+}
+
+impl Counters {
+    /// Zeroed counters for so many threads, shared with every process forked from now on.
+    pub fn share(count: usize) -> io::Result<&'static [Self]> {
+        Ok(SharedMemory::default().map(count)?.0)
     }
 }

@@ -8,19 +8,23 @@
 //! [`Worker::run`] is the way in.
 
 mod compat;
+pub mod control;
 mod event_loop;
 mod http;
+mod limits;
+mod mapping;
 mod os;
 mod paging;
 mod process;
 pub mod proxy;
 mod respond;
+mod settings;
 mod telemetry;
 mod transport;
 
 #[doc(hidden)]
 pub use compat::{Assignment, Responder, Station, run};
-pub use http::limits::Timeouts;
+pub use event_loop::{Listener, Thread};
 pub use http::request::Kind;
 /// For driving a protocol in memory, as the tests and fuzzers do. These and the protocols may change at any time.
 #[doc(hidden)]
@@ -32,11 +36,13 @@ pub use http::{
     priority::Priority,
     request::{Field, Peer, Request, Version},
 };
+pub use limits::Timeouts;
 pub use os::mapping::{SharedMemory, memory_file};
 pub use os::{is_portable, pause};
-pub use process::{Listener, Thread, Worker, control};
+pub use process::Worker;
 pub use respond::base_path::BasePath;
-pub use respond::service::{Content, Dummy, Page, Service, Settings, Sites};
+pub use respond::service::{Content, Dummy, Service, Sites};
+pub use settings::{Page, Settings};
 pub use telemetry::counters::{Counter, Counters};
 pub use telemetry::{logs, metrics};
 pub use transport::{quic, tls};

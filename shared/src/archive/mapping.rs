@@ -66,9 +66,3 @@ impl Image {
             .try_for_each(|at| file.read_exact_at(&mut buffer[..STEP.min(self.bytes.len() - at)], at as u64))
     }
 }
-
-/// So many zeros that take no memory.
-pub(super) fn zeros(length: usize) -> io::Result<Mmap> {
-    // SAFETY: a private, read-only mapping of /dev/zero never changes.
-    unsafe { MmapOptions::new().len(length).map_copy_read_only(&File::open("/dev/zero")?) }
-}

@@ -4,6 +4,7 @@
 //! when it is used, so a damaged file gives wrong answers or errors but never a wrong memory access.
 
 mod cdb;
+mod compat;
 pub mod dcz;
 mod digest;
 mod history;

@@ -1,7 +1,7 @@
 //! Writes an archive. The same calls in the same order give the same bytes.
 
 use std::fs::File;
-use std::io::{self, ErrorKind, Read};
+use std::io::{self, ErrorKind};
 use std::os::unix::fs::FileExt;
 
 use foldhash::HashMap;
@@ -11,7 +11,7 @@ use sha2::{Digest as _, Sha256};
 use super::cdb::{HEADER, RECORD_HEADER};
 use super::key::{self, HEX_DIGEST, RunningDigest};
 use super::tail::TailWriter;
-use super::{Body, Digest, Entry, History, REVISIONS, Routing, Span, Tier, mapping};
+use super::{Body, Digest, Entry, History, REVISIONS, Routing, Span, Tier};
 use crate::headers::Headers;
 
 /// CDB offsets have 32 bits.
@@ -43,7 +43,7 @@ pub struct Writer {
     bodies_size: u64,
     /// The size that the CDB is to stay within, and how much of that to leave for all but bodies.
     budget: Option<(u64, u64)>,
-    tail: Option<TailWriter>,
+    pub(super) tail: Option<TailWriter>,
 }
 
 impl Writer {
@@ -79,10 +79,6 @@ impl Writer {
     /// they leave of it is a hole in the file.
     pub fn allow_tail(&mut self, limit: u64, reserve: u64) {
         self.budget = Some((limit.min(MAX_CDB_SIZE), reserve));
-    }
-
-    pub fn has_tail(&self) -> bool {
-        self.tail.is_some()
     }
 
     /// How many bytes have been written.
@@ -129,44 +125,6 @@ impl Writer {
             self.tail.as_mut().ok_or(ErrorKind::InvalidInput)?.add_placed(&self.file, digest, length)?;
         self.bodies.insert(*digest, span);
         Ok(locate(span))
-    }
-
-    /// Like [`body`](Self::body), for bytes that can be neither held nor mapped. They are written twice, and must
-    /// fit in the CDB.
-    ///
-    /// Fails with [`ErrorKind::InvalidData`] unless `source` yields `length` bytes that have this digest.
-    pub fn stream_body(&mut self, digest: &Digest, length: u64, source: impl Read) -> io::Result<Body> {
-        const STEP: u64 = 256 << 10;
-        if let Some(body) = self.find_body(digest) {
-            return Ok(body);
-        }
-        self.check_room(length)?;
-        let mut source = source.take(length + 1);
-        let mut chunk = Vec::with_capacity(STEP as usize);
-        let mut next = |chunk: &mut Vec<u8>| {
-            chunk.clear();
-            source.by_ref().take(STEP).read_to_end(chunk)
-        };
-        let changed = || io::Error::new(ErrorKind::InvalidData, "it changed while it was being read");
-
-        if length < STEP {
-            next(&mut chunk)?;
-            return if Sha256::digest(&chunk)[..] == digest[..] {
-                self.body(digest, &chunk)
-            } else {
-                Err(changed())
-            };
-        }
-        // The CDB writer takes a value only as one slice, so it is given zeros, which are then overwritten. They
-        // reach the file at once, being far more than it buffers.
-        let body = self.body(digest, &mapping::zeros(usize::try_from(length).map_err(io::Error::other)?)?)?;
-        let (mut hasher, mut done) = (Sha256::new(), 0);
-        while next(&mut chunk)? > 0 && done + chunk.len() as u64 <= length {
-            self.file.write_all_at(&chunk, body.span.offset + done)?;
-            hasher.update(&chunk);
-            done += chunk.len() as u64;
-        }
-        if chunk.is_empty() && hasher.finalize()[..] == digest[..] { Ok(body) } else { Err(changed()) }
     }
 
     /// Stores a header block, unless it is there already.
@@ -269,7 +227,7 @@ impl Writer {
         Ok(span)
     }
 
-    fn check_room(&self, length: u64) -> io::Result<()> {
+    pub(super) fn check_room(&self, length: u64) -> io::Result<()> {
         let size = length.saturating_add(self.position + (self.records + 1) * TABLE_BYTES_PER_RECORD);
         if size > self.tail.as_ref().map_or(MAX_CDB_SIZE, |tail| tail.span.offset) {
             return Err(io::Error::new(ErrorKind::FileTooLarge, "the CDB would be larger than 4 GiB"));

@@ -13,12 +13,12 @@ use http::{Method, Request, Response, StatusCode, Uri};
 use http_body_util::{BodyExt, Limited};
 use hyper_util::rt::TokioIo;
 use instant_acme::{BodyWrapper, BytesResponse, HttpClient};
-use rustls::pki_types::pem::PemObject;
-use rustls::pki_types::{CertificateDer, ServerName};
+use rustls::pki_types::ServerName;
 use rustls::{ClientConfig, RootCertStore};
 use serde_json::{Map, Value};
 use shared::cli::{self, Context};
 use tokio_rustls::TlsConnector;
+use worker::tls::PemFile;
 
 use super::connector::Connector;
 
@@ -105,10 +105,8 @@ impl HttpClient for Https {
 pub fn roots(file: Option<&Path>) -> cli::Result<RootCertStore> {
     let mut roots = RootCertStore::empty();
     let mut add = |path: &Path| {
-        let text = String::from_utf8_lossy(&fs::read(path)?).replace('\u{feff}', "");
-        roots.add_parsable_certificates(
-            CertificateDer::pem_slice_iter(text.as_bytes()).map_while(|it| it.ok()),
-        );
+        let certificates = PemFile::parse(fs::read(path)?).and_then(|file| file.certificates());
+        roots.add_parsable_certificates(certificates.unwrap_or_default());
         std::io::Result::Ok(!roots.is_empty())
     };
     if let Some(file) = file {

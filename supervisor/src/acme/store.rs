@@ -9,10 +9,9 @@ use instant_acme::Key;
 use nix::errno::Errno;
 use nix::unistd::{AccessFlags, access};
 use rustls::pki_types::PrivatePkcs8KeyDer;
-use rustls::pki_types::pem::PemObject;
 use shared::cli::{Context, Error, Result};
 use shared::log;
-use worker::tls::Certificate;
+use worker::tls::{Certificate, PemFile};
 
 use super::schedule::Schedule;
 use crate::options;
@@ -90,8 +89,9 @@ impl Store {
     }
 
     fn parse_key(&self, text: &str) -> Result<AccountKey> {
-        let key = AccountKey::from_pem_slice(text.trim_start_matches('\u{feff}').as_bytes()).ok();
-        let key = key.filter(|key| Key::from_pkcs8_der(key.clone_key()).is_ok());
+        let key =
+            PemFile::parse(text.into()).and_then(|file| Ok(file.private_key()?.secret_der().to_vec().into()));
+        let key = key.ok().filter(|key: &AccountKey| Key::from_pkcs8_der(key.clone_key()).is_ok());
         key.ok_or("it holds no P-256 key in PKCS#8 form").context(self.damaged(ACCOUNT_KEY))
     }
 

@@ -5,7 +5,7 @@ use std::os::unix::ffi::OsStrExt;
 
 use shared::cli::{Context, Error, Result};
 use socket2::Socket;
-use worker::{Kind, SharedMemory, quic};
+use worker::{SharedMemory, quic};
 
 use super::{Endpoint, Sockets, UnixEndpoint};
 use crate::handover::{self, Exports, Imports};
@@ -13,8 +13,9 @@ use crate::handover::{self, Exports, Imports};
 impl Sockets {
     pub fn hand_over(&self, exports: &mut Exports) -> handover::Sockets {
         let tcp =
-            self.tcp.iter().map(|(kind, it)| (to_handover(*kind), exports.add_all(&it.sockets))).collect();
-        let unix = self.unix.iter().map(|(kind, it)| (to_handover(*kind), exports.add(&it.socket))).collect();
+            self.tcp.iter().map(|(kind, it)| (handover::Kind(*kind), exports.add_all(&it.sockets))).collect();
+        let unix =
+            self.unix.iter().map(|(kind, it)| (handover::Kind(*kind), exports.add(&it.socket))).collect();
         let quic = self.quic.as_ref().map(quic::Sockets::to_parts).map(|parts| handover::Quic {
             addresses: self.quic_addresses.clone(),
             listeners: parts.listeners.iter().map(|group| exports.add_all(group)).collect(),
@@ -35,7 +36,7 @@ impl Sockets {
             let sockets: Vec<Socket> = imports.take_all(descriptors)?;
             let address = sockets.first().and_then(|socket| socket.local_addr().ok()?.as_socket());
             let address = address.ok_or_else(|| Error::failure("an inherited listener has no address"))?;
-            inherited.tcp.push((from_handover(kind), Endpoint { address, sockets }));
+            inherited.tcp.push((kind.0, Endpoint { address, sockets }));
         }
         for (kind, descriptor) in handed.unix {
             let socket: Socket = imports.take(descriptor)?;
@@ -43,7 +44,7 @@ impl Sockets {
             // OpenBSD gives the path with the zeros that pad it.
             let padded = address.as_pathname().map_or(&[][..], |path| path.as_os_str().as_bytes());
             let path = OsStr::from_bytes(padded.split(|&byte| byte == 0).next().unwrap_or(padded)).as_ref();
-            inherited.unix.push((from_handover(kind), UnixEndpoint::holding(path, socket)));
+            inherited.unix.push((kind.0, UnixEndpoint::holding(path, socket)));
         }
         if let Some(handover::Quic { addresses, listeners, secret, senders, receivers }) = handed.quic {
             let listeners =
@@ -55,21 +56,5 @@ impl Sockets {
             inherited.quic_addresses = addresses;
         }
         Ok(inherited)
-    }
-}
-
-fn to_handover(kind: Kind) -> handover::Kind {
-    match kind {
-        Kind::Plain => handover::Kind::Plain,
-        Kind::Tls => handover::Kind::Tls,
-        Kind::Metrics => handover::Kind::Metrics,
-    }
-}
-
-fn from_handover(kind: handover::Kind) -> Kind {
-    match kind {
-        handover::Kind::Plain => Kind::Plain,
-        handover::Kind::Tls => Kind::Tls,
-        handover::Kind::Metrics => Kind::Metrics,
     }
 }

@@ -13,15 +13,21 @@ use rustls::{ServerConfig, ServerConnection};
 
 use super::connections::Connections;
 use super::thread_group::ThreadGroup;
+use crate::http::request::{Kind, Peer};
 use crate::proxy::UNIX_PEER;
 use crate::transport::tcp::{Connection, Workspace};
-use crate::{Kind, Listener, Peer};
 
 /// Accepts from one listener in one turn. Each may bring a handshake, which the other connections wait for.
 const MAX_ACCEPTS: usize = 32;
 
 /// How long to leave the listeners alone when there is no descriptor to be had.
 const PAUSE: Duration = Duration::from_millis(20);
+
+pub struct Listener {
+    /// It may also hold a Unix socket, whose peers are then trusted proxies.
+    pub socket: std::net::TcpListener,
+    pub kind: Kind,
+}
 
 pub(super) struct Acceptor {
     listeners: Vec<Port>,

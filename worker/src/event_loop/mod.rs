@@ -10,16 +10,21 @@ use std::io::{self, ErrorKind, Read};
 use std::time::{Duration, Instant};
 
 use acceptor::Acceptor;
+pub use acceptor::Listener;
 use connections::Connections;
 use mio::net::UnixStream;
 use mio::{Events, Interest, Poll, Token, Waker};
 pub(crate) use thread_group::ThreadGroup;
 
+use crate::control::Order;
+use crate::http::handler::Handler;
+use crate::os;
 use crate::paging::{Pager, Waiter};
-use crate::process::control::Order;
+use crate::respond::service::Service;
+use crate::telemetry::counters::Counters;
+use crate::transport::quic;
 use crate::transport::tcp::Workspace;
 use crate::transport::tls::Tls;
-use crate::{Handler, Service, Thread, os, quic};
 
 /// Tokens below this are connections.
 const FIRST_LISTENER: usize = 1 << 29;
@@ -33,6 +38,13 @@ const MAX_EVENTS: usize = 256;
 /// A fast QUIC download would wake the thread for every few packets. If it has nothing else to do, it lets
 /// acknowledgements gather for this long, and sends in larger batches. Only Linux has such batches.
 const GATHER: Duration = Duration::from_micros(250);
+
+/// What one thread has to itself.
+pub struct Thread {
+    pub listeners: Vec<Listener>,
+    pub quic: Option<quic::ThreadSockets>,
+    pub counters: &'static Counters,
+}
 
 pub(crate) struct EventLoop {
     poll: Poll,

@@ -4,7 +4,7 @@ use std::sync::atomic::{AtomicU8, AtomicUsize, Ordering::SeqCst};
 
 use mio::Waker;
 
-use crate::process::control::Order;
+use crate::control::Order;
 
 pub(crate) struct ThreadGroup {
     wakers: Vec<Waker>,

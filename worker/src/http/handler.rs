@@ -6,15 +6,17 @@ use std::time::{Duration, Instant, SystemTime};
 use bytes::Bytes;
 use shared::fields::{Dialect, Name};
 
+use crate::http::body::Body;
 use crate::http::fields::encoder::{Encoder, Group};
-use crate::http::limits::MAX_AT_ONCE;
-use crate::http::priority::Hint;
+use crate::http::priority::{Hint, Priority};
+use crate::http::request::{Field, Kind, Peer, Request, Version};
+use crate::limits::MAX_AT_ONCE;
 use crate::paging::{Miss, Pager};
+use crate::respond::service::{Content, Dummy, Service};
 use crate::respond::{Context, Response, Scratch, respond};
+use crate::settings::Settings;
+use crate::telemetry::counters::Counters;
 use crate::telemetry::logs::{AccessBuffer, Exchange};
-use crate::{
-    Body, Content, Counters, Dummy, Field, Kind, Peer, Priority, Request, Service, Settings, Version,
-};
 
 pub struct Handler {
     service: &'static Service,

@@ -8,7 +8,6 @@ pub mod h1;
 pub mod h2;
 pub mod h3;
 pub(crate) mod handler;
-pub(crate) mod limits;
 pub(crate) mod output;
 pub(crate) mod priority;
 pub(crate) mod request;

@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 
 use bytes::{Buf, Bytes};
 
-use super::limits::MAX_STEP;
+use crate::limits::MAX_STEP;
 
 /// Up to this size, copying a body beside its head is cheaper than another entry in a vectored write.
 const MAX_COPIED: usize = 4 << 10;

@@ -9,11 +9,6 @@ use std::{io, slice};
 use nix::sys::mman::{MapFlags, ProtFlags, mmap, mmap_anonymous};
 use nix::sys::resource::{Resource, getrlimit};
 
-use crate::Counters;
-use crate::telemetry::metrics::ServerCounters;
-use crate::transport::quic::Claim;
-use crate::transport::tls::{Challenges, SessionSlot, TicketKeys};
-
 /// A type that can live in shared memory.
 ///
 /// # Safety
@@ -25,36 +20,6 @@ pub(crate) unsafe trait Shared: Sync {
     const LAYOUT: &str;
 }
 
-// SAFETY: it is `repr(C)`, and every field is an atomic integer or an array of them.
-unsafe impl Shared for Counters {
-    const LAYOUT: &str = "thread-counters-1";
-}
-
-// SAFETY: as above.
-unsafe impl Shared for ServerCounters {
-    const LAYOUT: &str = "server-counters-1";
-}
-
-// SAFETY: as above.
-unsafe impl Shared for TicketKeys {
-    const LAYOUT: &str = "ticket-keys-1";
-}
-
-// SAFETY: as above, by way of another such struct.
-unsafe impl Shared for Challenges {
-    const LAYOUT: &str = "acme-challenges-1";
-}
-
-// SAFETY: as above.
-unsafe impl Shared for SessionSlot {
-    const LAYOUT: &str = "quic-sessions-1";
-}
-
-// SAFETY: it is `repr(C)`, and one atomic integer.
-unsafe impl Shared for Claim {
-    const LAYOUT: &str = "quic-claims-1";
-}
-
 /// The files behind the shared regions. Dropping it closes them and leaves the regions mapped.
 #[derive(Default)]
 pub struct SharedMemory {
@@ -63,9 +28,9 @@ pub struct SharedMemory {
     inherited: Vec<(String, File)>,
 }
 
-/// Where a region's contents come from.
+/// What a region holds when it is mapped.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Origin {
+pub(crate) enum Contents {
     Zeroed,
     Inherited,
 }
@@ -87,7 +52,7 @@ impl SharedMemory {
     }
 
     /// Maps `count` values for good, shared with every process that is forked from now on.
-    pub(crate) fn map<T: Shared>(&mut self, count: usize) -> io::Result<(&'static [T], Origin)> {
+    pub(crate) fn map<T: Shared>(&mut self, count: usize) -> io::Result<(&'static [T], Contents)> {
         const { assert!(align_of::<T>() <= 4096) };
         let size = NonZeroUsize::new(size_of::<T>().saturating_mul(count)).unwrap_or(NonZeroUsize::MIN);
         let (label, length) =
@@ -95,9 +60,9 @@ impl SharedMemory {
         let fits = |(known, file): &mut (String, File)| {
             *known == label && file.metadata().is_ok_and(|file| file.len() >= length)
         };
-        let (file, origin) = match self.inherited.extract_if(.., fits).next() {
-            Some((_, file)) => (Ok(file), Origin::Inherited),
-            None => (memory_file(length), Origin::Zeroed),
+        let (file, contents) = match self.inherited.extract_if(.., fits).next() {
+            Some((_, file)) => (Ok(file), Contents::Inherited),
+            None => (memory_file(length), Contents::Zeroed),
         };
 
         let (protection, flags) = (ProtFlags::PROT_READ | ProtFlags::PROT_WRITE, MapFlags::MAP_SHARED);
@@ -111,7 +76,7 @@ impl SharedMemory {
         }?;
         self.mapped.extend(file.map(|file| (label, file)));
         // SAFETY: the mapping is large enough, aligned to a page, and never unmapped, and any bytes are a `T`.
-        Ok((unsafe { slice::from_raw_parts(start.cast().as_ptr(), count) }, origin))
+        Ok((unsafe { slice::from_raw_parts(start.cast().as_ptr(), count) }, contents))
     }
 }
 
@@ -140,8 +105,6 @@ fn unnamed_file() -> io::Result<File> {
 
 #[cfg(test)]
 mod tests {
-    use std::mem::offset_of;
-
     use super::*;
 
     impl SharedMemory {
@@ -150,33 +113,5 @@ mod tests {
             let copy = |(label, file): &(String, File)| (label.clone(), file.try_clone().unwrap());
             Self::inherit(self.regions().iter().map(copy).collect())
         }
-    }
-
-    #[test]
-    fn a_region_is_inherited_only_with_the_same_layout_and_size() {
-        let mut old = SharedMemory::default();
-        let (written, _) = old.map::<Counters>(2).unwrap();
-        let mut new = old.successor();
-        let (larger, _) = new.map::<Counters>(3).unwrap();
-        assert!(new.map::<TicketKeys>(2).unwrap().1 == Origin::Zeroed);
-        let (same, _) = new.map::<Counters>(2).unwrap();
-
-        written[1].body_bytes.add(7);
-        assert_eq!((same[1].body_bytes.get(), larger[1].body_bytes.get()), (7, 0));
-        assert_eq!((new.discard_unused().count(), old.successor().discard_unused().count()), (0, 1));
-    }
-
-    /// Workers of an earlier release write these while a later supervisor reads them.
-    #[test]
-    fn the_counters_lie_where_their_layout_says() {
-        let offsets = [
-            offset_of!(Counters, responses),
-            offset_of!(Counters, body_bytes),
-            offset_of!(Counters, connections_opened),
-            offset_of!(Counters, connections_closed),
-            offset_of!(Counters, connections_shed),
-            offset_of!(Counters, beats),
-        ];
-        assert_eq!((Counters::LAYOUT, offsets), ("thread-counters-1", [24, 56, 64, 72, 80, 88]));
     }
 }

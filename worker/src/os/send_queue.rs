@@ -5,7 +5,7 @@ use std::io;
 use mio::net::TcpStream;
 
 use super::tcp::{Status, status};
-use crate::http::limits::{MAX_STEP, MIN_STEP};
+use crate::limits::{MAX_STEP, MIN_STEP};
 
 /// The BSDs refuse a larger buffer by default.
 const MAX_SEND_BUFFER: usize = 7 << 18;

@@ -20,7 +20,7 @@ pub(super) struct Status {
 pub(super) fn status(socket: &TcpStream) -> io::Result<Status> {
     let info = tcp_info(socket)?;
     Ok(Status {
-        step: crate::http::limits::step(info.tcpi_pacing_rate, Duration::from_secs(1)),
+        step: crate::limits::step(info.tcpi_pacing_rate, Duration::from_secs(1)),
         window: (info.tcpi_snd_cwnd as usize).saturating_mul(info.tcpi_snd_mss as usize),
         unsent: Some(info.tcpi_notsent_bytes as usize),
     })
@@ -30,10 +30,7 @@ pub(super) fn status(socket: &TcpStream) -> io::Result<Status> {
 pub(super) fn status(socket: &TcpStream) -> io::Result<Status> {
     let info = tcp_info(socket)?;
     Ok(Status {
-        step: crate::http::limits::step(
-            info.tcpi_snd_cwnd.into(),
-            Duration::from_micros(info.tcpi_rtt.into()),
-        ),
+        step: crate::limits::step(info.tcpi_snd_cwnd.into(), Duration::from_micros(info.tcpi_rtt.into())),
         window: info.tcpi_snd_cwnd as usize,
         unsent: None,
     })

@@ -5,7 +5,7 @@
 
 use std::net::{IpAddr, SocketAddr};
 
-use crate::{Field, Request};
+use crate::http::request::{Field, Request};
 
 pub(crate) struct Claims<'a> {
     pub client: Option<IpAddr>,

@@ -13,7 +13,7 @@ use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 
 pub use network::Network;
 
-use crate::{Kind, Peer, Request};
+use crate::http::request::{Kind, Peer, Request};
 
 /// Stands for the peer of a Unix socket, which has no address and is always trusted.
 pub(crate) const UNIX_PEER: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::UNSPECIFIED), 0);

@@ -7,7 +7,7 @@ use std::os::fd::OwnedFd;
 use nix::fcntl::{OFlag, openat};
 use nix::sys::stat::Mode;
 
-use crate::Service;
+use crate::respond::service::Service;
 
 pub(super) const PREFIX: &[u8] = b"/.well-known/acme-challenge/";
 

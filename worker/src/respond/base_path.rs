@@ -1,11 +1,12 @@
 //! Serves a site below a path: the one of `--base-path`, and the one that a proxy says it has taken off.
 
+use std::net::SocketAddr;
 use std::str::FromStr;
 
 use shared::url;
 
-use super::Context;
-use crate::{Field, Request, Service};
+use crate::http::request::{Field, Request};
+use crate::proxy::Proxies;
 
 /// Longer than any that an operator would write.
 const MAX_PREFIX: usize = 1024;
@@ -22,6 +23,21 @@ impl BasePath {
             return Some(path);
         }
         path.strip_prefix(self.0.as_slice()).filter(|rest| matches!(rest, [] | [b'/', ..]))
+    }
+
+    /// Whether the client may see the site below a path.
+    #[inline]
+    pub(super) fn may_apply(&self, request: &Request) -> bool {
+        !self.0.is_empty() || request.get(Field::XForwardedPrefix).is_some()
+    }
+
+    /// The path below which the client sees the site, percent-encoded.
+    #[cold]
+    pub(super) fn prefix(&self, proxies: &Proxies, request: &Request, peer: SocketAddr) -> Vec<u8> {
+        let mut prefix = Vec::new();
+        write_forwarded(proxies, request, peer, &mut prefix);
+        url::encode_path(&self.0, &mut prefix);
+        prefix
     }
 
     /// Whatever `raw` is, the result begins with one slash and has no dot segment, so it names no other host.
@@ -45,37 +61,14 @@ impl FromStr for BasePath {
 
 /// Appends the path that a trusted proxy has taken off the front of the target, if any.
 pub(super) fn write_forwarded(
-    service: &Service,
+    proxies: &Proxies,
     request: &Request,
-    context: Context,
+    peer: SocketAddr,
     location: &mut Vec<u8>,
 ) {
-    let claims = service.proxies.claims(request, context.peer.address);
-    if let Some(prefix) = claims.and_then(|claims| BasePath::parse(claims.prefix?)) {
+    if let Some(prefix) = proxies.claims(request, peer).and_then(|claims| BasePath::parse(claims.prefix?)) {
         url::encode_path(&prefix.0, location);
     }
-}
-
-/// Keeps a redirect to a path of the site below where the client sees the site.
-#[cold]
-pub(super) fn relocate(service: &Service, request: &Request, context: Context, location: &mut Vec<u8>) {
-    if location.starts_with(b"/") && !location.starts_with(b"//") {
-        location.splice(..0, prefix(service, request, context));
-    }
-}
-
-/// Whether the client may see the site below a path.
-#[inline]
-pub(super) fn may_apply(service: &Service, request: &Request) -> bool {
-    !service.base_path.0.is_empty() || request.get(Field::XForwardedPrefix).is_some()
-}
-
-/// The path below which the client sees the site, percent-encoded.
-pub(super) fn prefix(service: &Service, request: &Request, context: Context) -> Vec<u8> {
-    let mut prefix = Vec::new();
-    write_forwarded(service, request, context, &mut prefix);
-    url::encode_path(&service.base_path.0, &mut prefix);
-    prefix
 }
 
 #[cfg(test)]

@@ -8,8 +8,8 @@ use shared::headers::Headers;
 
 use super::Response;
 use super::response::{ALLOWED_METHODS, Detail};
-use crate::Page;
 use crate::http::request::decimal;
+use crate::settings::Page;
 
 pub(super) const PREFIX: &[u8] = b"/__/";
 

@@ -8,8 +8,7 @@ use httpdate::HttpDate;
 use shared::headers::Block;
 
 use super::response::ETag;
-use crate::http::request::members;
-use crate::{Field, Request};
+use crate::http::request::{Field, Request, members};
 
 pub(super) const FIELDS: [Field; 4] =
     [Field::IfMatch, Field::IfUnmodifiedSince, Field::IfNoneMatch, Field::IfModifiedSince];

@@ -3,7 +3,8 @@
 use shared::fields::{Dialect, Hpack, Http1, Qpack};
 use shared::headers::{Block, Headers, SERVER_DEFAULTS};
 
-use crate::{Kind, Settings};
+use crate::http::request::Kind;
+use crate::settings::Settings;
 
 /// For plain listeners, and for those with TLS.
 pub(crate) struct Defaults {

@@ -9,8 +9,8 @@ use shared::headers::Block;
 use shared::url;
 
 use super::negotiate;
+use crate::http::request::{Field, Request};
 use crate::paging::View;
-use crate::{Field, Request};
 
 /// The delta to send in place of the `ordinary` body, if there is one that the client can use.
 #[inline(never)]

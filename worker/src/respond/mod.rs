@@ -6,6 +6,7 @@ mod builtin;
 mod conditional;
 mod defaults;
 mod dictionary;
+mod missing_asset;
 mod multipart;
 mod negotiate;
 mod range;
@@ -13,20 +14,18 @@ mod response;
 mod route;
 mod select;
 pub(crate) mod service;
-mod stand_in;
 
 use std::cell::Cell;
 
-pub(crate) use builtin::Builtin;
-pub(crate) use defaults::Defaults;
 use response::Detail;
 pub(crate) use response::Response;
 use shared::archive::Tier;
 use shared::url;
 
-use crate::http::limits::MAX_TARGET;
+use self::service::{Content, Service};
+use crate::http::request::{Field, Kind, Peer, Request};
+use crate::limits::MAX_TARGET;
 use crate::paging::{Miss, Pager, View};
-use crate::{Content, Field, Kind, Peer, Request, Service};
 
 /// What an answer depends on that is neither in the request nor fixed for the generation.
 #[derive(Clone, Copy)]
@@ -64,10 +63,14 @@ pub(crate) fn respond(
 ) -> Response {
     let mut response = try_respond(service, request, context, scratch)
         .unwrap_or_else(|status| service.builtin.error(status));
+    let prefix = || service.base_path.prefix(&service.proxies, request, context.peer.address);
     match &mut response.detail {
-        Detail::Location(location) => base_path::relocate(service, request, context, location),
-        Detail::Stored(_) if base_path::may_apply(service, request) => {
-            dictionary::relocate(&mut response.headers, &base_path::prefix(service, request, context));
+        // A redirect to a path of the site stays below where the client sees the site.
+        Detail::Location(to) if to.starts_with(b"/") && !to.starts_with(b"//") => {
+            drop(to.splice(..0, prefix()))
+        }
+        Detail::Stored(_) if service.base_path.may_apply(request) => {
+            dictionary::relocate(&mut response.headers, &prefix())
         }
         _ => {}
     }
@@ -198,7 +201,7 @@ fn to_https(
     if port != 443 {
         location.extend(format!(":{port}").bytes());
     }
-    base_path::write_forwarded(service, request, context, &mut location);
+    base_path::write_forwarded(&service.proxies, request, context.peer.address, &mut location);
     url::encode_path(target.path, &mut location);
     target.carry_query(&mut location);
     Ok(Some(Response::redirect(301, Default::default(), location)))

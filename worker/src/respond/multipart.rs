@@ -3,7 +3,7 @@
 use bytes::Bytes;
 use shared::headers::Block;
 
-use crate::Body;
+use crate::http::body::Body;
 
 /// How much longer than the whole content the answer may be, so that tiny ranges cannot multiply it.
 const MAX_EXCESS: usize = 1 << 10;

@@ -7,7 +7,7 @@ use shared::archive::{Encoding, dcz};
 use shared::fields::{Dialect, Name};
 use shared::headers::{Block, Headers};
 
-use crate::Body;
+use crate::http::body::Body;
 use crate::http::fields::encoder::{Coding, Encoder, Group, Vary};
 use crate::http::priority::{Hint, Priority};
 

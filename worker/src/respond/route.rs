@@ -2,14 +2,14 @@
 
 use std::borrow::Cow;
 
-use shared::archive::{Action, Damaged, Encoding, Entry, Rule, Tier, Variants};
+use shared::archive::{Action, Damaged, Encoding, Entry, Rewrite, Rule, Tier, Variants};
 use shared::headers::{Block, Headers};
 use shared::pattern::{Match, Piece};
 use shared::url;
 
-use super::{Builtin, Response, Target, select, stand_in};
-use crate::Request;
-use crate::http::request::decimal;
+use super::builtin::Builtin;
+use super::{Response, Target, missing_asset, select};
+use crate::http::request::Request;
 use crate::paging::View;
 
 /// One request at one archive.
@@ -79,8 +79,12 @@ impl Site<'_> {
         let mut least = 0;
         while let Some(found) = self.archive.rules(tier).first_from(least, subject) {
             let action = Rule::decode(found.value).ok_or(Damaged)?.action;
-            least = (found.id + 1).saturating_add(skipped_by(&action));
-            if let Some(response) = self.by_match(&found, action)? {
+            least = found.id + 1;
+            if let Action::Rewrite { target, .. } = &action
+                && let Rewrite::Skip(count) = Rewrite::decode(target)
+            {
+                least = least.saturating_add(count);
+            } else if let Some(response) = self.by_match(&found, action)? {
                 return Ok(Some(response));
             }
         }
@@ -95,7 +99,9 @@ impl Site<'_> {
             Action::Redirect { status, target, .. } => {
                 return Ok(self.redirect_elsewhere(status, block, expand_url(&target, Some(found))));
             }
-            Action::Rewrite { target, .. } if target.is_empty() => return self.by_own_entry(),
+            Action::Rewrite { target, .. } if Rewrite::decode(&target) == Rewrite::OwnEntry => {
+                return self.by_own_entry();
+            }
             Action::Rewrite { status, target, .. } => {
                 match self.archive.entry(&expand_path(&target, found))? {
                     Some(Entry::File(Action::Serve { headers, variants, .. })) => {
@@ -160,13 +166,13 @@ impl Site<'_> {
         file: Option<Block>,
         mut variants: Variants,
     ) -> Result<Response, Damaged> {
-        let is_stand_in =
-            status == 200 && stand_in::is_page_for_asset(self.target.path, file.unwrap_or(block));
-        let Some(mut headers) = self.edited(block, file).or_else(|| is_stand_in.then(|| block.decode()))
+        let is_for_asset =
+            status == 200 && missing_asset::is_page_for_asset(self.target.path, file.unwrap_or(block));
+        let Some(mut headers) = self.edited(block, file).or_else(|| is_for_asset.then(|| block.decode()))
         else {
             return self.content(status, block.0.into(), &variants);
         };
-        if is_stand_in {
+        if is_for_asset {
             headers.set("Cache-Control", "no-store");
         }
         if headers.get("Content-Encoding").is_some() {
@@ -229,12 +235,6 @@ impl Site<'_> {
         !location.starts_with(b"//")
             && Target::parse(location, &mut Vec::new()).is_ok_and(|next| next.path == self.target.path)
     }
-}
-
-/// How many of the following rules to pass over. A rewrite to `+N` finds no file, and passes over N.
-fn skipped_by(action: &Action) -> usize {
-    let Action::Rewrite { target, .. } = action else { return 0 };
-    target.strip_prefix(b"+").and_then(decimal).map_or(0, |count| count as usize)
 }
 
 /// Fills in the target of a redirect. What the client sent can neither leave its place nor name another site.

@@ -7,12 +7,13 @@ use bytes::Bytes;
 use shared::archive::{Body, Damaged, Encoding, Variant, Variants};
 use shared::headers::Block;
 
+use super::builtin::Builtin;
 use super::range::{self, Part};
 use super::response::{Detail, ETag, Representation};
-use super::{Builtin, Response, conditional, dictionary, multipart, negotiate};
+use super::{Response, conditional, dictionary, multipart, negotiate};
 use crate::http::fields::encoder::{Coding, Vary};
+use crate::http::request::{Field, Request};
 use crate::paging::View;
-use crate::{Field, Request};
 
 #[inline(always)]
 pub(super) fn content(

@@ -1,20 +1,18 @@
 //! All that an answer depends on besides the request. The supervisor builds it once for a generation.
 
-use std::borrow::Cow;
 use std::fs::File;
-use std::os::fd::OwnedFd;
-use std::time::Duration;
 
 use foldhash::HashMap;
 use shared::archive::Archive;
 
+use super::base_path::BasePath;
+use super::builtin::Builtin;
+use super::defaults::Defaults;
 use crate::proxy::Proxies;
-use crate::respond::{Builtin, Defaults};
-use crate::telemetry::logs::AccessLog;
-use crate::telemetry::metrics::{Expiry, Metrics};
-use crate::transport::quic::Congestion;
+use crate::settings::Settings;
+use crate::telemetry::metrics::Expiry;
+use crate::transport::quic::congestion::Congestion;
 use crate::transport::tls::Challenges;
-use crate::{BasePath, Timeouts};
 
 pub struct Service {
     pub(crate) content: Content,
@@ -39,36 +37,6 @@ pub enum Content {
 pub enum Dummy {
     Hello,
     Empty,
-}
-
-pub struct Settings {
-    /// Whether the request's host chooses an archive and its rules.
-    pub hosts: bool,
-    pub security_headers: bool,
-    pub tls_security_headers: bool,
-    /// The value of `Alt-Svc`, which is sent over TLS.
-    pub alt_svc: Option<String>,
-    /// Without them, all of `/__/` is forbidden.
-    pub special_pages: bool,
-    /// The special pages below `/__/kawipiko/`.
-    pub pages: Vec<Page>,
-    /// The port to which plain listeners redirect.
-    pub redirect_https: Option<u16>,
-    /// An open folder.
-    pub acme_challenges: Option<OwnedFd>,
-    pub timeouts: Option<Timeouts>,
-    pub delay: Option<Duration>,
-    /// Whether to use `sendfile` on the systems that have it.
-    pub sendfile: bool,
-    pub access_log: Option<AccessLog>,
-    /// What metrics listeners show.
-    pub metrics: Option<Metrics>,
-}
-
-pub struct Page {
-    pub name: &'static str,
-    pub content_type: &'static str,
-    pub body: Cow<'static, [u8]>,
 }
 
 /// The archives, by host.
@@ -133,26 +101,6 @@ impl Service {
     pub(crate) fn archives(&self) -> impl Iterator<Item = &Archive> {
         let sites = if let Content::Sites(sites) = &self.content { Some(sites) } else { None };
         sites.into_iter().flat_map(|sites| sites.default.as_deref().into_iter().chain(sites.hosts.values()))
-    }
-}
-
-impl Default for Settings {
-    fn default() -> Self {
-        Self {
-            hosts: true,
-            security_headers: true,
-            tls_security_headers: false,
-            alt_svc: None,
-            special_pages: true,
-            pages: Vec::new(),
-            redirect_https: None,
-            acme_challenges: None,
-            timeouts: Some(Timeouts::default()),
-            delay: None,
-            sendfile: true,
-            access_log: None,
-            metrics: None,
-        }
     }
 }
 

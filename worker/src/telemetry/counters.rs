@@ -20,11 +20,6 @@ pub struct Counters {
 }
 
 impl Counters {
-    /// Zeroed counters for so many threads, shared with every process forked from now on.
-    pub fn share(count: usize) -> std::io::Result<&'static [Self]> {
-        Ok(crate::SharedMemory::default().map(count)?.0)
-    }
-
     /// A number that changes at least once a second for as long as the thread's loop turns.
     pub fn beat(&self) -> u64 {
         self.beats.get()

@@ -5,8 +5,8 @@ use std::io;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::UNIX_EPOCH;
 
-use crate::os::mapping::{Origin, SharedMemory};
-use crate::{Counter, Counters};
+use crate::os::mapping::{Contents, SharedMemory};
+use crate::telemetry::counters::{Counter, Counters};
 
 /// Every number that the processes share. The supervisor maps it once, so it outlives reloads and crashes.
 #[derive(Clone, Copy)]
@@ -14,7 +14,7 @@ pub struct Metrics {
     pub counters: &'static [Counters],
     pub events: &'static Events,
     server: &'static ServerCounters,
-    origin: Origin,
+    contents: Contents,
 }
 
 #[repr(C)]
@@ -56,17 +56,17 @@ impl Metrics {
 
     /// The same, but goes on from the numbers that `memory` has inherited, if any.
     pub fn map(memory: &mut SharedMemory, threads: usize) -> io::Result<Self> {
-        let (counters, origin) = memory.map(threads)?;
+        let (counters, contents) = memory.map(threads)?;
         let server: &ServerCounters = &memory.map(1)?.0[0];
         if server.started.load(Relaxed) == 0 {
             server.started.store(UNIX_EPOCH.elapsed().unwrap_or_default().as_secs(), Relaxed);
         }
-        Ok(Self { counters, events: &server.events, server, origin })
+        Ok(Self { counters, events: &server.events, server, contents })
     }
 
     /// Whether the workers from before an upgrade write to these same counters.
     pub fn is_inherited(&self) -> bool {
-        self.origin == Origin::Inherited
+        self.contents == Contents::Inherited
     }
 
     /// For the supervisor alone.

@@ -34,24 +34,16 @@ impl Profiles {
     /// A worker that `is_only` one takes each file's name as it is. Others add their process ID to it.
     pub fn start(reporting: &Reporting, is_only: bool) -> Result<Self> {
         let mut profiles = Vec::new();
+        let mut add =
+            |flag, path, report| Profile::create(flag, path, is_only, report).map(|it| profiles.push(it));
         if let Some(path) = &reporting.memory_profile {
             let recorder = memory::Recorder::start();
-            profiles.push(Profile::create(
-                "profile-mem",
-                path,
-                is_only,
-                Box::new(move || recorder.report()),
-            )?);
+            add("profile-mem", path, Box::new(move || recorder.report()))?;
         }
         #[cfg(all(target_os = "linux", not(target_arch = "arm")))]
         if let Some(path) = &reporting.cpu_profile {
             let recorder = cpu::Recorder::start().context("--profile-cpu")?;
-            profiles.push(Profile::create(
-                "profile-cpu",
-                path,
-                is_only,
-                Box::new(move || Ok(recorder.report())),
-            )?);
+            add("profile-cpu", path, Box::new(move || Ok(recorder.report())))?;
         }
         Ok(Self(profiles))
     }

@@ -3,8 +3,8 @@
 
 use std::mem::replace;
 
-use crate::http::limits::{MAX_BODY, MAX_FIELDS, MAX_HEAD, MAX_TARGET};
 use crate::http::request::{self, Request, Version, decimal};
+use crate::limits::{MAX_BODY, MAX_FIELDS, MAX_HEAD, MAX_TARGET};
 
 /// What both protocols add to the length of each field when they weigh a head.
 pub(crate) const FIELD_OVERHEAD: usize = 32;

@@ -3,7 +3,7 @@
 //! It is strict about line ends, since a proxy in front that read them otherwise would see another request.
 
 use super::Incomplete::{self, Partial, Refused};
-use crate::http::limits::MAX_BODY;
+use crate::limits::MAX_BODY;
 
 /// Bounds a body together with its chunk sizes, extensions and trailers.
 pub(super) const MAX_FRAMED: usize = 2 * MAX_BODY;

@@ -12,9 +12,13 @@ use std::time::{Duration, Instant};
 use parse::{Message, Persistence};
 use shared::fields::Http1;
 
-use crate::http::limits::{MAX_AT_ONCE, MAX_HEAD};
+use crate::http::body::Body;
+use crate::http::handler::{Handler, Reply};
+use crate::http::output::Output;
+use crate::http::request::{Peer, Request, Version};
+use crate::limits::{MAX_AT_ONCE, MAX_HEAD};
 use crate::paging::Miss;
-use crate::{Body, Handler, Output, Peer, Reply, Request, Settings, Version};
+use crate::settings::Settings;
 
 /// With this much input, [`Connection::receive`] never needs more to go on.
 pub const MAX_MESSAGE: usize = MAX_HEAD + chunked::MAX_FRAMED + 1;

@@ -6,9 +6,8 @@ use httparse::Status;
 
 use super::Incomplete::{self, Partial, Refused};
 use super::chunked;
-use crate::http::limits::{MAX_BODY, MAX_FIELDS, MAX_HEAD, MAX_TARGET};
-use crate::http::request::{decimal, is_named, members};
-use crate::{Field, Request, Version};
+use crate::http::request::{Field, Request, Version, decimal, is_named, members};
+use crate::limits::{MAX_BODY, MAX_FIELDS, MAX_HEAD, MAX_TARGET};
 
 pub(super) struct Message {
     /// Of the head and the body.

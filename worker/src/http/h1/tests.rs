@@ -1,6 +1,6 @@
 use super::*;
-use crate::http::limits::{MAX_BODY, MAX_FIELDS, MAX_TARGET};
 use crate::http::testing::{self, PEER};
+use crate::limits::{MAX_BODY, MAX_FIELDS, MAX_TARGET};
 
 const GET: &str = "GET /a HTTP/1.1\r\nHost: x\r\n\r\n";
 

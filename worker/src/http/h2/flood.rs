@@ -5,7 +5,7 @@ use std::time::Instant;
 
 use super::frame::Code;
 use crate::http::budget::{Budget, COST_OF_RESET};
-use crate::http::limits::REAL_PROGRESS;
+use crate::limits::REAL_PROGRESS;
 
 /// A peer that opens its windows by less at a time pays for each update (CVE-2019-9511).
 const BYTES_FOR_FREE_UPDATE: usize = 64;

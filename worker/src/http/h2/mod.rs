@@ -17,8 +17,11 @@ use std::time::{Duration, Instant};
 
 use shared::log;
 
-use crate::http::limits::{MAX_HEAD, MAX_STREAMS};
-use crate::{Handler, Output, Peer, Settings};
+use crate::http::handler::Handler;
+use crate::http::output::Output;
+use crate::http::request::Peer;
+use crate::limits::{MAX_HEAD, MAX_STREAMS};
+use crate::settings::Settings;
 use frame::{Code, MAX_STREAM, kind, setting};
 use receive::PartialBlock;
 use streams::Streams;

@@ -6,8 +6,9 @@ use super::frame::StreamId;
 use super::hpack::Fields;
 use super::send::Window;
 use crate::http::fields::section::{Field, Name, Section};
-use crate::http::limits::MAX_HEAD;
-use crate::{Request, Settings, Version};
+use crate::http::request::{Request, Version};
+use crate::limits::MAX_HEAD;
+use crate::settings::Settings;
 
 /// Stops a few bytes of HPACK from making us keep a full head for each of 128 streams.
 const MAX_PENDING_SIZE: usize = 16 * MAX_HEAD;

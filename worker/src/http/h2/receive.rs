@@ -5,7 +5,7 @@ use std::cell::RefCell;
 use super::frame::{self, BlockStart, Code, Frame, MAX_PAYLOAD, StreamId, flag, kind, setting};
 use super::hpack::Scratch;
 use super::{Connection, DRAIN_PING, Expecting, Phase, Turn};
-use crate::http::limits::MAX_CODED_HEAD;
+use crate::limits::MAX_CODED_HEAD;
 
 const PREFACE: &[u8] = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n";
 

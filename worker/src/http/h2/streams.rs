@@ -13,8 +13,11 @@ use super::hpack::{EncoderTable, Fields};
 use super::pending::{Pending, PendingRequests, SavedHead, State, Verdict};
 use super::send::{Outgoing, Sender, Window};
 use crate::http::fields::section::{Head, Name, Section};
-use crate::http::limits::{MAX_BODY, MAX_STREAMS};
-use crate::{Handler, Output, Priority, Reply, Request, Version};
+use crate::http::handler::{Handler, Reply};
+use crate::http::output::Output;
+use crate::http::priority::Priority;
+use crate::http::request::{Request, Version};
+use crate::limits::{MAX_BODY, MAX_STREAMS};
 
 pub struct Streams {
     pub pending: PendingRequests,

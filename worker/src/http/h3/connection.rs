@@ -11,8 +11,10 @@ use super::incoming::Incoming;
 use super::outgoing::{Outgoing, Response};
 use super::{CONTROL_STREAM, Code, Context, End, Fault, Transport, dispatch, frame};
 use crate::http::budget::{Budget, COST_OF_RESET};
-use crate::http::limits::{MAX_STREAMS, REAL_PROGRESS};
-use crate::{Handler, Priority, Reply, Settings};
+use crate::http::handler::{Handler, Reply};
+use crate::http::priority::Priority;
+use crate::limits::{MAX_STREAMS, REAL_PROGRESS};
+use crate::settings::Settings;
 
 /// Stops a peer from filling memory with many heads that it never finishes.
 const MAX_UNFINISHED: usize = 1 << 20;

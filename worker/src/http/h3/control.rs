@@ -2,7 +2,7 @@
 
 use super::frame::{self, Integer, Piece, Reader};
 use super::{Code, End};
-use crate::Priority;
+use crate::http::priority::Priority;
 
 const CONTROL: u64 = 0x00;
 const PUSH: u64 = 0x01;

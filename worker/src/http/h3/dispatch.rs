@@ -8,8 +8,9 @@ use super::incoming::Incoming;
 use super::qpack::Decoder;
 use super::{Code, Context, End, Fault};
 use crate::http::fields::section::{Field, Malformed, Section};
-use crate::http::limits::MAX_BODY;
-use crate::{Reply, Request, Version};
+use crate::http::handler::Reply;
+use crate::http::request::{Request, Version};
+use crate::limits::MAX_BODY;
 
 /// Feeds a stream's next bytes to its request. Gives nothing while the answer depends on what is yet to come,
 /// from the client or from the disk.

@@ -4,7 +4,7 @@ use std::time::Instant;
 
 use super::frame::{self, Piece, Reader};
 use super::{Code, End, Fault};
-use crate::http::limits::MAX_CODED_HEAD;
+use crate::limits::MAX_CODED_HEAD;
 
 pub struct Incoming {
     pub opened: Instant,

@@ -18,7 +18,8 @@ use std::time::{Duration, Instant};
 use bytes::Bytes;
 
 pub use self::connection::Connection;
-use crate::{Handler, Peer};
+use crate::http::handler::Handler;
+use crate::http::request::Peer;
 
 /// The first one-way stream that a server opens. The transport opens it before it makes a [`Connection`].
 pub const CONTROL_STREAM: u64 = 3;

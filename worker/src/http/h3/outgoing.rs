@@ -8,8 +8,8 @@ use bytes::Bytes;
 
 use super::{Code, Refusal, Transport, frame};
 use crate::http::body::Body;
-use crate::http::limits::MIN_STEP;
 use crate::http::priority::{Hint, Queued, Scheduler};
+use crate::limits::MIN_STEP;
 use crate::paging::{Miss, Pager};
 
 /// What is left to write on a stream.

@@ -7,7 +7,7 @@ use super::{Code, Fault};
 use crate::http::fields::huffman;
 use crate::http::fields::primitives::{self, Literal};
 use crate::http::fields::section::FIELD_OVERHEAD;
-use crate::http::limits::MAX_HEAD;
+use crate::limits::MAX_HEAD;
 
 /// One byte can name a whole field. More than this many are too large whatever they hold.
 const MAX_LINES: usize = MAX_HEAD / FIELD_OVERHEAD;

@@ -5,8 +5,8 @@ use std::net::IpAddr;
 
 use time::OffsetDateTime;
 
+use crate::http::request::{Field, Kind, Peer, Request, Version};
 use crate::proxy::UNIX_PEER;
-use crate::{Field, Kind, Peer, Request, Version};
 
 /// The most bytes that each field takes in a line; the rest is cut. A line must fit a datagram on any system.
 const MAX_METHOD: usize = 32;

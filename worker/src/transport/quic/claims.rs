@@ -7,7 +7,7 @@ use std::io;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use super::connection_id::Owner;
-use crate::SharedMemory;
+use crate::os::mapping::SharedMemory;
 
 /// A claim is needed for a round trip. One that is overwritten sooner matters only if a reload falls in that time.
 const SLOTS: usize = 4096;

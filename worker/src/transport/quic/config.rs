@@ -13,7 +13,7 @@ use quinn_proto::{
 use super::Congestion;
 use super::connection_id::Issuer;
 use super::route::Router;
-use crate::http::limits::MAX_STREAMS;
+use crate::limits::MAX_STREAMS;
 
 const QUIC_VERSION_1: u32 = 1;
 

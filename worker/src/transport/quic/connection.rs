@@ -9,8 +9,9 @@ use quinn_proto::{Dir, Event, ReadError, StreamEvent, StreamId, VarInt, WriteErr
 use super::congestion;
 use super::udp::Sender;
 use crate::http::h3::{self, Code, End, Refusal};
-use crate::http::limits::step;
-use crate::{Handler, Kind, Peer};
+use crate::http::handler::Handler;
+use crate::http::request::{Kind, Peer};
+use crate::limits::step;
 
 /// The packets that one connection may send in a turn.
 const PACKETS_PER_TURN: usize = 256;

@@ -8,7 +8,7 @@ use quinn_proto::{ConnectionHandle, DatagramEvent, EndpointEvent, Incoming};
 
 use super::connection::{Backlog, Connection, Scratch};
 use super::udp::{Packet, Sender};
-use crate::Handler;
+use crate::http::handler::Handler;
 use crate::paging::Waiter;
 
 /// Beyond this many unfinished handshakes, a client must prove its address by Retry before it costs us anything.

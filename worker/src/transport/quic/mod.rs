@@ -7,7 +7,7 @@
 mod channel;
 mod claims;
 mod config;
-mod congestion;
+pub(crate) mod congestion;
 mod connection;
 mod connection_id;
 mod endpoint;
@@ -34,7 +34,8 @@ pub use self::sockets::{Channels, Parts, Sockets, ThreadSockets};
 #[doc(hidden)]
 pub use self::sockets::{Channels as Mailboxes, Sockets as Switchboard, ThreadSockets as Station};
 use self::udp::{Packet, Receiver, Sender, Socket};
-use crate::{Handler, Service};
+use crate::http::handler::Handler;
+use crate::respond::service::Service;
 
 /// How often a stopping thread with no connections of its own looks whether the others still need it.
 const RELAY_CHECK: Duration = Duration::from_millis(20);

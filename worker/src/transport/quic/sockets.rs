@@ -12,7 +12,7 @@ use super::claims::Claims;
 use super::connection_id::{Keys, Owner};
 use super::route::{Directory, Router};
 use super::udp::Socket;
-use crate::SharedMemory;
+use crate::os::mapping::SharedMemory;
 
 /// The UDP sockets, the keys, and the way to every thread's channel. It lasts as long as the supervisor.
 pub struct Sockets {

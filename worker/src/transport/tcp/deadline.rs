@@ -5,8 +5,9 @@ use std::time::{Duration, Instant};
 use super::protocol::Protocol;
 use super::stream::Readiness;
 use super::{Connection, Next, Workspace};
-use crate::http::limits::REAL_PROGRESS;
-use crate::{Settings, os};
+use crate::limits::REAL_PROGRESS;
+use crate::os;
+use crate::settings::Settings;
 
 impl Connection {
     #[inline(always)]

@@ -7,7 +7,8 @@ use std::time::{Duration, Instant};
 
 use mio::net::TcpStream;
 
-use crate::{Timeouts, os};
+use crate::limits::Timeouts;
+use crate::os;
 
 /// Time for the peer to read what it has acknowledged.
 const PAUSE: Duration = Duration::from_secs(1);

@@ -23,8 +23,11 @@ use records::RecordSize;
 use rustls::ServerConnection;
 use stream::{Flush, Readiness, Sent, Stream};
 
-use crate::http::limits::REAL_PROGRESS;
-use crate::{Handler, Output, Peer, h1};
+use crate::http::h1;
+use crate::http::handler::Handler;
+use crate::http::output::Output;
+use crate::http::request::Peer;
+use crate::limits::REAL_PROGRESS;
 
 /// How much is read at once. It holds all that a read can complete of two TLS records.
 const READ_SIZE: usize = 40 << 10;

@@ -4,9 +4,13 @@ use std::time::Instant;
 
 use mio::net::TcpStream;
 
-use crate::http::limits::MAX_STEP;
+use crate::http::handler::Handler;
+use crate::http::output::Output;
+use crate::http::request::Peer;
+use crate::http::{h1, h2};
+use crate::limits::MAX_STEP;
 use crate::os::SendQueue;
-use crate::{Handler, Output, Peer, Settings, h1, h2};
+use crate::settings::Settings;
 
 pub(super) enum Protocol {
     /// Also while a TLS handshake has yet to choose.

@@ -3,7 +3,7 @@
 use std::io::{self, ErrorKind, Read};
 
 use super::{Connection, Next, Workspace};
-use crate::Kind;
+use crate::http::request::Kind;
 use crate::proxy::header::{self, Error};
 
 impl Connection {

@@ -9,7 +9,9 @@ use mio::net::TcpStream;
 use rustls::ServerConnection;
 
 use super::records::RecordSize;
-use crate::{Output, Service, os};
+use crate::http::output::Output;
+use crate::os;
+use crate::respond::service::Service;
 
 /// From this size on, sparing the copy is worth a system call of its own.
 const MIN_SENDFILE: usize = 16 << 10;

@@ -4,7 +4,7 @@ use std::io;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicU8, AtomicU64};
 
-use crate::SharedMemory;
+use crate::os::mapping::SharedMemory;
 
 /// A proof is a token, a dot and the 43 letters of a key's digest. Tokens have 43 letters at Let's Encrypt.
 const MAX_PROOF: usize = 248;

@@ -11,7 +11,7 @@ pub struct CertificateError {
 }
 
 #[derive(Debug)]
-pub(super) enum Cause {
+pub enum Cause {
     Unreadable(io::Error),
     TooLarge,
     NotPem,

@@ -22,6 +22,8 @@ use rustls::crypto::CryptoProvider;
 use rustls::crypto::aws_lc_rs::{self as provider, cipher_suite, kx_group};
 use rustls::server::NoServerSessionStorage;
 
+#[doc(hidden)]
+pub use self::pem::PemFile;
 pub use certificate::{Algorithm, Certificate};
 pub use challenges::Challenges;
 pub use error::CertificateError;

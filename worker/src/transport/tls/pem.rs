@@ -12,8 +12,9 @@ use super::error::Cause;
 /// Several times a whole store of root certificates. It stops a wrong path from filling memory.
 const MAX_FILE_SIZE: u64 = 1 << 20;
 
-/// The sections of a file. Text around them, byte-order marks included, is ignored.
-pub(super) struct PemFile(Vec<Pem>);
+/// Internal: the sections of a file. Text around them, byte-order marks included, is ignored.
+#[doc(hidden)]
+pub struct PemFile(Vec<Pem>);
 
 impl PemFile {
     pub fn read(path: &Path) -> Result<Self, Cause> {

@@ -11,7 +11,7 @@ use aws_lc_rs::aead::{AES_256_GCM_SIV, Aad, LessSafeKey, NONCE_LEN, Nonce, Unbou
 use rustls::server::ProducesTickets;
 
 use super::random;
-use crate::os::mapping::{Origin, SharedMemory};
+use crate::os::mapping::{Contents, SharedMemory};
 
 /// A handle on the keys. A ticket is the number of its key, a nonce, and the sealed session.
 #[derive(Clone, Copy)]
@@ -35,9 +35,9 @@ impl Tickets {
 
     /// The same, but keeps the keys that `memory` has inherited, if any.
     pub fn share(memory: &mut SharedMemory) -> io::Result<Self> {
-        let (keys, origin) = memory.map(1)?;
+        let (keys, contents) = memory.map(1)?;
         let tickets = Self(&keys[0]);
-        if origin == Origin::Zeroed {
+        if contents == Contents::Zeroed {
             tickets.rotate()?;
             tickets.rotate()?;
         }

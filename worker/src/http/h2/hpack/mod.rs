@@ -12,7 +12,7 @@ use super::frame::Code;
 use crate::http::fields::huffman;
 use crate::http::fields::primitives::{self, Literal};
 use crate::http::fields::section::{Field, Name};
-use crate::http::limits::MAX_CODED_HEAD;
+use crate::limits::MAX_CODED_HEAD;
 use table::{Entry, STATIC, Store, Stores, Table};
 
 pub use encoder::EncoderTable;

@@ -9,8 +9,8 @@ use shared::fields::put_integer;
 use crate::http::h3::frame::{self, Integer, Piece, Reader};
 use crate::http::h3::qpack::Decoder;
 use crate::http::h3::{CONTROL_STREAM, Code, Connection, Context, End, Refusal, Scratch, Transport};
-use crate::http::limits::MIN_STEP;
 use crate::http::testing::PEER;
+use crate::limits::MIN_STEP;
 use crate::{Content, Dummy, Handler, Service, Settings};
 
 pub const CLIENT_CONTROL: u64 = 2;

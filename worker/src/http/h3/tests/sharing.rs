@@ -8,8 +8,8 @@ use super::harness::*;
 use crate::Priority;
 use crate::http::h3::outgoing::{Outgoing, Response};
 use crate::http::h3::{Code, End, Refusal, Transport, frame};
-use crate::http::limits::MIN_STEP;
 use crate::http::priority::Hint;
+use crate::limits::MIN_STEP;
 use crate::paging::Pager;
 
 static BODY: [u8; 1 << 20] = [7; 1 << 20];

@@ -1,20 +1,16 @@
 //! A worker from its fork to its exit: starts the threads, says that it is ready, and serves.
 
-pub mod control;
-
 use std::io::{self, Write};
-use std::net::TcpListener;
 use std::os::unix::net::UnixStream;
 use std::sync::OnceLock;
 use std::thread;
 use std::time::Duration;
 
-use control::{Order, READY};
-
-use crate::event_loop::{EventLoop, ThreadGroup};
-use crate::transport::quic;
+use crate::control::{Order, READY};
+use crate::event_loop::{EventLoop, Thread, ThreadGroup};
+use crate::os;
+use crate::respond::service::Service;
 use crate::transport::tls::{Tls, random};
-use crate::{Counters, Kind, Service, os};
 
 /// All that a worker inherits.
 pub struct Worker {
@@ -23,19 +19,6 @@ pub struct Worker {
     pub tls: Option<Tls>,
     pub threads: Vec<Thread>,
     pub control: UnixStream,
-}
-
-/// What one thread has to itself.
-pub struct Thread {
-    pub listeners: Vec<Listener>,
-    pub quic: Option<quic::ThreadSockets>,
-    pub counters: &'static Counters,
-}
-
-pub struct Listener {
-    /// It may also hold a Unix socket, whose peers are then trusted proxies.
-    pub socket: TcpListener,
-    pub kind: Kind,
 }
 
 impl Worker {
