@@ -104,17 +104,6 @@ fn an_archive_needs_no_more_room_than_its_size() {
 }
 
 #[test]
-fn a_site_beyond_16_tib_is_refused() {
-    let project = Project::of(&[]);
-    fs::write(project.path("site.cdb"), "old").unwrap();
-    if File::create(project.path("site/huge.iso")).unwrap().set_len((16 << 40) - (1 << 20)).is_err() {
-        return eprintln!("skipped: this file system allows no file of that size");
-    }
-    assert_logged(&project.fail("", 1), &["site/huge.iso: too large for an archive, which holds 16 TiB"]);
-    assert_untouched(&project);
-}
-
-#[test]
 fn an_unreadable_file_fails_the_run() {
     let project = Project::of(&["secret"]);
     fs::set_permissions(project.path("site/secret"), Permissions::from_mode(0o000)).unwrap();

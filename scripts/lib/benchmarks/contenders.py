@@ -29,10 +29,10 @@ class Stage:
         cores = sorted(os.sched_getaffinity(0))
         self.load_core, self.server_core = cores[0], cores[-1]
 
-    def start(self, name, workload, host=LOOPBACK):
-        """Starts the named server. Its `endpoint` speaks the workload's protocol."""
+    def start(self, name, workload, host=LOOPBACK, wrapper=()):
+        """Starts the named server, under `wrapper`. Its `endpoint` speaks the workload's protocol."""
         endpoint = Endpoint(workload.protocol, free_port(), host)
-        command = COMMANDS[name](self, workload, endpoint)
+        command = [*wrapper, *COMMANDS[name](self, workload, endpoint)]
         server = Server(command, self.folder / f"{name}.log", [endpoint], core=self.server_core)
         server.name, server.endpoint = name, endpoint
         return server
@@ -245,5 +245,5 @@ COMMANDS = {
 # The Debian packages of the peers and of the load generators.
 PACKAGES = (
     *("nginx", "h2o", "lighttpd", "lighttpd-mod-openssl", "caddy", "ngtcp2-server"),
-    *("wrk", "nghttp2-client", "ngtcp2-client", "curl", "openssl", "strace"),
+    *("wrk", "nghttp2-client", "ngtcp2-client", "curl", "openssl"),
 )

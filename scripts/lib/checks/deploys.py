@@ -147,7 +147,8 @@ def _build_vite(folder, release):
     """Builds the app in `folder`, in the place of any earlier build, and gives the folder to publish."""
     app = folder / "app"
     shutil.copytree(SCRIPTS / "lib/checks/vite", app, dirs_exist_ok=True)
-    (app / "main.js").write_text((app / "main.js").read_text().replace("release 1", f"release {release}"))
+    for script in (app / "main.js", app / "lazy.js"):
+        script.write_text(script.read_text().replace("release 1", f"release {release}"))
     if not (app / "node_modules").exists():
         (app / "node_modules").symlink_to(npm.install("vite", VITE))
     output("node", "node_modules/vite/bin/vite.js", "build", cwd=app)

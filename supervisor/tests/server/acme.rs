@@ -10,7 +10,6 @@ use socket2::{Domain, Socket, Type};
 use worker::tls::Algorithm;
 
 use crate::harness::*;
-use crate::metrics::{METRICS, metric};
 
 const EXPIRY: &str = r#"certificate_expiry_time_seconds{name="site.test",source="acme"}"#;
 

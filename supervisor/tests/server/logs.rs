@@ -11,7 +11,6 @@ use nix::sys::signal::kill;
 use serde_json::{Value, json};
 
 use crate::harness::*;
-use crate::metrics::{METRICS, metric};
 
 const DROPPED: &str = r#"log_lines_dropped_total{log="access"}"#;
 

@@ -6,18 +6,6 @@ use nix::sys::signal::kill;
 
 use crate::harness::*;
 
-pub const METRICS: [&str; 2] = ["--bind-metrics", "127.0.0.1:0"];
-
-fn ask(server: &Server, target: &str) -> Response {
-    Client::new(Protocol::Http1, server.addresses("http", "/metrics")[0]).get(target)
-}
-
-#[track_caller]
-pub fn metric(server: &Server, name: &str) -> u64 {
-    let (page, prefix) = (ask(server, "/metrics"), format!("kawipiko_{name} "));
-    page.text().lines().find_map(|line| line.strip_prefix(&prefix)).unwrap().parse().unwrap()
-}
-
 #[test]
 fn totals_cover_all_workers_and_survive_reloads_and_crashes() {
     let server = Site::with([("index.html", "home")]).serve(["--processes", "3"].into_iter().chain(METRICS));
@@ -50,9 +38,9 @@ fn totals_cover_all_workers_and_survive_reloads_and_crashes() {
 #[test]
 fn the_site_and_the_metrics_keep_to_their_own_listeners() {
     let server = Site::with([("index.html", "home")]).serve(METRICS);
-    assert_eq!((server.get("/metrics").status, ask(&server, "/").status), (404, 404));
+    assert_eq!((server.get("/metrics").status, ask_metrics(&server, "/").status), (404, 404));
     assert_eq!(
-        ask(&server, "/metrics").header("content-type"),
+        ask_metrics(&server, "/metrics").header("content-type"),
         Some("text/plain; version=0.0.4; charset=utf-8")
     );
     assert_eq!(metric(&Server::dummy(METRICS), "worker_deaths_total"), 0);

@@ -11,7 +11,6 @@ use serde_json::Value;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
 use crate::harness::*;
-use crate::metrics::{METRICS, metric};
 
 const TRUSTED: [&str; 2] = ["--trusted-proxy", "127.0.0.0/8"];
 const HEADER: &str = "PROXY TCP4 192.0.2.1 192.0.2.2 4711 80\r\n";

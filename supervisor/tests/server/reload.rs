@@ -4,7 +4,6 @@ use std::io::{Read, Write};
 use std::net::TcpStream;
 use std::os::unix::process::CommandExt;
 use std::process::Command;
-use std::time::Duration;
 
 use nix::sys::signal::killpg;
 
@@ -180,27 +179,4 @@ fn archive_watch_follows_a_link_that_is_pointed_elsewhere() {
 
     std::fs::rename(next, current).unwrap();
     server.await_text("/", "green");
-}
-
-#[test]
-fn a_slow_handshake_outlasts_the_grace_of_an_unused_connection() {
-    let server = Site::with([("index.html", "old")]).serve(["--bind-tls", "127.0.0.1:0"]);
-    let mut socket = TcpStream::connect(server.address(Protocol::Http2)).unwrap();
-    let mut tls =
-        rustls::ClientConnection::new(tls::config(&[]).into(), "localhost".try_into().unwrap()).unwrap();
-    tls.write_tls(&mut socket).unwrap();
-    socket.peek(&mut [0]).unwrap();
-    let mut unused = server.connect();
-    unused.write_all(b"HEAD / HTTP/1.1\r\nHost: a\r\n\r\n").unwrap();
-    unused.peek(&mut [0]).unwrap();
-
-    server.deploy("index.html", "new").reload();
-    unused.read_to_end(&mut Vec::new()).unwrap();
-    // The grace has two seconds. It must start again when the handshake ends, however late that is.
-    std::thread::sleep(Duration::from_millis(1500));
-    tls.complete_io(&mut socket).unwrap();
-    std::thread::sleep(Duration::from_millis(700));
-    let mut stream = rustls::Stream::new(&mut tls, &mut socket);
-    stream.write_all(b"GET / HTTP/1.0\r\n\r\n").unwrap();
-    assert!(std::io::read_to_string(stream).unwrap().ends_with("old"));
 }

@@ -3,7 +3,6 @@
 use std::fs;
 
 use crate::harness::*;
-use crate::metrics::{METRICS, metric};
 use crate::{reload, requests};
 
 #[test]

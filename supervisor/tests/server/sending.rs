@@ -192,18 +192,20 @@ fn a_ticket_that_has_been_played_to_one_worker_gets_a_full_handshake_from_the_ne
     });
 }
 
+/// Which algorithm TCP uses is for `conditional.rs` to check.
 #[test]
 fn each_algorithm_of_congestion_control_carries_a_download() {
     let body = noise(1, 2 << 20);
-    for name in ["auto", "reno", "cubic", "bbr"] {
+    for (name, controller) in [("auto", "Tolerant"), ("reno", "Reno"), ("cubic", "Cubic"), ("bbr", "Bbr")] {
         // The one algorithm that every such kernel has, and lets anyone choose.
         let has_tcp = name == "auto" || name == if cfg!(target_os = "freebsd") { "cubic" } else { "reno" };
         let site = Site::with([("a.bin", &body)]);
-        let flags = ["--archive", &site.pack(), "--congestion", name].map(str::to_owned);
+        let flags = ["--archive", &site.pack(), "--congestion", name, "--debug"].map(str::to_owned);
         let server = Server::start(server_program().args(flags).args(&SECURE[usize::from(!has_tcp)..]));
         for &protocol in &[Protocol::Http2, Protocol::Http3][usize::from(!has_tcp)..] {
             assert!(server.client(protocol).get("/a.bin").body == body, "{name}");
         }
+        server.expect_log(&format!("congestion control of a QUIC path: {controller}"));
     }
 }
 

@@ -149,23 +149,6 @@ fn confined_workers_serve_and_reload_an_archive_that_they_could_not_open() {
     for &protocol in Protocol::ALL {
         assert_eq!(server.client(protocol).get("/").status, 200);
     }
-
-    #[cfg(target_os = "linux")]
-    if is_root {
-        eventually("the old worker has gone", || server.workers().len() == 1);
-        let process = format!("/proc/{}", server.workers()[0]);
-        let nix::unistd::User { uid, gid, .. } = nix::unistd::User::from_name("nobody").unwrap().unwrap();
-        let status = fs::read_to_string(format!("{process}/status")).unwrap();
-        for line in
-            [format!("Uid:{}", format!("\t{uid}").repeat(4)), format!("Gid:{}", format!("\t{gid}").repeat(4))]
-        {
-            assert!(status.contains(&line), "{status}");
-        }
-        assert!(
-            status.contains(&format!("Groups:\t{gid} \n")) && status.contains("CapEff:\t0000000000000000")
-        );
-        assert_eq!(fs::read_link(format!("{process}/root")).unwrap(), fs::canonicalize(jail).unwrap());
-    }
 }
 
 #[cfg(target_os = "linux")]

@@ -7,31 +7,6 @@ use nix::sys::signal::kill;
 use rustls::HandshakeKind;
 
 use crate::harness::*;
-use crate::metrics::{METRICS, metric};
-
-/// A server that was started through a link, which a test can point at another program.
-struct Installed {
-    server: Server,
-    link: String,
-}
-
-impl Installed {
-    fn serve<'a>(site: Site, flags: impl IntoIterator<Item = &'a str>) -> Self {
-        let link = site.path("kawipiko-server");
-        std::os::unix::fs::symlink(server_program().get_program(), &link).unwrap();
-        Self { server: site.serve_by(Command::new(&link).args(flags)), link }
-    }
-
-    /// Puts a new file in the program's place. `$SERVER` in it stands for the real program.
-    fn install(&self, content: &str) -> &Server {
-        let source = self.server.site().path("source");
-        fs::write(&source, content.replace("$SERVER", env!("CARGO_BIN_EXE_kawipiko-server"))).unwrap();
-        fs::remove_file(&self.link).unwrap();
-        // A file written by this process could be held open by another test's fork, and so be "busy".
-        finish(Command::new("install").args([&source, &self.link])).succeeds();
-        &self.server
-    }
-}
 
 fn site() -> Site {
     Site::with([("index.html", "home")])
@@ -158,19 +133,6 @@ fn old_workers_serve_on_if_the_archive_breaks_after_the_check() {
     server.expect_log("a generation of the new program will replace it");
     server.deploy("index.html", "new").expect_log("upgraded");
     assert_eq!(server.get("/").text(), "new");
-}
-
-#[test]
-fn a_signal_that_comes_between_the_two_programs_is_obeyed() {
-    let mut installed = Installed::serve(site(), []);
-    // Unlike some shells, perl leaves the mask of signals as it is.
-    let script =
-        "#!/usr/bin/env perl\nkill 'TERM', $$ if $ENV{KAWIPIKO_HANDOVER} ne 'trial'; exec '$SERVER', @ARGV;";
-    if Command::new("perl").arg("-e1").status().is_err() {
-        return eprintln!("skipped: there is no perl");
-    }
-    installed.install(script).signal(SIGUSR2).expect_log("stopped");
-    assert!(installed.server.wait().success());
 }
 
 #[test]

@@ -98,13 +98,18 @@ impl EventLoop {
     pub fn run(mut self, group: &ThreadGroup) -> io::Result<()> {
         let mut events = Events::with_capacity(MAX_EVENTS);
         while group.order() != Some(Order::Halt) {
-            self.turn(&mut events, group)?;
+            self.turn(&mut events, group, Instant::now)?;
         }
         Ok(())
     }
 
-    fn turn(&mut self, events: &mut Events, group: &ThreadGroup) -> io::Result<()> {
-        self.wait(events)?;
+    fn turn(
+        &mut self,
+        events: &mut Events,
+        group: &ThreadGroup,
+        clock: impl Fn() -> Instant,
+    ) -> io::Result<()> {
+        self.wait(events, clock)?;
         for event in &*events {
             match event.token().0 {
                 ..FIRST_LISTENER => self.connections.handle(event, &mut self.workspace),
@@ -128,8 +133,8 @@ impl EventLoop {
         Ok(())
     }
 
-    fn wait(&mut self, events: &mut Events) -> io::Result<()> {
-        let mut now = Instant::now();
+    fn wait(&mut self, events: &mut Events, clock: impl Fn() -> Instant) -> io::Result<()> {
+        let mut now = clock();
         let quic = self.quic.as_ref().and_then(|quic| quic.deadline(now));
         let deadline = [self.acceptor.deadline(), self.workspace.handler.deadline(), quic]
             .into_iter()
@@ -142,13 +147,13 @@ impl EventLoop {
             && events.iter().all(|event| (FIRST_QUIC..WAKER).contains(&event.token().0))
         {
             os::pause(GATHER);
-            now = Instant::now();
+            now = clock();
         }
         match self.poll.poll(events, Some(deadline.saturating_duration_since(now))) {
             Err(error) if error.kind() == ErrorKind::Interrupted => events.clear(),
             result => result?,
         }
-        self.workspace.handler.set_now(Instant::now());
+        self.workspace.handler.set_now(clock());
         self.waited = self.workspace.handler.now() - now;
         self.workspace.handler.counters().beats.add(1);
         Ok(())

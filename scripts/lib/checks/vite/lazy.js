@@ -1,3 +1,1 @@
-import { release } from "./main.js";
-
-export const describe = () => `the lazy part of ${release}`;
+export const describe = () => "the lazy part of release 1";

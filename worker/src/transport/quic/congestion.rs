@@ -49,6 +49,7 @@ pub enum Congestion {
 
 impl ControllerFactory for Congestion {
     fn build(self: Arc<Self>, now: Instant, mtu: u16) -> Box<dyn Controller> {
+        shared::log::debug!("congestion control of a QUIC path: {self:?}");
         let algorithm = match *self {
             Self::Tolerant | Self::Cubic => {
                 Arc::new(CubicConfig::default().initial_window(INITIAL_WINDOW).clone()).build(now, mtu)
@@ -159,6 +160,21 @@ mod tests {
             random.f64() < loss && !path.forgives(1400)
         };
         (0..10_000).filter(&mut is_congestion).count()
+    }
+
+    #[test]
+    fn each_name_gives_its_own_algorithm() {
+        use quinn_proto::congestion::{Bbr, Cubic, NewReno};
+        let build = |name| {
+            let control = Arc::<Congestion>::new(name).build(Instant::now(), 1200).into_any();
+            let Control { algorithm, path } = *control.downcast().unwrap();
+            let algorithm = algorithm.into_any();
+            (algorithm.is::<Cubic>(), algorithm.is::<NewReno>(), algorithm.is::<Bbr>(), path.is_some())
+        };
+        assert_eq!(build(Congestion::Tolerant), (true, false, false, true));
+        assert_eq!(build(Congestion::Cubic), (true, false, false, false));
+        assert_eq!(build(Congestion::Reno), (false, true, false, false));
+        assert_eq!(build(Congestion::Bbr), (false, false, true, false));
     }
 
     #[test]
