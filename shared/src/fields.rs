@@ -120,6 +120,11 @@ impl Dialect for Hpack {
 
     #[inline(always)]
     fn computed(out: &mut Vec<u8>, name: Name, value: &[u8]) {
+        // The usual case needs no loop, and one check for room.
+        if let (Some(index @ 15..), ..127) = (name.hpack, value.len()) {
+            out.extend_from_slice(&[15, index - 15, value.len() as u8]);
+            return out.extend_from_slice(value);
+        }
         Self::name(out, name.text, name.hpack);
         put_literal(out, 0, 7, value);
     }

@@ -3,22 +3,22 @@
 import argparse
 import re
 import signal
+from collections.abc import Callable
 
+from ..harness import clients
 from ..harness.process import Process
 from ..harness.system import expect, run
 from . import workloads
 from .contenders import OURS, PEERS, Stage
-from .loads import Session
+from .loads import H2LOAD_OFFER, Session
 from .report import Table
 
 PACKAGES = ("strace", "valgrind")
 COUNTED_WORKLOADS = ("small", "tls", "h2", "h3")
 TRACED_WORKLOADS = ("small", "pipelined", "connect", "tls", "h2")
 
-# Enough that opening the connections, and the requests in flight at the end, count for little.
+# Enough that opening the connections counts for little.
 REQUESTS = 100_000
-# About what a server answers in a second under callgrind or strace.
-SLOWED_RATE = 20_000
 MOST_GROWTH = 0.03
 
 
@@ -28,7 +28,7 @@ def against_baseline(stage: Stage, options: argparse.Namespace) -> Table:
     table = Table("Instructions in user space, and system calls, per request", "workload", *columns)
     for workload in map(workloads.BY_NAME.get, COUNTED_WORKLOADS):
         counted = [instructions(stage, workload, name) for name in names]
-        calls = [sum(traced(stage, workload, name).values()) for name in names]
+        calls = [sum(traced(stage, workload, name, lambda it: load(it, REQUESTS // 4)).values()) for name in names]
         cells = [f"{each:,.0f}" for each in counted] + [f"{each:.2f}" for each in calls]
         if len(names) == 2:
             growth = counted[0] / counted[1] - 1
@@ -42,8 +42,15 @@ def against_baseline(stage: Stage, options: argparse.Namespace) -> Table:
 def system_calls(stage: Stage, options: argparse.Namespace) -> Table:
     names = [name for name in (OURS, *PEERS) if name in options.servers]
     table = Table("System calls per request (`strace -c`)", "workload", *names, f"{OURS}'s calls")
+
+    def timed_load(session: Session) -> int:
+        # Long enough that the calls which open the connections count for little.
+        seconds = 3 * options.seconds * session.workload.stretch
+        # h2load goes by the pace of its last run, and a traced server is much slower.
+        return session.load(seconds / 10 if session.workload.protocol == "h2" else seconds).requests
+
     for workload in map(workloads.BY_NAME.get, TRACED_WORKLOADS):
-        counts = {name: traced(stage, workload, name) for name in names}
+        counts = {name: traced(stage, workload, name, timed_load) for name in names}
         frequent = [f"{call} {each:.2f}" for call, each in counts.get(OURS, {}).items() if each >= 0.005]
         table.add(
             workload.name, *(f"{sum(counts[name].values()):.2f}" for name in names), ", ".join(frequent)
@@ -74,7 +81,7 @@ def instructions(stage: Stage, workload: workloads.Workload, name: str) -> float
     return int(total[1]) / requests
 
 
-def traced(stage: Stage, workload: workloads.Workload, name: str) -> dict[str, float]:
+def traced(stage: Stage, workload: workloads.Workload, name: str, run_load: Callable[[Session], int]) -> dict[str, float]:
     """Maps each system call to how often a request makes it."""
     with stage.start(name, workload) as server:
         session = Session(stage, workload, server)
@@ -83,7 +90,7 @@ def traced(stage: Stage, workload: workloads.Workload, name: str) -> dict[str, f
         command = ["strace", "-f", "-c", "-S", "calls", "-U", "calls,name", *(f"-p{pid}" for pid in pids)]
         with Process(command, stage.folder / "strace.log", stage.server_core) as strace:
             strace.wait_until(lambda: strace.said().count("attached") >= len(pids), "attaching")
-            requests = load(session, REQUESTS // 4)
+            requests = run_load(session)
             strace.signal(signal.SIGINT)
             strace.child.wait()
             rows = [line.split() for line in strace.said().splitlines()]
@@ -95,7 +102,10 @@ def traced(stage: Stage, workload: workloads.Workload, name: str) -> dict[str, f
 
 
 def load(session: Session, requests: int) -> int:
-    """Makes about so many requests of a slowed server, and gives the exact number."""
-    # wrk runs for a time and not to a count. The other clients make `rate` requests for each second.
-    session.rate = SLOWED_RATE
-    return session.load(requests / SLOWED_RATE).requests
+    """Makes so many requests, and gives their exact number. wrk is not used, since it can only run for a time."""
+    if session.workload.protocol in ("h2", "h3"):
+        session.rate = requests
+        return session.load(1).requests
+    bodies = [size.body for size in session.sizes]
+    flags, core = H2LOAD_OFFER, session.stage.load_core
+    return clients.h2load(session.endpoint, session.site.paths, bodies, requests, 64, 1, *flags, core=core)

@@ -15,9 +15,12 @@ pub struct Body {
 }
 
 impl Body {
-    #[inline]
+    #[inline(always)]
     pub fn len(&self) -> usize {
-        self.front.len() + self.rest.as_ref().map_or(0, |rest| rest.iter().map(Bytes::len).sum())
+        match &self.rest {
+            None => self.front.len(),
+            Some(rest) => self.front.len() + total(rest),
+        }
     }
 
     #[inline]
@@ -40,6 +43,11 @@ impl Body {
         let next = self.rest.as_mut().and_then(|rest| rest.pop_front());
         mem::replace(&mut self.front, next.unwrap_or_default())
     }
+}
+
+#[cold]
+fn total(pieces: &VecDeque<Bytes>) -> usize {
+    pieces.iter().map(Bytes::len).sum()
 }
 
 impl From<Bytes> for Body {

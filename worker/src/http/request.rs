@@ -9,6 +9,8 @@ pub struct Request<'a> {
     pub target: &'a [u8],
     /// The first value of each.
     fields: [Option<&'a [u8]>; Field::COUNT],
+    /// A bit for each that has one.
+    present: u32,
     /// The whole value of those that came more than once. Keeping these apart leaves the others nothing to drop.
     joined: Vec<(Field, Vec<u8>)>,
 }
@@ -64,7 +66,14 @@ pub enum Kind {
 impl<'a> Request<'a> {
     #[inline]
     pub fn new(version: Version) -> Self {
-        Self { version, method: b"", target: b"", fields: [None; Field::COUNT], joined: Vec::new() }
+        Self {
+            version,
+            method: b"",
+            target: b"",
+            fields: [None; Field::COUNT],
+            present: 0,
+            joined: Vec::new(),
+        }
     }
 
     #[inline(always)]
@@ -75,7 +84,7 @@ impl<'a> Request<'a> {
 
     #[inline(always)]
     pub fn has_any<const N: usize>(&self, fields: [Field; N]) -> bool {
-        fields.into_iter().fold(false, |found, field| found | self.fields[field as usize].is_some())
+        self.present & fields.into_iter().fold(0, |bits, field| bits | 1 << field as u32) != 0
     }
 
     #[cold]
@@ -86,6 +95,7 @@ impl<'a> Request<'a> {
     /// A repeated field is joined with commas (RFC 9110, section 5.3), which no valid `Host` survives.
     #[inline]
     pub fn add(&mut self, field: Field, value: &'a [u8]) {
+        self.present |= 1 << field as u32;
         match self.fields[field as usize] {
             Some(first) => self.join(field, first, value),
             None => self.fields[field as usize] = Some(value),
@@ -95,7 +105,7 @@ impl<'a> Request<'a> {
     /// Replaces any earlier value.
     #[inline]
     pub fn set(&mut self, field: Field, value: &'a [u8]) {
-        self.fields[field as usize] = Some(value);
+        (self.fields[field as usize], self.present) = (Some(value), self.present | 1 << field as u32);
         if !self.joined.is_empty() {
             self.joined.retain(|(known, _)| *known != field);
         }

@@ -28,7 +28,7 @@ impl BasePath {
     /// Whether the client may see the site below a path.
     #[inline]
     pub(super) fn may_apply(&self, request: &Request) -> bool {
-        !self.0.is_empty() || request.get(Field::XForwardedPrefix).is_some()
+        !self.0.is_empty() || request.has_any([Field::XForwardedPrefix])
     }
 
     /// The path below which the client sees the site, percent-encoded.

@@ -61,92 +61,105 @@ pub(crate) fn respond(
     context: Context,
     scratch: &mut Scratch,
 ) -> Response {
-    let mut response = try_respond(service, request, context, scratch)
-        .unwrap_or_else(|status| service.builtin.error(status));
+    if service.base_path.may_apply(request) {
+        return respond_below_prefix(service, request, context, scratch);
+    }
+    respond_at_root(service, request, context, scratch)
+}
+
+/// What refers to a path of the site must stay below where the client sees the site.
+#[inline(never)]
+fn respond_below_prefix(
+    service: &'static Service,
+    request: &Request,
+    context: Context,
+    scratch: &mut Scratch,
+) -> Response {
+    let mut response = respond_at_root(service, request, context, scratch);
     let prefix = || service.base_path.prefix(&service.proxies, request, context.peer.address);
     match &mut response.detail {
-        // A redirect to a path of the site stays below where the client sees the site.
         Detail::Location(to) if to.starts_with(b"/") && !to.starts_with(b"//") => {
             drop(to.splice(..0, prefix()))
         }
-        Detail::Stored(_) if service.base_path.may_apply(request) => {
-            dictionary::relocate(&mut response.headers, &prefix())
-        }
+        Detail::Stored(_) => dictionary::relocate(&mut response.headers, &prefix()),
         _ => {}
     }
     response
 }
 
-/// The error is the status of a built-in page.
 #[inline(always)]
-fn try_respond(
+fn respond_at_root(
     service: &'static Service,
     request: &Request,
     context: Context,
     scratch: &mut Scratch,
-) -> Result<Response, u16> {
+) -> Response {
     let Service { content, settings, builtin, .. } = service;
     let is_options = match request.method {
         b"GET" | b"HEAD" => false,
-        b"OPTIONS" if request.target == b"*" => return Ok(Response::options(Default::default())),
+        b"OPTIONS" if request.target == b"*" => return Response::options(Default::default()),
         b"OPTIONS" => true,
-        _ => return Err(405),
+        _ => return builtin.error(405),
     };
-    let target = Target::parse(request.target, &mut scratch.path)?;
+    let target = match Target::parse(request.target, &mut scratch.path) {
+        Ok(target) => target,
+        Err(status) => return builtin.error(status),
+    };
     let authority = request.get(Field::Host).unwrap_or_default();
     if !url::is_authority(authority) {
-        return Err(400);
+        return builtin.error(400);
     }
 
     if context.peer.kind == Kind::Metrics
         && let (b"/metrics", Some(metrics)) = (target.path, &settings.metrics)
     {
-        return Ok(builtin::metrics(metrics.expose(&service.expiries)));
+        return builtin::metrics(metrics.expose(&service.expiries));
     }
     if let Some(token) = target.path.strip_prefix(acme::PREFIX)
         && let Some(proof) = acme::proof(service, token)
     {
-        return Ok(builtin.text(proof.into()));
+        return builtin.text(proof.into());
     }
     let (whole, within) = (target, service.base_path.strip(target.path));
     let target = Target { path: within.unwrap_or(whole.path), ..whole };
     if let (Some(port), Kind::Plain) = (settings.redirect_https, context.peer.kind)
         && !whole.path.starts_with(acme::PREFIX)
         && !builtin::is_heartbeat(target.path)
-        && let Some(redirect) = to_https(service, request, context, port, whole)?
+        && let Some(redirect) = to_https(service, request, context, port, whole)
     {
-        return Ok(redirect);
+        return redirect;
     }
     if target.path.starts_with(builtin::PREFIX) {
         if !settings.special_pages {
-            return Err(403);
+            return builtin.error(403);
         }
         if let Some(page) = builtin.special(target.path, context.stopping) {
-            return Ok(page);
+            return page;
         }
     }
 
     let (Content::Sites(sites), Kind::Plain | Kind::Tls, Some(_)) = (content, context.peer.kind, within)
     else {
-        return Err(404);
+        return builtin.error(404);
     };
     if target.path.is_empty() {
-        return Ok(to_root(target));
+        return to_root(target);
     }
     scratch.host.clear();
     let archive = match sites.sole() {
         Some(archive) if !settings.hosts || archive.tree(Tier::Host).is_empty() => archive,
         _ => {
             url::normalise_host(authority, &mut scratch.host);
-            sites.of_host(&scratch.host).ok_or(421u16)?
+            let Some(archive) = sites.of_host(&scratch.host) else { return builtin.error(421) };
+            archive
         }
     };
     let archive = View { archive, pager: context.pager, miss: context.miss };
     let site = route::Site { archive, builtin, request, target, host: &scratch.host };
     if is_options {
-        return site.options(&mut scratch.key).map_err(|_damaged| 500);
+        return site.options(&mut scratch.key).unwrap_or_else(|_damaged| builtin.error(500));
     }
-    site.respond(&mut scratch.key).map_err(|_damaged| 500)
+    site.respond(&mut scratch.key).unwrap_or_else(|_damaged| builtin.error(500))
 }
 
 impl<'a> Target<'a> {
@@ -179,16 +192,16 @@ impl<'a> Target<'a> {
 /// Gives nothing if the client has used HTTPS to reach a proxy.
 #[cold]
 fn to_https(
-    service: &Service,
+    service: &'static Service,
     request: &Request,
     context: Context,
     own_port: u16,
     target: Target,
-) -> Result<Option<Response>, u16> {
+) -> Option<Response> {
     const SCHEME: &[u8] = b"https://";
     let port = match service.proxies.claims(request, context.peer.address).and_then(|claims| claims.is_https)
     {
-        Some(true) => return Ok(None),
+        Some(true) => return None,
         // Our own ports are not the proxy's.
         Some(false) => 443,
         None => own_port,
@@ -196,7 +209,7 @@ fn to_https(
     let mut location = SCHEME.to_vec();
     url::normalise_host(request.get(Field::Host).unwrap_or_default(), &mut location);
     if location == SCHEME {
-        return Err(400);
+        return Some(service.builtin.error(400));
     }
     if port != 443 {
         location.extend(format!(":{port}").bytes());
@@ -204,7 +217,7 @@ fn to_https(
     base_path::write_forwarded(&service.proxies, request, context.peer.address, &mut location);
     url::encode_path(target.path, &mut location);
     target.carry_query(&mut location);
-    Ok(Some(Response::redirect(301, Default::default(), location)))
+    Some(Response::redirect(301, Default::default(), location))
 }
 
 /// For the base path without its final slash.

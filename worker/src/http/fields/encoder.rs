@@ -46,6 +46,14 @@ pub enum Vary {
 }
 
 impl Group {
+    pub const DATE: usize = 0;
+
+    /// The variant that a [key](Self::key) was made from, from 0 to 3.
+    #[inline(always)]
+    pub fn kind(key: u64) -> usize {
+        key as usize & 3
+    }
+
     /// A number that differs between any two groups, and is quicker to compare.
     #[inline(always)]
     pub fn key(self) -> u64 {

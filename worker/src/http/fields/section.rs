@@ -57,7 +57,9 @@ impl<'a> Section<'a> {
     #[inline(always)]
     pub fn add(&mut self, Field { name, value, valid, size }: Field<'a>) {
         self.size = self.size.saturating_add(size);
-        self.malformed |= !valid;
+        if !valid {
+            self.malformed = true;
+        }
         match name {
             Name::Pseudo(pseudo) => return self.add_pseudo(pseudo, value),
             Name::Used(field) => self.request.add(field, value),
@@ -116,7 +118,9 @@ impl<'a> Section<'a> {
 
     #[inline(always)]
     fn add_pseudo(&mut self, pseudo: Pseudo, value: &'a [u8]) {
-        self.malformed |= replace(&mut self.has_pseudo[pseudo as usize], true) | (self.regular_fields > 0);
+        if replace(&mut self.has_pseudo[pseudo as usize], true) || self.regular_fields > 0 {
+            self.malformed = true;
+        }
         match pseudo {
             Pseudo::Method => self.request.method = value,
             Pseudo::Scheme => {}

@@ -110,7 +110,7 @@ impl Pending {
 }
 
 impl SavedHead {
-    pub fn new(fields: Fields) -> Self {
+    pub fn new(fields: &Fields) -> Self {
         let needed = fields.iter().filter(|field| field.name.value_matters());
         Self(needed.map(|field| (field.name, field.value.into())).collect())
     }

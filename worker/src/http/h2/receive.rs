@@ -134,12 +134,15 @@ impl Connection {
         scratch: &mut Scratch,
         turn: &mut Turn,
     ) -> Result<(), Code> {
-        let fields = self.decoder.decode(block, scratch).inspect_err(|&code| {
-            if code == Code::EnhanceYourCalm {
-                self.streams.refuse_unread(start.stream, turn);
+        match &self.decoder.decode(block, scratch) {
+            Ok(fields) => self.streams.on_fields(start, fields, turn)?,
+            Err(code) => {
+                if *code == Code::EnhanceYourCalm {
+                    self.streams.refuse_unread(start.stream, turn);
+                }
+                return Err(*code);
             }
-        })?;
-        self.streams.on_fields(start, fields, turn)?;
+        }
         self.decoder.tidy();
         Ok(())
     }

@@ -61,7 +61,7 @@ impl Streams {
     }
 
     #[inline]
-    pub fn on_fields(&mut self, start: BlockStart, fields: Fields, turn: &mut Turn) -> Result<(), Code> {
+    pub fn on_fields(&mut self, start: BlockStart, fields: &Fields, turn: &mut Turn) -> Result<(), Code> {
         if self.is_new(start.stream) {
             self.open(start, fields, turn)
         } else {
@@ -186,7 +186,7 @@ impl Streams {
     }
 
     #[inline]
-    fn open(&mut self, start: BlockStart, fields: Fields, turn: &mut Turn) -> Result<(), Code> {
+    fn open(&mut self, start: BlockStart, fields: &Fields, turn: &mut Turn) -> Result<(), Code> {
         let BlockStart { stream, end_stream, depends_on_itself } = start;
         self.last_opened = stream;
         if stream > self.last_allowed {
@@ -238,7 +238,7 @@ impl Streams {
     }
 
     #[cold]
-    fn on_trailers(&mut self, start: BlockStart, fields: Fields, turn: &mut Turn) -> Result<(), Code> {
+    fn on_trailers(&mut self, start: BlockStart, fields: &Fields, turn: &mut Turn) -> Result<(), Code> {
         let BlockStart { stream, end_stream, depends_on_itself } = start;
         self.expect_opened(stream)?;
         let whole = match self.pending.get(stream).map(|pending| &pending.state) {

@@ -27,6 +27,8 @@ const MAX_GROUPS: usize = 32;
 pub struct EncoderTable {
     /// The groups that the client's table is sure to hold, oldest first.
     kept: Vec<Kept>,
+    /// For each kind of group, where in `kept` the last one was found. The next response mostly has the same.
+    hints: [u8; 4],
     table: Table,
 }
 
@@ -41,7 +43,6 @@ enum Table {
 }
 
 struct Kept {
-    group: Group,
     key: u64,
     fields: usize,
     /// Of its first field, which is the oldest. The others count down from it.
@@ -54,25 +55,25 @@ impl EncoderTable {
     /// Follows `SETTINGS_HEADER_TABLE_SIZE`.
     pub fn limit(&mut self, table_size: usize) {
         if table_size < MAX_TABLE_SIZE {
-            *self = Self { kept: Vec::new(), table: Table::Dropping };
+            *self = Self { table: Table::Dropping, ..Self::default() };
         }
     }
 
     /// Asks the client to keep the fields that `out` holds from `start` on.
     #[inline(never)]
-    fn keep(&mut self, group: Group, out: &mut Vec<u8>, start: usize) {
+    fn keep(&mut self, key: u64, out: &mut Vec<u8>, start: usize) {
         if self.table != Table::Used || out.len() - start > MAX_GROUP_LENGTH {
             return;
         }
         let Some(Indexing { block, fields, size }) = Indexing::of(&out[start..]) else { return };
         out.splice(start.., block);
 
-        let is_replaced = |old| matches!((old, group), (Group::Date(_), Group::Date(_)));
-        self.kept.retain(|kept| !is_replaced(kept.group));
+        // An old date never comes again.
+        self.kept.retain(|kept| [kept.key, key].map(Group::kind) != [Group::DATE; 2]);
         if self.kept.len() == MAX_GROUPS {
             self.kept.remove(0);
         }
-        self.kept.push(Kept { group, key: group.key(), fields, index: STATIC_FIELDS.len(), depth: 0 });
+        self.kept.push(Kept { key, fields, index: STATIC_FIELDS.len(), depth: 0 });
         self.kept.retain_mut(|kept| {
             (kept.index, kept.depth) = (kept.index + fields, kept.depth + size);
             kept.index <= MAX_INDEX && kept.depth <= MAX_TABLE_SIZE
@@ -94,12 +95,23 @@ impl Encoder for EncoderTable {
     #[inline(always)]
     fn group(&mut self, group: Group, out: &mut Vec<u8>, write: impl FnOnce(&mut Vec<u8>)) {
         let key = group.key();
-        if let Some(kept) = self.kept.iter().find(|kept| kept.key == key) {
-            return (0..kept.fields).for_each(|field| out.push(0x80 | (kept.index - field) as u8));
+        let hint = &mut self.hints[Group::kind(key)];
+        if let Some(kept) =
+            self.kept.get(usize::from(*hint)).filter(|kept| kept.key == key && kept.fields <= 8)
+        {
+            // Eight indices at once, counting down, of which the surplus is cut off.
+            let indices = (0x80 | kept.index as u64) * 0x0101_0101_0101_0101 - 0x0706_0504_0302_0100;
+            let end = out.len() + kept.fields;
+            out.extend_from_slice(&indices.to_le_bytes());
+            return out.truncate(end);
+        }
+        if let Some((kept, position)) = self.kept.iter().zip(0..).find(|(kept, _)| kept.key == key) {
+            *hint = position;
+            return out.extend((0..kept.fields).map(|field| 0x80 | (kept.index - field) as u8));
         }
         let start = out.len();
         write(out);
-        self.keep(group, out, start);
+        self.keep(key, out, start);
     }
 }
 

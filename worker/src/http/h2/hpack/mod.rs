@@ -31,14 +31,13 @@ pub struct Scratch {
 }
 
 /// The fields of a block, which borrow their values from wherever these already lie.
-#[derive(Clone, Copy)]
 pub struct Fields<'a> {
     entries: &'a [Entry],
     stores: Stores<'a>,
 }
 
 impl Decoder {
-    #[inline]
+    #[inline(always)]
     pub fn decode<'a>(&'a mut self, block: &'a [u8], scratch: &'a mut Scratch) -> Result<Fields<'a>, Code> {
         let fixed = &*STATIC;
         scratch.entries.clear();
@@ -46,25 +45,31 @@ impl Decoder {
         let mut reader = Reader { rest: block, length: block.len() };
         let mut size = 0;
         while let Some(first) = reader.rest.first() {
+            let literal;
+            // By reference, so that it is copied whole and not field by field.
             let entry = match first {
-                0x80.. => *self.table.get(fixed, reader.integer(7)?)?,
+                0x80.. => self.table.get(fixed, reader.integer(7)?)?,
                 0x40.. => {
                     let entry = self.literal(reader.integer(6)?, &mut reader, &mut scratch.text)?;
-                    self.table.insert(entry, entry.value(&[&[], &[], block, &scratch.text, &[]]))
+                    literal = self.table.insert(entry, entry.value(&[&[], &[], block, &scratch.text, &[]]));
+                    &literal
                 }
                 0x20.. if scratch.entries.is_empty() => {
                     self.table.resize(reader.integer(5)?)?;
                     continue;
                 }
                 0x20.. => return Err(Code::Compression),
-                _ => self.literal(reader.integer(4)?, &mut reader, &mut scratch.text)?,
+                _ => {
+                    literal = self.literal(reader.integer(4)?, &mut reader, &mut scratch.text)?;
+                    &literal
+                }
             };
             size += entry.size as usize;
             // Through the table, a short block can stand for a huge head.
             if size > MAX_CODED_HEAD {
                 return Err(Code::EnhanceYourCalm);
             }
-            scratch.entries.push(entry);
+            scratch.entries.push(*entry);
         }
         let stores = [&fixed.values, self.table.values(), block, &scratch.text, &[]];
         Ok(Fields { entries: &scratch.entries, stores })
