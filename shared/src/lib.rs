@@ -3,6 +3,7 @@
 pub mod about;
 pub mod archive;
 pub mod cli;
+mod compat;
 mod error;
 pub mod fields;
 pub mod headers;

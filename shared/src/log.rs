@@ -2,9 +2,10 @@
 
 use std::fmt::{self, Write as _};
 use std::io::{self, Write as _};
-use std::sync::atomic::{AtomicU8, AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::{AtomicU8, Ordering::Relaxed};
 use std::sync::{PoisonError, RwLock};
 
+pub use crate::compat::{count_warning, warnings};
 pub use crate::{log_debug as debug, log_error as error, log_info as info, log_warn as warn};
 
 /// How much a message matters, the most urgent first.
@@ -17,7 +18,6 @@ pub enum Level {
 }
 
 static LEVEL: AtomicU8 = AtomicU8::new(Level::Info as u8);
-static WARNINGS: AtomicUsize = AtomicUsize::new(0);
 static PROGRAM: RwLock<&str> = RwLock::new("kawipiko");
 static SINK: RwLock<Option<Sink>> = RwLock::new(None);
 
@@ -32,16 +32,6 @@ pub fn set_level(level: Level) {
 #[inline]
 pub fn enabled(level: Level) -> bool {
     level as u8 <= LEVEL.load(Relaxed)
-}
-
-/// How many warnings this process has had, whether or not they were shown.
-pub fn warnings() -> usize {
-    WARNINGS.load(Relaxed)
-}
-
-#[doc(hidden)]
-pub fn count_warning() {
-    WARNINGS.fetch_add(1, Relaxed);
 }
 
 /// Sends messages to `sink` from now on, or to standard error again.

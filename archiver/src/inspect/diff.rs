@@ -4,12 +4,11 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::io;
 
 use serde_json::json;
-use sha2::{Digest, Sha256};
 use shared::archive::Tier;
 use shared::cli::{self, Result};
 
 use super::Opened;
-use super::item::{Body, Item, Kind};
+use super::item::{Item, Kind};
 
 /// Rules of one source may stand in several tiers, and a pattern may have a fallback behind it.
 type Key<'a> = (&'a [u8], Kind, usize);
@@ -91,8 +90,8 @@ fn aspects(old: &Item, new: &Item) -> Vec<&'static str> {
         (fields, item.headers.has_etag(), item.headers.suppressed())
     };
     let same_bytes = old.bodies.iter().map(|it| it.bytes).eq(new.bodies.iter().map(|it| it.bytes));
-    let same_content =
-        same_bytes || old.bodies.first().map(content_digest) == new.bodies.first().map(content_digest);
+    let digest = |item: &Item| item.file.as_ref().map(|file| file.digest().ok());
+    let same_content = same_bytes || digest(old) == digest(new);
     differing([
         ("status", old.status != new.status),
         ("target", old.target != new.target),
@@ -106,13 +105,6 @@ fn aspects(old: &Item, new: &Item) -> Vec<&'static str> {
 
 fn differing(aspects: impl IntoIterator<Item = (&'static str, bool)>) -> Vec<&'static str> {
     aspects.into_iter().filter_map(|(name, differs)| differs.then_some(name)).collect()
-}
-
-/// Nothing, for a body that cannot be expanded.
-fn content_digest(body: &Body) -> Option<[u8; 32]> {
-    let mut hasher = Sha256::new();
-    io::copy(&mut body.expanded(), &mut hasher).ok()?;
-    Some(hasher.finalize().into())
 }
 
 fn write_text(output: &mut dyn io::Write, rows: &[Row]) -> io::Result<()> {

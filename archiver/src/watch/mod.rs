@@ -76,15 +76,8 @@ fn wait_for_quiet(notifier: &Notifier, options: &Options) {
 /// A hash of the names and stamps of all that would be packed, and how long it took to make.
 fn snapshot(options: &Options) -> (u64, Duration) {
     let (started, mut hasher) = (Instant::now(), DefaultHasher::new());
-    on_threads(options, || walk_sources(options, None))
-        .ok()
-        .map(|(inventory, _)| inventory)
-        .hash(&mut hasher);
-    options
-        .dialect
-        .config(&options.sources)
-        .and_then(|path| path.metadata().ok())
-        .map(|it| Stamp::of(&it))
-        .hash(&mut hasher);
+    let inventory = on_threads(options, || walk_sources(options, None)).ok().map(|(inventory, _)| inventory);
+    let config = options.dialect.config(&options.sources).and_then(|path| path.metadata().ok());
+    (inventory, config.as_ref().map(Stamp::of)).hash(&mut hasher);
     (hasher.finish(), started.elapsed())
 }

@@ -1,4 +1,4 @@
-"""Counts what a request costs in user-space instructions and in system calls. Unlike time, these are steady."""
+"""Counts the instructions and system calls that a request costs. Unlike time, these are steady."""
 
 import argparse
 import re
@@ -28,7 +28,9 @@ def against_baseline(stage: Stage, options: argparse.Namespace) -> Table:
     table = Table("Instructions in user space, and system calls, per request", "workload", *columns)
     for workload in map(workloads.BY_NAME.get, COUNTED_WORKLOADS):
         counted = [instructions(stage, workload, name) for name in names]
-        calls = [sum(traced(stage, workload, name, lambda it: load(it, REQUESTS // 4)).values()) for name in names]
+        calls = [
+            sum(traced(stage, workload, name, lambda it: load(it, REQUESTS // 4)).values()) for name in names
+        ]
         cells = [f"{each:,.0f}" for each in counted] + [f"{each:.2f}" for each in calls]
         if len(names) == 2:
             growth = counted[0] / counted[1] - 1
@@ -81,7 +83,9 @@ def instructions(stage: Stage, workload: workloads.Workload, name: str) -> float
     return int(total[1]) / requests
 
 
-def traced(stage: Stage, workload: workloads.Workload, name: str, run_load: Callable[[Session], int]) -> dict[str, float]:
+def traced(
+    stage: Stage, workload: workloads.Workload, name: str, run_load: Callable[[Session], int]
+) -> dict[str, float]:
     """Maps each system call to how often a request makes it."""
     with stage.start(name, workload) as server:
         session = Session(stage, workload, server)
@@ -102,7 +106,7 @@ def traced(stage: Stage, workload: workloads.Workload, name: str, run_load: Call
 
 
 def load(session: Session, requests: int) -> int:
-    """Makes so many requests, and gives their exact number. wrk is not used, since it can only run for a time."""
+    """Makes so many requests, and gives their exact number. wrk can only run for a time."""
     if session.workload.protocol in ("h2", "h3"):
         session.rate = requests
         return session.load(1).requests

@@ -109,8 +109,8 @@ def _judge(platform: str, url: str, ours: Answer, theirs: Answer) -> Verdict:
     # Neither the default caching nor no-store lets a browser use an error again.
     if ours == theirs or (is_uncached and ours.status >= 400 and "cache-control" not in theirs.headers):
         return Verdict.SAME
-    is_stand_in = (ours.file or "").endswith(".html") and re.search(r"\.(?!html$)\w+$", path.lower())
-    if (is_uncached and (ours.status >= 400 or is_stand_in)) or _without_query(theirs.location or "") == path:
+    is_fallback = (ours.file or "").endswith(".html") and re.search(r"\.(?!html$)\w+$", path.lower())
+    if (is_uncached and (ours.status >= 400 or is_fallback)) or _without_query(theirs.location or "") == path:
         return Verdict.DELIBERATE
     if ours.status == 404 and ours.file == "404/index.html" and theirs.file in ("index.html", None):
         return Verdict.DELIBERATE

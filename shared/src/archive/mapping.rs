@@ -16,7 +16,7 @@ pub enum Residence {
     Memory,
 }
 
-pub(super) struct Image {
+pub(crate) struct Image {
     pub bytes: Mmap,
     /// Only while `bytes` are the file's own pages.
     pub file: Option<File>,

@@ -4,14 +4,13 @@
 //! when it is used, so a damaged file gives wrong answers or errors but never a wrong memory access.
 
 mod cdb;
-mod compat;
 pub mod dcz;
 mod digest;
 mod history;
 mod index;
 mod key;
 mod legacy;
-mod mapping;
+pub(crate) mod mapping;
 mod record;
 mod routing;
 mod tail;

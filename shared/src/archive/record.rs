@@ -12,7 +12,7 @@ pub enum Entry<'a> {
     /// A rule for this exact path, neither forced nor for one host.
     Rule(Action<'a>),
     Listing(Action<'a>),
-    /// Answers nothing, but draws the slash redirect to a path that a tree of rules answers.
+    /// Marks a path that a rule answers, so that its form with or without a final slash redirects here.
     Marker,
 }
 

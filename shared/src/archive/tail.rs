@@ -63,7 +63,7 @@ impl Tail {
     }
 }
 
-pub(super) struct TailWriter {
+pub(crate) struct TailWriter {
     pub span: Span,
     /// The last bytes of the span, which are not in the file yet.
     buffer: Vec<u8>,
@@ -100,7 +100,7 @@ impl TailWriter {
         offset.ok_or_else(|| io::Error::other("the archive would be larger than 16 TiB"))
     }
 
-    pub fn finish(&mut self, file: &File) -> io::Result<Tail> {
+    pub(super) fn finish(&mut self, file: &File) -> io::Result<Tail> {
         self.flush(file)?;
         Ok(Tail { span: self.span, digest: self.headers.finalize_reset().into() })
     }

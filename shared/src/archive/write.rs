@@ -43,7 +43,7 @@ pub struct Writer {
     bodies_size: u64,
     /// The size that the CDB is to stay within, and how much of that to leave for all but bodies.
     budget: Option<(u64, u64)>,
-    pub(super) tail: Option<TailWriter>,
+    pub(crate) tail: Option<TailWriter>,
 }
 
 impl Writer {
@@ -227,7 +227,7 @@ impl Writer {
         Ok(span)
     }
 
-    pub(super) fn check_room(&self, length: u64) -> io::Result<()> {
+    pub(crate) fn check_room(&self, length: u64) -> io::Result<()> {
         let size = length.saturating_add(self.position + (self.records + 1) * TABLE_BYTES_PER_RECORD);
         if size > self.tail.as_ref().map_or(MAX_CDB_SIZE, |tail| tail.span.offset) {
             return Err(io::Error::new(ErrorKind::FileTooLarge, "the CDB would be larger than 4 GiB"));

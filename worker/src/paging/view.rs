@@ -1,6 +1,6 @@
 //! An archive as one request sees it: a part that is not in memory reads as damaged, and is noted.
 //!
-//! So the code that answers need not know of the disk. Whatever it makes of such a view is thrown away, and the
+//! So the code that answers never waits for the disk. Whatever it makes of such a view is thrown away, and the
 //! request is answered anew once the part has been read.
 
 use std::cell::Cell;
@@ -48,7 +48,7 @@ impl View<'_> {
         if self.can_read(block.0) { Ok(block) } else { Err(Damaged) }
     }
 
-    /// Not to be read, but by way of [`can_read`](Self::can_read). A protocol checks each part as it sends it.
+    /// Call [`can_read`](Self::can_read) before touching these bytes. A protocol checks each part as it sends it.
     #[inline(always)]
     pub fn body(self, body: Body) -> Result<&'static [u8], Damaged> {
         self.archive.body(body)

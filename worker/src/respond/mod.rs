@@ -155,11 +155,11 @@ fn respond_at_root(
         }
     };
     let archive = View { archive, pager: context.pager, miss: context.miss };
-    let site = route::Site { archive, builtin, request, target, host: &scratch.host };
+    let lookup = route::Lookup { archive, builtin, request, target, host: &scratch.host };
     if is_options {
-        return site.options(&mut scratch.key).unwrap_or_else(|_damaged| builtin.error(500));
+        return lookup.options(&mut scratch.key).unwrap_or_else(|_damaged| builtin.error(500));
     }
-    site.respond(&mut scratch.key).unwrap_or_else(|_damaged| builtin.error(500))
+    lookup.respond(&mut scratch.key).unwrap_or_else(|_damaged| builtin.error(500))
 }
 
 impl<'a> Target<'a> {

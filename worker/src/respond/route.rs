@@ -13,7 +13,7 @@ use crate::http::request::Request;
 use crate::paging::View;
 
 /// One request at one archive.
-pub(super) struct Site<'a> {
+pub(super) struct Lookup<'a> {
     pub archive: View<'a>,
     pub builtin: &'static Builtin,
     pub request: &'a Request<'a>,
@@ -25,7 +25,7 @@ pub(super) struct Site<'a> {
 /// `None` passes the request on to the next step.
 type Step = Result<Option<Response>, Damaged>;
 
-impl Site<'_> {
+impl Lookup<'_> {
     #[inline(always)]
     pub fn respond(&self, key: &mut Vec<u8>) -> Result<Response, Damaged> {
         let path = self.target.path;
@@ -51,7 +51,7 @@ impl Site<'_> {
     #[cold]
     pub fn options(&self, key: &mut Vec<u8>) -> Result<Response, Damaged> {
         let unconditional = Request::new(self.request.version);
-        let stored = Site { request: &unconditional, ..*self }.respond(key)?.headers;
+        let stored = Lookup { request: &unconditional, ..*self }.respond(key)?.headers;
         // The built-in 404 has not had the rules applied. To apply them twice changes nothing.
         let block = Block(&stored);
         Ok(Response::options(self.edited(block, None).unwrap_or_else(|| block.decode())))

@@ -49,12 +49,7 @@ pub struct Expiry {
 }
 
 impl Metrics {
-    /// Starts from zero, with counters for so many threads.
-    pub fn share(threads: usize) -> io::Result<Self> {
-        Self::map(&mut SharedMemory::default(), threads)
-    }
-
-    /// The same, but goes on from the numbers that `memory` has inherited, if any.
+    /// With counters for so many threads. It goes on from the numbers that `memory` has inherited, if any.
     pub fn map(memory: &mut SharedMemory, threads: usize) -> io::Result<Self> {
         let (counters, contents) = memory.map(threads)?;
         let server: &ServerCounters = &memory.map(1)?.0[0];

@@ -62,13 +62,7 @@ pub struct Parts<Fd> {
 impl Sockets {
     /// `listeners` has a socket for each of a generation's `threads` at each address, or fewer where the
     /// system cannot spread packets over so many.
-    ///
-    /// It is released as `Switchboard::new`, so its signature stays.
-    pub fn new(listeners: Vec<Vec<UdpSocket>>, threads: usize) -> io::Result<Self> {
-        Self::share(listeners, threads, &mut SharedMemory::default())
-    }
-
-    /// The same, with what the threads share put in `memory`, for an upgrade to pass on.
+    /// What the threads share is put in `memory`, for an upgrade to pass on.
     pub fn share(
         listeners: Vec<Vec<UdpSocket>>,
         threads: usize,

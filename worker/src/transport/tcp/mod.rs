@@ -142,7 +142,7 @@ impl Connection {
     /// Asks for the events that it now needs. A connection that is answered and closed at once never registers,
     /// and one that has never been blocked is not woken each time that its peer acknowledges.
     ///
-    /// No write has failed while it awaits room, so it takes a new registration to bring the event.
+    /// One that awaits room has had no write return `EAGAIN`, so it registers again to get a writable event.
     #[inline]
     pub fn register(&mut self, registry: &Registry, token: Token) -> io::Result<()> {
         let wanted = match self.interest {

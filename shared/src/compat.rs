@@ -1,11 +1,24 @@
 //! Public items that the programs no longer use, and that programs written against a release still do.
 
 use std::io::{self, ErrorKind, Read};
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use sha2::{Digest as _, Sha256};
 
-use super::mapping::{Image, Residence};
-use super::{Body, Digest, Writer};
+use crate::archive::mapping::{Image, Residence};
+use crate::archive::{Body, Digest, Writer};
+
+static WARNINGS: AtomicUsize = AtomicUsize::new(0);
+
+/// How many warnings this process has had, whether or not they were shown.
+pub fn warnings() -> usize {
+    WARNINGS.load(Relaxed)
+}
+
+#[doc(hidden)]
+pub fn count_warning() {
+    WARNINGS.fetch_add(1, Relaxed);
+}
 
 impl Writer {
     pub fn has_tail(&self) -> bool {
