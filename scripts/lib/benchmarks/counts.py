@@ -20,6 +20,8 @@ TRACED_WORKLOADS = ("small", "pipelined", "connect", "tls", "h2")
 # Enough that opening the connections counts for little.
 REQUESTS = 100_000
 MOST_GROWTH = 0.03
+# How many requests share a system call depends on timing, which moves the count by this much.
+BATCHING = 0.03
 
 
 def against_baseline(stage: Stage, options: argparse.Namespace) -> Table:
@@ -36,7 +38,7 @@ def against_baseline(stage: Stage, options: argparse.Namespace) -> Table:
             growth = counted[0] / counted[1] - 1
             cells[0] += f" ({growth:+.1%})"
             table.expect(growth <= MOST_GROWTH, f"{workload.name}: at most 3% more instructions")
-            table.expect(calls[0] <= calls[1] * (1 + MOST_GROWTH), f"{workload.name}: no more system calls")
+            table.expect(calls[0] <= calls[1] + BATCHING, f"{workload.name}: no more system calls")
         table.add(workload.name, *cells)
     return table
 
