@@ -8,6 +8,7 @@ use shared::cli::{Arguments, Context, Error, Flag, Group, Program, Result};
 use shared::log::{self, Level};
 
 use crate::body::compress;
+use crate::body::effort::Effort;
 use crate::cache;
 use crate::diagnostics::Diagnostics;
 use crate::dialect::{Dialect, PLATFORM_CACHE_CONTROL};
@@ -41,9 +42,9 @@ pub const PACK: Program = Program {
     summary: "Packs the folder DIR into ARCHIVE, with the settings that a site should have.
 
 These are on by default, and =false turns each off: --compress brotli,gzip,
---include-etag, --include-precompressed, both caches, --cache-policy auto,
---previous ARCHIVE, --keep-releases 5, --include-last-modified, --deltas and
---dictionary.",
+--effort auto, --include-etag, --include-precompressed, both caches,
+--cache-policy auto, --previous ARCHIVE, --keep-releases 5,
+--include-last-modified, --deltas and --dictionary.",
     usage: &["DIR ARCHIVE [FLAG]..."],
     operands: 2,
     groups: PROGRAM.groups,
@@ -73,6 +74,7 @@ const COMPRESSION: Group = Group {
             "N",
             "one level, or a list such as brotli=9,gzip=6 (default: the best)",
         ),
+        Flag::value("effort", "EFFORT", "best, quick, or auto: the best for what visitors need most"),
         Flag::switch("minify", "take comments and white space out of HTML, CSS and JavaScript"),
         Flag::switch("exclude-identity", "drop the uncompressed body where a compressed one is stored"),
         Flag::switch("include-precompressed", "use a.js.gz and a.js.br as encodings of a.js"),
@@ -148,7 +150,7 @@ pub fn run_pack(arguments: Arguments) -> Result<()> {
     for (flag, cache) in
         [("sources-cache", &mut options.sources_cache), ("compress-cache", &mut options.compress_cache)]
     {
-        *cache = setting(&arguments, flag, || default.clone(), || Ok(arguments.path(flag)))?;
+        *cache = file(&arguments, flag, || default.clone());
     }
     pack_and_report(&arguments, &options)
 }
@@ -183,8 +185,11 @@ pub fn adjust_platform(defaults: Options, arguments: &Arguments) -> Result<Optio
         (Some(platform), None) => platform,
         (_, config) => Dialect::Netlify(config),
     };
-    let cache_control = Some(PLATFORM_CACHE_CONTROL);
-    Ok(Options { dialect, cache_control, etag: true, slash_redirects: false, ..options })
+    let (cache_control, mut release) = (Some(PLATFORM_CACHE_CONTROL), options.release.clone());
+    if release.cache_policy == CachePolicy::Auto {
+        release.cache_policy = CachePolicy::Platform;
+    }
+    Ok(Options { dialect, cache_control, release, etag: true, slash_redirects: false, ..options })
 }
 
 /// Changes `defaults` where a flag says so.
@@ -211,8 +216,15 @@ fn adjust(defaults: Options, arguments: &Arguments) -> Result<Options> {
         minify: arguments.switch("minify"),
         identity: !arguments.switch("exclude-identity"),
         precompressed: arguments.explicit_switch("include-precompressed").unwrap_or(defaults.precompressed),
-        sources_cache: arguments.path("sources-cache"),
-        compress_cache: arguments.path("compress-cache"),
+        effort: setting(
+            arguments,
+            "effort",
+            || Some(defaults.effort),
+            || arguments.value("effort", Effort::parse),
+        )?
+        .unwrap_or(Effort::Best),
+        sources_cache: file(arguments, "sources-cache", || None),
+        compress_cache: file(arguments, "compress-cache", || None),
         slash_redirects: defaults.slash_redirects && !arguments.switch("exclude-slash-redirects"),
         listings: setting(
             arguments,
@@ -258,12 +270,7 @@ fn adjust_release(defaults: &Settings, arguments: &Arguments) -> Result<Settings
     Ok(Settings {
         cache_policy: setting(arguments, "cache-policy", || Some(defaults.cache_policy), policy)?
             .unwrap_or(CachePolicy::Fixed),
-        previous: setting(
-            arguments,
-            "previous",
-            || defaults.previous.clone(),
-            || Ok(arguments.path("previous")),
-        )?,
+        previous: file(arguments, "previous", || defaults.previous.clone()),
         keep: setting(arguments, "keep-releases", || Some(defaults.keep), keep)?.unwrap_or(0),
         last_modified: switch("include-last-modified", defaults.last_modified),
         deltas: switch("deltas", defaults.deltas),
@@ -283,6 +290,11 @@ fn setting<T>(
         Some(value) if value == OFF => Ok(None),
         Some(_) => parse(),
     }
+}
+
+/// The same for a flag that names a file.
+fn file(arguments: &Arguments, flag: &str, default: impl FnOnce() -> Option<PathBuf>) -> Option<PathBuf> {
+    arguments.path(flag).map_or_else(default, |path| Some(path).filter(|path| path.as_os_str() != OFF))
 }
 
 fn progress_style(arguments: &Arguments) -> Style {

@@ -4,6 +4,7 @@ use std::num::NonZeroUsize;
 use std::path::PathBuf;
 
 use crate::body::compress::Method;
+use crate::body::effort::Effort;
 use crate::dialect::Dialect;
 use crate::release::settings::Settings;
 use crate::report::progress::Style;
@@ -15,7 +16,9 @@ use crate::sources::ignore::Filter;
 const MAX_COMPRESSED: u64 = 64 << 20;
 
 /// Those of the Go program.
-const CONVENTIONS: Conventions = Conventions { index: true, strip: true, error_folder: false };
+const CONVENTIONS: Conventions = Conventions { index: true, strip: true, is_modern: false };
+
+pub(crate) const GO_CACHE_CONTROL: &str = "public, immutable, max-age=3600";
 
 /// The settings of one pack. [`command::options`](crate::command::options) makes them from flags.
 #[derive(Clone, Debug)]
@@ -31,6 +34,7 @@ pub struct Options {
     pub(crate) live: Option<String>,
 
     pub(crate) methods: Vec<Method>,
+    pub(crate) effort: Effort,
     /// A larger file is stored as it is.
     pub(crate) max_compressed: u64,
     /// Whether a body that has been compressed is stored as it was, too.
@@ -46,6 +50,8 @@ pub struct Options {
     pub(crate) paths_index: bool,
     pub(crate) cache_control: Option<&'static str>,
     pub(crate) etag: bool,
+    /// Whether an `ETag` changes with the headers too. The Go program's is the body's digest alone.
+    pub(crate) etag_covers_headers: bool,
     pub(crate) release: Settings,
 
     /// Whether a warning fails the pack.
@@ -67,6 +73,7 @@ impl Options {
             minify: false,
             live: None,
             methods: Vec::new(),
+            effort: Effort::Best,
             max_compressed: u64::MAX,
             identity: true,
             precompressed: false,
@@ -76,8 +83,9 @@ impl Options {
             slash_redirects: true,
             listings: None,
             paths_index: true,
-            cache_control: Some("public, immutable, max-age=3600"),
+            cache_control: Some(GO_CACHE_CONTROL),
             etag: false,
+            etag_covers_headers: false,
             release: Settings::OFF,
             strict: false,
             threads: std::thread::available_parallelism().map_or(1, NonZeroUsize::get),
@@ -92,6 +100,7 @@ impl Options {
         let release = Settings::recommended(archive.clone());
         Self {
             methods: Method::recommended(),
+            effort: Effort::Auto,
             max_compressed: MAX_COMPRESSED,
             precompressed: true,
             etag: true,
@@ -112,8 +121,8 @@ impl Options {
 
     /// The conventions of `kawipiko pack` and `kawipiko serve`, where they are not those of the Go program.
     fn modern(sources: impl Into<PathBuf>, archive: impl Into<PathBuf>) -> Self {
-        let dialect = Dialect::Native(Conventions { error_folder: true, ..CONVENTIONS });
-        Self { filter: Filter::keeping_hashes(), dialect, ..Self::new(sources, archive) }
+        let dialect = Dialect::Native(Conventions { is_modern: true, ..CONVENTIONS });
+        Self { filter: Filter::modern(), dialect, etag_covers_headers: true, ..Self::new(sources, archive) }
     }
 
     /// The files that a pack writes or withholds, which are never part of the site.

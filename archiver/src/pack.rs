@@ -12,6 +12,7 @@ use shared::log::{self, debug};
 
 use crate::body::content::MAX_IN_MEMORY;
 use crate::body::edit::Editor;
+use crate::body::effort::Budget;
 use crate::cache::Caches;
 use crate::diagnostics::{Diagnostic, Diagnostics};
 use crate::encode::Encoder;
@@ -24,13 +25,16 @@ use crate::prepare::{Prepared, Preparer};
 use crate::recorder::Recorder;
 use crate::release::Release;
 use crate::release::previous::Previous;
+use crate::release::settings::CachePolicy;
 use crate::report::changes::Changes;
-use crate::report::count::Count;
+use crate::report::count::{Amount, Count};
 use crate::report::summary::Summary;
+use crate::site::media_type::is_compressed_by_name;
 use crate::sources::stamp::FileId;
 use crate::sources::walk::{self, Inventory, Omissions, Source};
 use crate::write::Assembler;
 use crate::write::output::Output;
+use crate::write::turn;
 
 /// How far each thread may read ahead of the writer, so as not to idle while another compresses a large file.
 const READ_AHEAD: u64 = 10 << 20;
@@ -87,6 +91,8 @@ pub(crate) fn on_threads<T: Send>(options: &Options, work: impl FnOnce() -> Resu
 
 fn pack_on_pool(options: &Options, diagnostics: &Diagnostics) -> Result<Summary> {
     let output = Output::create(&options.archive, options.durable)?;
+    // Otherwise the files that only the first of two packs had would not be kept.
+    let _turn = options.release.previous.as_ref().map(|_| turn::wait(&options.archive, output.folder()));
     let (caches, walked) = open_caches_and_walk(options, &output, diagnostics);
     let (mut inventory, omissions) = walked?;
     options.dialect.withhold(&mut inventory, diagnostics);
@@ -94,10 +100,18 @@ fn pack_on_pool(options: &Options, diagnostics: &Diagnostics) -> Result<Summary>
     let (naming, rules) = options.dialect.read(&inventory, &options.sources, diagnostics)?;
     check_strict(options, diagnostics)?;
 
-    let files = Files::new(&inventory, &*naming, &rules, options.release.is_on());
-    let open = |path: &PathBuf| Previous::open(path, &options.archive, &files.assets, diagnostics);
+    let mut files = Files::new(&inventory, &*naming, &rules, options.release.is_on());
+    let open = |path: &PathBuf| {
+        Previous::open(
+            path,
+            &options.archive,
+            (|path: &[u8]| !files.has(path), files.header_rules()),
+            diagnostics,
+        )
+    };
     let previous = options.release.previous.as_ref().and_then(open);
-    let release = Release::new(&options.release, previous.as_ref(), diagnostics)?;
+    files.assets.note_renames(previous.iter().flat_map(|it| it.retired.keys().map(Vec::as_slice)));
+    let release = Release::new(&options.release, previous.as_ref(), &files.assets, diagnostics)?;
     let editor =
         Editor::new(options.minify, options.live.as_deref(), &inventory, files.all(), &rules.headers)?;
     let loader = Loader {
@@ -107,7 +121,9 @@ fn pack_on_pool(options: &Options, diagnostics: &Diagnostics) -> Result<Summary>
         precompressed: options.precompressed,
         diagnostics,
     };
-    let encoder = Encoder::new(&options.methods, &caches, output.folder());
+    let compressible = files.all().filter(|it| !is_compressed_by_name(&it.file.name));
+    let budget = Budget::new(options.effort, compressible.map(|it| (it.path(), it.file.stamp.size)));
+    let encoder = Encoder::new(&options.methods, budget, &caches, output.folder());
     for source in files.all() {
         check_size(source)?;
         summary.sources.add(source.file.stamp.size);
@@ -120,6 +136,8 @@ fn pack_on_pool(options: &Options, diagnostics: &Diagnostics) -> Result<Summary>
     summary.changes = options.release.is_on().then(|| Changes {
         has_previous: previous.is_some(),
         removed: previous.iter().flat_map(Previous::files).filter(|path| !files.has(path)).count() as u64,
+        orphans: plan.kept.orphans(),
+        uncached: (options.release.cache_policy == CachePolicy::Platform).then(Amount::default),
         dropped: (retired - plan.kept.files.len()) as u64,
         ..Changes::default()
     });
@@ -130,7 +148,9 @@ fn pack_on_pool(options: &Options, diagnostics: &Diagnostics) -> Result<Summary>
     let mut summary = written.map_err(|failure| failure.explain(&options.archive))?;
     summary.size = output.file.metadata().context(options.archive.display())?.len();
     check_strict(options, diagnostics)?;
+    release.dates.await_latest();
     drop(plan);
+    caches.finish(&options.sources);
     // Unmapping a large cache takes about as long as the last sync.
     rayon::join(|| output.publish(), || drop((caches, previous))).0?;
     Ok(summary)
@@ -242,6 +262,13 @@ fn report_omissions(
         |location: &Path, message: &str| diagnostics.warn(format_args!("{}: {message}", location.display()));
     omissions.ignored.iter().for_each(|location| debug!("{}: ignored", location.display()));
     omissions.skipped.iter().for_each(|(location, why)| warn(location, &format!("skipped, as it is {why}")));
+    for location in &omissions.hidden {
+        let name = location.file_name().unwrap_or_default().display();
+        warn(
+            location,
+            &format!("ignored for its leading dot; publish it with --include '{name}', or --exclude it"),
+        );
+    }
     if let Some(folder) = inventory.folder(b"/__/") {
         let hidden =
             "the server's own pages hide heartbeat and kawipiko/ here, and --special-pages-disable hides all";

@@ -11,12 +11,15 @@ use shared::headers::Headers;
 
 use crate::body::content::Content;
 use crate::body::delta;
+use crate::body::effort::Strength;
 use crate::encode::Encoder;
 use crate::load::{Loaded, Loader};
 use crate::plan::headers::{is_encoded, is_page, stays_fresh};
 use crate::plan::kept::KeptFile;
 use crate::plan::{Listing, Plan, Resource};
 use crate::release::Version;
+use crate::release::assets::Name;
+use crate::release::previous::OldFile;
 use crate::release::reuse::Unchanged;
 use crate::site::media_type::MediaType;
 use crate::sources::stamp::Stamp;
@@ -29,13 +32,13 @@ pub(crate) struct Preparer<'a> {
     loader: &'a Loader<'a>,
     encoder: &'a Encoder<'a>,
     /// For each content that goes through the compressors, the earliest resource known to have it.
-    first_with: Mutex<HashMap<Digest, usize>>,
+    first_with: Mutex<HashMap<(Digest, Strength), usize>>,
 }
 
 /// A resource, ready to be written.
-pub(crate) struct Prepared<'a> {
+pub(crate) struct Prepared {
     pub media_type: MediaType,
-    pub paths: Vec<PreparedPath<'a>>,
+    pub paths: Vec<PreparedPath>,
     pub bodies: Bodies,
     /// Those that do not [pay](delta::pays) are not to be stored.
     pub deltas: Vec<Delta>,
@@ -44,9 +47,9 @@ pub(crate) struct Prepared<'a> {
     pub is_cached: bool,
 }
 
-pub(crate) struct PreparedPath<'a> {
+pub(crate) struct PreparedPath {
     pub path: Vec<u8>,
-    pub version: Version<'a>,
+    pub version: Version,
     /// Absent where they are the default ones.
     pub headers: Option<Headers>,
 }
@@ -71,12 +74,12 @@ impl<'a> Preparer<'a> {
     }
 
     /// `number` is the place of `resource` in the plan.
-    pub fn prepare(&self, number: usize, resource: Resource) -> Result<Prepared<'a>> {
+    pub fn prepare(&self, number: usize, resource: Resource) -> Result<Prepared> {
         let (paths, headers) = (self.plan.paths(resource), &self.plan.headers);
         match resource {
             Resource::File(source) => {
                 let (loaded, is_encoded) = (self.loader.load(source)?, self.plan.encoded.contains(&source));
-                self.content(number, loaded, paths, is_encoded).or_else(|it| source.fail(it))
+                self.content(number, loaded, paths, is_encoded).map_err(|error| source.blame(error))
             }
             Resource::Listing(Listing { folder, format, .. }) => {
                 let text = format.list(self.plan.files.naming, folder);
@@ -102,35 +105,59 @@ impl<'a> Preparer<'a> {
         mut loaded: Loaded,
         paths: Vec<Vec<u8>>,
         is_verbatim: bool,
-    ) -> io::Result<Prepared<'a>> {
+    ) -> io::Result<Prepared> {
         let (release, policy, content) = (self.loader.release, &self.plan.headers, &loaded.content);
         let media_type = match loaded.encoding {
             Some(encoding) => MediaType::encoded(&loaded.path, encoding),
             None => MediaType::of(&loaded.path, content)?,
         };
-        let prepare = |path: Vec<u8>| {
-            let version = release.version(&path, &content.digest);
-            PreparedPath { headers: policy.for_content(&path, media_type, version), path, version }
-        };
-        let mut paths: Vec<_> = paths.into_iter().map(prepare).collect();
-        if is_verbatim
+        let (mut prepared, mut olds) = (Vec::new(), Vec::new());
+        for path in paths {
+            let (version, same) = release.version(&path, content)?;
+            prepared.push(PreparedPath {
+                headers: policy.for_content(&path, media_type, version.name),
+                path,
+                version,
+            });
+            olds.push(same);
+        }
+        let mut paths = prepared;
+        let is_verbatim = is_verbatim
             || paths.iter().filter_map(|it| it.headers.as_ref()).any(is_encoded)
             || media_type.is_compressed()
-            || !(1..=self.plan.options.max_compressed).contains(&content.length)
-        {
+            || !(1..=self.plan.options.max_compressed).contains(&content.length);
+        for (PreparedPath { path, version, headers }, same) in paths.iter_mut().zip(olds) {
+            let Some(headers) = headers else { continue };
+            if !is_verbatim && content.length <= delta::MAX_SIZE {
+                policy.link_dictionary(headers, &content.bytes()?);
+                if matches!(version.name, Name::Fingerprinted | Name::Declared)
+                    && self.plan.kept.is_alone(path)
+                {
+                    policy.offer_as_dictionary(headers, path, content.length);
+                }
+            }
+            self.validate(headers, path, same.as_ref());
+        }
+        if is_verbatim {
             let bodies =
                 Bodies::Own { encodings: vec![(Encoding::Identity, loaded.content)], is_shared: false };
             let Loaded { file, is_cached, .. } = loaded;
             return Ok(Prepared { media_type, paths, bodies, deltas: Vec::new(), file, is_cached });
         }
-        for PreparedPath { path, version, headers } in &mut paths {
-            headers.iter_mut().for_each(|it| policy.offer_dictionaries(it, path, *version, content.length));
-        }
-        let old = paths.first().and_then(|it| release.unchanged(&it.path, &content.digest));
-        let deltas = paths.first().map_or(Ok(Vec::new()), |it| self.deltas(it, content, old.as_ref()))?;
-        let mut bodies = self.bodies(number, &mut loaded, old.as_ref())?;
+        let first = paths.first().map_or(&loaded.path, |it| &it.path);
+        let (old, strength) =
+            (release.unchanged(first, &content.digest), self.encoder.budget.strength(first, content.length));
+        let deltas =
+            paths.first().map_or(Ok(Vec::new()), |it| self.deltas(it, content, strength, old.as_ref()))?;
+        let mut bodies = self.bodies(number, &mut loaded, strength, old.as_ref())?;
         self.add_identity(&mut bodies, loaded.content);
         Ok(Prepared { media_type, paths, bodies, deltas, file: loaded.file, is_cached: loaded.is_cached })
+    }
+
+    fn validate(&self, headers: &mut Headers, path: &[u8], same: Option<&OldFile>) {
+        self.plan
+            .headers
+            .validate(headers, path, same, |old| self.plan.dates.choose(old, self.plan.is_release));
     }
 
     fn generated(
@@ -139,21 +166,26 @@ impl<'a> Preparer<'a> {
         bytes: &[u8],
         paths: Vec<Vec<u8>>,
         headers: Headers,
-    ) -> Result<Prepared<'a>> {
+    ) -> Result<Prepared> {
         let mut loaded = Loaded::new(Vec::new(), Content::from_bytes(bytes.into(), None), false);
-        let mut bodies = self.bodies(number, &mut loaded, None).context("cannot compress")?;
+        let strength = self.encoder.budget.strongest();
+        let mut bodies = self.bodies(number, &mut loaded, strength, None).context("cannot compress")?;
         self.add_identity(&mut bodies, loaded.content);
         Ok(Prepared::with_headers(paths, headers, bodies))
     }
 
     /// Its bodies are copied as they are.
-    fn kept(&self, file: &KeptFile, paths: Vec<Vec<u8>>) -> io::Result<Prepared<'a>> {
+    fn kept(&self, file: &KeptFile, paths: Vec<Vec<u8>>) -> io::Result<Prepared> {
         let stored = &file.old.stored;
         let encodings = stored.variants.iter().map(|variant| {
             Ok((variant.encoding, stored.load(variant.body, Some(stored.digest_of(variant.body)?))?))
         });
         let bodies = Bodies::Own { encodings: encodings.collect::<io::Result<_>>()?, is_shared: false };
-        let headers = self.plan.headers.for_kept(file, self.loader.release.date(file.old.date()));
+        let mut headers = self.plan.headers.for_kept(file);
+        if file.old.headers.get("Use-As-Dictionary").is_some() {
+            self.plan.headers.offer_as_dictionary(&mut headers, file.path, file.size());
+        }
+        self.validate(&mut headers, file.path, Some(&file.old));
         Ok(Prepared::with_headers(paths, headers, bodies))
     }
 
@@ -162,40 +194,49 @@ impl<'a> Preparer<'a> {
         &self,
         first: &PreparedPath,
         content: &Content,
+        strength: Strength,
         old: Option<&Unchanged>,
     ) -> io::Result<Vec<Delta>> {
         let Some(headers) = first.headers.as_ref().filter(|_| content.length <= delta::MAX_SIZE) else {
             return Ok(Vec::new());
         };
         if let Some(site) = self.plan.dictionary.as_ref().filter(|_| is_page(headers)) {
-            let content = self.encoder.delta(content, &site.dictionary, old)?;
+            let content = self.encoder.delta(content, &site.dictionary, strength, old)?;
             return Ok(vec![Delta { content, suits_new_visitor: true, suits_returning_visitor: true }]);
         }
         if !(self.plan.options.release.deltas && stays_fresh(headers)) {
             return Ok(Vec::new());
         }
-        let deltas = self.plan.kept.predecessors(&first.path, content.length).map(|(age, predecessor)| {
-            let content = self.encoder.delta(content, &predecessor, old)?;
+        // Few files change in a release, and returning visitors get nothing else.
+        let strength = self.encoder.budget.strongest();
+        let deltas = self.plan.kept.predecessors(&first.path).into_iter().map(|(age, predecessor)| {
+            let content = self.encoder.delta(content, &predecessor, strength, old)?;
             Ok(Delta { content, suits_new_visitor: false, suits_returning_visitor: age == 1 })
         });
         deltas.collect()
     }
 
     /// The compressed bodies, unless an earlier resource has the same content.
-    fn bodies(&self, number: usize, loaded: &mut Loaded, old: Option<&Unchanged>) -> io::Result<Bodies> {
+    fn bodies(
+        &self,
+        number: usize,
+        loaded: &mut Loaded,
+        strength: Strength,
+        old: Option<&Unchanged>,
+    ) -> io::Result<Bodies> {
         // A copy of the content need not have the same compressed files beside it.
         let is_shared = loaded.precompressed.is_empty()
             && !self.plan.options.methods.is_empty()
             && loaded.content.length >= MIN_SHARED;
         if is_shared {
             let mut first_with = self.first_with.lock().unwrap_or_else(PoisonError::into_inner);
-            let first = first_with.entry(loaded.content.digest).or_insert(number);
+            let first = first_with.entry((loaded.content.digest, strength)).or_insert(number);
             if *first < number {
                 return Ok(Bodies::SameAs(*first));
             }
             *first = number;
         }
-        Ok(Bodies::Own { encodings: self.encoder.encodings(loaded, old)?, is_shared })
+        Ok(Bodies::Own { encodings: self.encoder.encodings(loaded, strength, old)?, is_shared })
     }
 
     /// The compressed bodies, which most clients get, come last and so lie next to the entries.
@@ -208,7 +249,7 @@ impl<'a> Preparer<'a> {
     }
 }
 
-impl Prepared<'_> {
+impl Prepared {
     fn with_headers(paths: Vec<Vec<u8>>, headers: Headers, bodies: Bodies) -> Self {
         let prepare =
             |path| PreparedPath { path, version: Version::default(), headers: Some(headers.clone()) };

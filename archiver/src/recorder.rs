@@ -4,12 +4,15 @@ use shared::archive::{Encoding, dcz};
 use shared::log::{self, Level, debug};
 
 use crate::body::{delta, stored};
+use crate::plan::headers::stays_fresh;
 use crate::plan::{Plan, Resource};
 use crate::prepare::{Delta, Prepared};
 use crate::release::Change;
+use crate::release::assets::Name;
 use crate::report::changes::Changes;
 use crate::report::progress::Progress;
 use crate::report::summary::Summary;
+use crate::site::has_extension;
 use crate::sources::walk::Source;
 use crate::write::Written;
 
@@ -49,6 +52,13 @@ fn count_change(changes: &mut Changes, resource: Resource, prepared: &Prepared, 
         (Resource::File(_), Some(first)) => {
             changes.added += u64::from(first.version.change == Change::Added);
             changes.changed += u64::from(first.version.change == Change::Changed);
+            if first.version.name == Name::Fingerprinted && !first.headers.as_ref().is_some_and(stays_fresh) {
+                changes.uncached.iter_mut().for_each(|uncached| uncached.add(ordinary));
+            }
+            // Only a developer's tools ask for it.
+            if has_extension(&first.path, &["map"]) {
+                return;
+            }
             first.version.change
         }
         (Resource::Dictionary(site), _) => {

@@ -2,6 +2,8 @@
 
 use std::borrow::Cow;
 
+use sha2::{Digest, Sha256};
+
 use crate::fields::{Dialect, Hpack, Http1, Qpack};
 use crate::pattern::{Match, Piece, Tree};
 use crate::url;
@@ -29,7 +31,15 @@ pub struct Headers {
     /// Whether `Last-Modified` is the archiver's, which follows the content, and not one from a rule.
     is_dated: bool,
     suppressed: u8,
+    /// What follows the body's digest in the `ETag`.
+    etag_suffix: Option<Suffix>,
+    /// Internal: whether a rule that applies also [extends the `ETag`](Self::extend_etag).
+    #[doc(hidden)]
+    pub rules_extend_etag: bool,
 }
+
+/// Hex digits.
+type Suffix = [u8; 16];
 
 impl Headers {
     pub fn get(&self, name: &str) -> Option<&str> {
@@ -50,6 +60,27 @@ impl Headers {
     pub fn set_date(&mut self, date: &str) {
         self.set("Last-Modified", date);
         self.is_dated = true;
+    }
+
+    /// Internal: makes the `ETag` stand for these headers too. A 304 cannot take a header away or correct a type.
+    #[doc(hidden)]
+    pub fn extend_etag(&mut self) {
+        self.etag_suffix = Some(self.digest());
+    }
+
+    /// Internal: stands for all of these headers but the date, and for whether but not which dictionary they offer.
+    #[doc(hidden)]
+    pub fn digest(&self) -> [u8; 16] {
+        let line = |(name, value): (&str, &str)| {
+            let link = value.rsplit_once('<').filter(|_| value.ends_with("rel=\"compression-dictionary\""));
+            [name, ":", link.map_or(value, |(others, _)| others), "\n"].concat()
+        };
+        let mut lines: Vec<_> =
+            self.iter().filter(|it| !(self.is_dated && it.0 == "Last-Modified")).map(line).collect();
+        // A stored block has them in another order.
+        lines.sort_unstable();
+        let digest = Sha256::new_with_prefix([self.suppressed]).chain_update(lines.concat()).finalize();
+        std::array::from_fn(|at| b"0123456789abcdef"[usize::from(digest[at] & 15)])
     }
 
     pub(crate) fn is_dated(&self) -> bool {
@@ -77,6 +108,9 @@ impl Headers {
                 }
             }
         }
+        if self.rules_extend_etag && !matching.is_empty() {
+            self.extend_etag();
+        }
         !matching.is_empty()
     }
 
@@ -91,7 +125,10 @@ impl Headers {
 
     /// The bytes of a [`Block`].
     pub fn encode(&self) -> Vec<u8> {
-        let flags = u8::from(self.etag) * HAS_ETAG + u8::from(self.is_dated) * IS_DATED;
+        let suffix = self.etag_suffix.filter(|_| self.etag);
+        let flags = u8::from(self.etag) * (HAS_ETAG + u8::from(self.rules_extend_etag) * RULES_EXTEND_ETAG)
+            + u8::from(self.is_dated) * IS_DATED
+            + u8::from(suffix.is_some()) * HAS_SUFFIX;
         let mut out = vec![flags, self.suppressed];
         let renderings = [self.render::<Http1>(), self.render::<Hpack>(), self.render::<Qpack>()];
         let mut start = BLOCK_PREAMBLE;
@@ -102,6 +139,7 @@ impl Headers {
             start += fields.len();
         }
         out.extend(renderings.iter().flat_map(|(fields, _)| fields));
+        out.extend(suffix.iter().flatten());
         out
     }
 
@@ -217,6 +255,8 @@ fn filled<'a, 'tree, 'path>(
 /// The bits of a block's first byte.
 const HAS_ETAG: u8 = 1;
 const IS_DATED: u8 = 2;
+const HAS_SUFFIX: u8 = 4;
+const RULES_EXTEND_ETAG: u8 = 8;
 
 /// Two bytes of flags, then three offsets for each of the three dialects.
 const BLOCK_PREAMBLE: usize = 2 + 3 * BLOCK_OFFSETS;
@@ -234,9 +274,26 @@ impl<'a> Block<'a> {
         self.has(HAS_ETAG)
     }
 
+    /// Internal: what follows the body's digest and a dash in the `ETag`.
+    #[doc(hidden)]
+    #[inline]
+    pub fn etag_suffix(self) -> Option<&'a [u8; 16]> {
+        self.has(HAS_SUFFIX).then(|| self.0.last_chunk())?
+    }
+
     /// The value of `Last-Modified`, if it [follows the content](Headers::set_date).
     pub fn date(self) -> Option<&'a [u8]> {
         self.has(IS_DATED).then(|| self.get("Last-Modified"))?
+    }
+
+    /// Internal: whether a file with these headers, and which begins with `start`, can be in `encoding` already.
+    #[doc(hidden)]
+    pub fn could_be_in(self, encoding: &str, start: &[u8]) -> bool {
+        // Only gzip has a mark. But compressed bytes are never UTF-8, and pages and images are stored as they are.
+        let media_type = self.get("Content-Type").unwrap_or_default();
+        let is_plain = media_type.ends_with(b"charset=utf-8")
+            || [&b"text/html"[..], b"image/"].iter().any(|start| media_type.starts_with(start));
+        if encoding.eq_ignore_ascii_case("gzip") { start.starts_with(b"\x1f\x8b") } else { !is_plain }
     }
 
     /// The first value of a field.
@@ -279,6 +336,8 @@ impl<'a> Block<'a> {
             etag: self.has_etag(),
             is_dated: self.has(IS_DATED),
             suppressed: self.suppressed(),
+            etag_suffix: self.etag_suffix().copied(),
+            rules_extend_etag: self.has(RULES_EXTEND_ETAG),
         }
     }
 }

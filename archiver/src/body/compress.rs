@@ -7,6 +7,7 @@ use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
 use shared::archive::Encoding;
 
+use super::effort::Strength;
 use crate::os;
 
 /// Compressors are fed in pieces of this size, since where the input is cut can change their output.
@@ -17,6 +18,8 @@ const PIECE: usize = 64 << 10;
 pub(crate) struct Method {
     algorithm: Algorithm,
     level: i32,
+    /// Whether `--compress-level` has set it.
+    is_pinned: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -31,7 +34,7 @@ pub(crate) fn parse_methods<'a>(names: impl IntoIterator<Item = &'a str>) -> Res
     let mut methods: Vec<Method> = Vec::new();
     for name in names.into_iter().filter(|name| !matches!(*name, "identity" | "none")) {
         let algorithm = Algorithm::named(name)?;
-        let method = Method { algorithm, level: algorithm.strongest_level() };
+        let method = Method::strongest(algorithm);
         if methods.iter().any(|other| other.encoding() == method.encoding() && *other != method) {
             return Err("gzip and zopfli make the same encoding; choose one".into());
         }
@@ -61,7 +64,7 @@ pub(crate) fn with_levels(methods: &[Method], list: &str) -> Result<Vec<Method>,
             if !levels.contains(&level) {
                 return Err(format!("the levels of {name} run from {} to {}", levels.start(), levels.end()));
             }
-            method.level = level;
+            (method.level, method.is_pinned) = (level, true);
         }
     }
     Ok(methods)
@@ -79,9 +82,21 @@ pub(crate) fn is_worthwhile(size: u64, compressed: u64) -> bool {
 impl Method {
     /// Brotli for browsers and gzip for all other clients, each at its strongest.
     pub fn recommended() -> Vec<Self> {
-        [Algorithm::Gzip, Algorithm::Brotli]
-            .map(|algorithm| Self { algorithm, level: algorithm.strongest_level() })
-            .into()
+        [Algorithm::Gzip, Algorithm::Brotli].map(Self::strongest).into()
+    }
+
+    fn strongest(algorithm: Algorithm) -> Self {
+        Self { algorithm, level: algorithm.strongest_level(), is_pinned: false }
+    }
+
+    /// What to use at `strength`, unless the level was given.
+    pub fn at(self, strength: Strength) -> Self {
+        let level = match self.algorithm {
+            _ if self.is_pinned || strength == Strength::Best => self.level,
+            Algorithm::Gzip | Algorithm::Brotli => 6,
+            Algorithm::Zopfli => 1,
+        };
+        Self { level, ..self }
     }
 
     pub fn encoding(self) -> Encoding {
@@ -265,7 +280,7 @@ mod tests {
         let text = "<li>one</li><li>two</li><li>three</li>\n".repeat(8);
         for algorithm in ALGORITHMS {
             for level in algorithm.levels() {
-                round_trip(Method { algorithm, level }, text.as_bytes());
+                round_trip(Method { algorithm, level, is_pinned: true }, text.as_bytes());
             }
         }
     }
@@ -276,14 +291,16 @@ mod tests {
         for size in [0, 1, PIECE - 1, PIECE, PIECE + 1, 3 * PIECE] {
             let text: Vec<u8> = (0..size).map(|_| random.u8(b'a'..=b'z')).collect();
             for algorithm in [Algorithm::Gzip, Algorithm::Brotli] {
-                round_trip(Method { algorithm, level: 1 }, &text);
+                round_trip(Method { algorithm, level: 1, is_pinned: true }, &text);
             }
         }
     }
 
     #[test]
     fn huffman_only_finds_no_repeats() {
-        let size = |level| round_trip(Method { algorithm: Algorithm::Gzip, level }, &b"abcd".repeat(1000));
+        let size = |level| {
+            round_trip(Method { algorithm: Algorithm::Gzip, level, is_pinned: true }, &b"abcd".repeat(1000))
+        };
         assert!(size(9) < 100 && size(-2) > 1000 && size(-2) < 2000 && size(0) > 4000);
     }
 

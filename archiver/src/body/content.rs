@@ -4,7 +4,7 @@ use std::borrow::Cow;
 use std::fs::File;
 use std::io::{self, BufReader, BufWriter, Read, Seek, Write};
 use std::os::unix::fs::FileExt;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use sha2::{Digest as _, Sha256};
 use shared::archive::{Digest, Span};
@@ -31,7 +31,8 @@ pub(crate) enum Storage {
 /// Collects a body that is made piece by piece.
 pub(crate) enum Spool {
     Memory(Vec<u8>),
-    File(BufWriter<File>),
+    /// With the folder that it lies in.
+    File(BufWriter<File>, PathBuf),
 }
 
 impl Content {
@@ -85,14 +86,15 @@ impl Spool {
         if size <= MAX_IN_MEMORY {
             return Ok(Self::Memory(Vec::new()));
         }
-        Ok(Self::File(BufWriter::with_capacity(FILE_BUFFER, tempfile::tempfile_in(folder)?)))
+        let file = tempfile::tempfile_in(folder).map_err(|error| blame(folder, &error))?;
+        Ok(Self::File(BufWriter::with_capacity(FILE_BUFFER, file), folder.into()))
     }
 
     pub fn finish(self, digest: Option<Digest>) -> io::Result<Content> {
         match self {
             Self::Memory(bytes) => Ok(Content::from_bytes(bytes, digest)),
-            Self::File(writer) => {
-                let mut file = writer.into_inner()?;
+            Self::File(writer, folder) => {
+                let mut file = writer.into_inner().map_err(|error| blame(&folder, error.error()))?;
                 let length = file.stream_position()?;
                 Content::from_file(&file, length, digest)
             }
@@ -104,7 +106,7 @@ impl Write for Spool {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
         match self {
             Self::Memory(buffer) => buffer.write(bytes),
-            Self::File(writer) => writer.write(bytes),
+            Self::File(writer, folder) => writer.write(bytes).map_err(|error| blame(folder, &error)),
         }
     }
 
@@ -112,6 +114,11 @@ impl Write for Spool {
     fn flush(&mut self) -> io::Result<()> {
         Ok(())
     }
+}
+
+/// Marks an error as one of the disk that holds `folder`, and not of the file that is being compressed.
+fn blame(folder: &Path, error: &io::Error) -> io::Error {
+    io::Error::new(error.kind(), format!("cannot write a temporary file in {}: {error}", folder.display()))
 }
 
 fn read_part(file: &File, offset: u64, length: u64) -> impl Read {

@@ -2,15 +2,20 @@
 
 use std::borrow::Cow;
 use std::io;
-use std::sync::{LazyLock, OnceLock};
+use std::sync::OnceLock;
 
 use shared::archive::{Digest, dcz};
 use zstd::zstd_safe::{self, CCtx, CDict, CParameter, DCtx};
 
 use super::content::MAX_IN_MEMORY;
+use super::digests::hex;
+use super::effort::Strength;
 
 /// The strongest level whose window stays within the 8 MiB that every client must allow.
-const LEVEL: i32 = 19;
+const BEST_LEVEL: i32 = 19;
+
+/// Six times as fast, for a twentieth more bytes.
+const QUICK_LEVEL: i32 = 12;
 
 /// Neither a dictionary nor a body that is compressed with one is larger, so that both fit in memory.
 pub(crate) const MAX_SIZE: u64 = MAX_IN_MEMORY;
@@ -21,8 +26,8 @@ const NEGOTIATION_BYTES: u64 = 100;
 pub(crate) struct Dictionary<'a> {
     pub digest: Digest,
     pub bytes: Cow<'a, [u8]>,
-    /// For a dictionary that many bodies share. They are built once, and only if the cache lacks a body.
-    tables: Option<OnceLock<CDict<'static>>>,
+    /// For a dictionary that many bodies share. They are built once for each strength, and only if the cache lacks a body.
+    tables: Option<[OnceLock<CDict<'static>>; 2]>,
 }
 
 impl<'a> Dictionary<'a> {
@@ -33,22 +38,34 @@ impl<'a> Dictionary<'a> {
 
     /// One for many bodies. It must not start with Zstandard's own mark for a dictionary, or it would be parsed.
     pub fn shared(digest: Digest, bytes: Cow<'a, [u8]>) -> Self {
-        Self { digest, bytes, tables: Some(OnceLock::new()) }
+        Self { digest, bytes, tables: Some(Default::default()) }
+    }
+
+    pub fn is_shared(&self) -> bool {
+        self.tables.is_some()
     }
 
     /// Names all that decides the output, for the cache.
-    pub fn recipe(&self) -> String {
-        let usage = if self.tables.is_some() { "shared" } else { "prefix" };
-        format!("{} {usage} {}", recipe(), hex(&self.digest))
+    pub fn recipe(&self, strength: Strength) -> String {
+        let usage = if self.is_shared() { "shared" } else { "prefix" };
+        format!("{} {usage} {}", recipe(strength), hex(&self.digest))
     }
 
     /// `content` in `dcz`.
-    pub fn compress(&self, content: &[u8]) -> io::Result<Vec<u8>> {
-        let mut context = CCtx::create();
-        context.set_parameter(CParameter::CompressionLevel(LEVEL)).map_err(error)?;
+    pub fn compress(&self, content: &[u8], strength: Strength) -> io::Result<Vec<u8>> {
+        let (mut context, level) = (CCtx::create(), level(strength));
+        context.set_parameter(CParameter::CompressionLevel(level)).map_err(error)?;
         match &self.tables {
-            Some(tables) => context.ref_cdict(tables.get_or_init(|| CDict::create(&self.bytes, LEVEL))),
-            None => context.ref_prefix(&self.bytes),
+            Some(tables) => {
+                context.ref_cdict(tables[strength as usize].get_or_init(|| CDict::create(&self.bytes, level)))
+            }
+            None => {
+                // The quick level's own tables lose sight of a large predecessor.
+                let is_long = strength == Strength::Quick && self.bytes.len() > 256 << 10;
+                let enabled =
+                    is_long.then(|| context.set_parameter(CParameter::EnableLongDistanceMatching(true)));
+                enabled.transpose().and_then(|_| context.ref_prefix(&self.bytes))
+            }
         }
         .map_err(error)?;
         let mut frame = Vec::with_capacity(zstd_safe::compress_bound(content.len()));
@@ -58,10 +75,12 @@ impl<'a> Dictionary<'a> {
 }
 
 /// Names the compressor, as [`Method::recipe`](super::compress::Method::recipe) does.
-pub(crate) fn recipe() -> &'static str {
-    static RECIPE: LazyLock<String> =
-        LazyLock::new(|| format!("zstd {} {LEVEL}", zstd_safe::version_string()));
-    &RECIPE
+pub(crate) fn recipe(strength: Strength) -> String {
+    format!("zstd {} {}", zstd_safe::version_string(), level(strength))
+}
+
+fn level(strength: Strength) -> i32 {
+    if strength == Strength::Best { BEST_LEVEL } else { QUICK_LEVEL }
 }
 
 /// Whether a delta of `size` bytes is worth storing beside an `ordinary` body of so many.
@@ -80,10 +99,6 @@ pub(crate) fn expand(delta: &[u8], dictionary: &[u8]) -> io::Result<Vec<u8>> {
     Ok(content)
 }
 
-pub(crate) fn hex(bytes: &[u8]) -> String {
-    bytes.iter().map(|byte| format!("{byte:02x}")).collect()
-}
-
 fn error(code: zstd_safe::ErrorCode) -> io::Error {
     io::Error::other(zstd_safe::get_error_name(code))
 }
@@ -99,7 +114,7 @@ mod tests {
             let old: Vec<u8> = (0..size).map(|_| random.u8(..)).collect();
             let new = [&old[..size / 2], b"an edit", &old[size / 2..]].concat();
             for make in [Dictionary::predecessor, Dictionary::shared] {
-                let delta = make([7; 32], Cow::Borrowed(&old[..])).compress(&new).unwrap();
+                let delta = make([7; 32], Cow::Borrowed(&old[..])).compress(&new, Strength::Best).unwrap();
                 assert!(delta.len() < 100, "{} bytes for {size}", delta.len());
                 assert_eq!(dcz::dictionary(&delta), Some(&[7; 32]));
                 assert_eq!(expand(&delta, &old).unwrap(), new);
@@ -111,7 +126,8 @@ mod tests {
     #[test]
     fn a_predecessor_that_looks_like_a_trained_dictionary_is_still_plain_content() {
         let old = [&b"\x37\xa4\x30\xec"[..], &b"some text that recurs".repeat(9)].concat();
-        let delta = Dictionary::predecessor([0; 32], Cow::Borrowed(&old)).compress(&old).unwrap();
+        let delta =
+            Dictionary::predecessor([0; 32], Cow::Borrowed(&old)).compress(&old, Strength::Best).unwrap();
         assert_eq!(expand(&delta, &old).unwrap(), old);
     }
 }

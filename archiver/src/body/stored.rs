@@ -18,7 +18,17 @@ pub(crate) struct StoredFile<'a> {
 impl<'a> StoredFile<'a> {
     /// The SHA-256 of the content. It reads no body if the content itself is stored under its digest.
     pub fn digest(&self) -> io::Result<Digest> {
-        let Variant { encoding, body } = self.plainest()?;
+        self.digest_by(self.plainest()?)
+    }
+
+    /// Whether every body has its digest, and all stand for the same content. It reads and expands them all.
+    pub fn is_sound(&self) -> bool {
+        let Ok(digest) = self.digest() else { return false };
+        let is_right = |variant| self.digest_by(variant).is_ok_and(|it| it == digest);
+        self.variants.iter().all(|variant| self.archive.verify_body(variant.body) && is_right(variant))
+    }
+
+    fn digest_by(&self, Variant { encoding, body }: Variant) -> io::Result<Digest> {
         if encoding == Encoding::Identity {
             return self.digest_of(body);
         }

@@ -48,6 +48,23 @@ pub(super) fn check(file: &[u8], mark: (&[u8], &[u8])) -> Result<(), Defect> {
     if checker.is_marked || is_new { Ok(()) } else { Err(Defect::Foreign) }
 }
 
+/// The key and value of all that looks like a record in a damaged file, stale ones too. Their checksums must tell.
+pub(super) fn salvage(file: &[u8]) -> impl Iterator<Item = (&[u8], &[u8])> {
+    let size = Meta::read(file).map_or(4096, |meta| meta.page_size);
+    let leaves = file.chunks_exact(size).filter(|page| short(page, WORD + 2) == Some(LEAF_PAGE));
+    leaves.flat_map(move |page| {
+        let pointers = (PAGE_HEADER..short(page, WORD + 4).unwrap_or(0)).step_by(2);
+        pointers.filter_map(move |pointer| {
+            let node = page.get(short(page, pointer)?..)?;
+            let (key, mut value) = node.get(NODE_HEADER..)?.split_at_checked(short(node, 6)?)?;
+            if short(node, 4)? == OVERFLOW_NODE {
+                value = file.get(word(value, 0)?.checked_mul(size)?..)?.get(PAGE_HEADER..)?;
+            }
+            Some((key, value.get(..long(node, 0)? as usize)?)).filter(|_| (1..=MAX_KEY).contains(&key.len()))
+        })
+    })
+}
+
 impl Display for Defect {
     fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
         formatter.write_str(match self {

@@ -3,16 +3,18 @@
 //! | key | value |
 //! | --- | --- |
 //! | `f`, device, inode | size, modification time, change time, digest |
+//! | `recent` | for each site that was lately packed, how much of the cache it used |
 //! | `b`, digest, offset, recipe | up to 1 MiB of the body that the recipe makes of that content |
 //!
 //! The empty recipe stands for the content itself, so all that concerns one file lies in one page. The first
 //! part of a body starts with its digest and length, and is empty if the body was not worth keeping.
-//! Numbers are 64 bits, big-endian. Only `f` records are ever replaced.
+//! Numbers are 64 bits, big-endian. No `b` record is ever replaced.
 
 mod check;
 mod store;
 #[cfg(test)]
 mod tests;
+mod trim;
 
 use std::fs::{DirBuilder, File};
 use std::io::{self, Write};
@@ -73,9 +75,11 @@ impl Caches {
 
     pub fn source(&self, stamp: &Stamp) -> Known {
         let Some(store) = &self.sources else { return Known::Nothing };
+        store.note_use(&file_key(stamp));
         let known = store.read(|records| {
             let digest =
                 records.get(&file_key(stamp))?.strip_prefix(&file_state(stamp)[..])?.try_into().ok()?;
+            store.note_use(&part_key(&digest, 0, ""));
             let kept = (stamp.size <= MAX_KEPT_SOURCE).then(|| get_body(records, &digest, "", &self.scratch));
             Some(kept.flatten().flatten().map_or(Known::Digest(digest), Known::Content))
         });
@@ -88,10 +92,23 @@ impl Caches {
             return Ok(());
         };
         if content.length <= MAX_KEPT_SOURCE {
+            store.note_use(&part_key(&content.digest, 0, ""));
             put_body(store, &content.digest, "", Some(content))?;
         }
         store.put(file_key(stamp), &[&file_state(stamp)[..], &content.digest].concat(), Existing::Replace);
         Ok(())
+    }
+
+    /// Notes that this pack needs what `recipe` makes of `original`, wherever it gets that from.
+    pub fn note_use(&self, original: &Digest, recipe: &str) {
+        self.compressed.iter().for_each(|store| store.note_use(&part_key(original, 0, recipe)));
+    }
+
+    /// To be called when the site in `sources` has been packed. It may drop what recent packs have not used.
+    pub fn finish(&self, sources: &Path) {
+        let other =
+            self.compressed.iter().filter(|it| self.sources.as_ref().is_none_or(|own| !Arc::ptr_eq(own, it)));
+        self.sources.iter().chain(other).for_each(|store| store.finish(sources));
     }
 
     /// What `recipe` made of `original` before: `Some(None)` if that was not worth keeping.

@@ -3,19 +3,22 @@
 //! LMDB's own locking needs a second file, and tells processes apart by their ids, which containers
 //! repeat. So it is turned off, and every transaction runs under a `flock` of the cache itself.
 
-use std::cell::Cell;
 use std::fmt::Display;
-use std::fs::File;
+use std::fs::{self, File};
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
-use std::sync::{PoisonError, RwLock};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::{Mutex, PoisonError, RwLock};
 
-use lmdb::{Database, Environment, EnvironmentFlags, RoTransaction, Transaction, WriteFlags};
+use lmdb::{Cursor, Database, Environment, EnvironmentFlags, RoTransaction, Transaction, WriteFlags};
 use shared::cli::Error;
 use zlib_rs::crc32::crc32;
 
 use super::check;
+use super::trim::{self, Recent};
 use crate::diagnostics::Diagnostics;
 use crate::os::{Lock, Readers};
+use crate::sources::stamp::FileId;
 
 /// The record that marks a file as ours. A change to any record's layout needs a new value.
 const FORMAT: (&[u8], &[u8]) = (b"format", b"kawipiko-cache-1");
@@ -34,13 +37,15 @@ pub(super) struct Store {
     diagnostics: Diagnostics,
     /// Absent after any failure.
     open: RwLock<Option<Open>>,
+    /// The [identities](trim::identity) of the records that this pack needs.
+    used: Mutex<Vec<u64>>,
 }
 
 /// The records as one transaction sees them.
 pub(super) struct Records<'a> {
     transaction: RoTransaction<'a>,
     database: Database,
-    is_damaged: Cell<bool>,
+    is_damaged: &'a AtomicBool,
 }
 
 /// What to do with a record that has the same key.
@@ -58,13 +63,28 @@ struct Open {
     database: Database,
     pending: Vec<(Vec<u8>, Vec<u8>, Existing)>,
     pending_bytes: usize,
+    has_grown: bool,
+    /// Whether a record has had the wrong checksum. It reads as absent.
+    is_damaged: AtomicBool,
 }
 
 impl Store {
-    /// Opens or creates the file. Warns and writes nothing if it is not a sound cache of ours.
+    /// Opens or creates the file. One that is damaged is written anew, unless nothing in it shows that it is ours.
     pub fn open(path: &Path, diagnostics: &Diagnostics) -> Option<Self> {
-        let open = Open::new(path).inspect_err(|cause| give_up(path, cause, diagnostics)).ok()?;
-        Some(Self { path: path.into(), diagnostics: diagnostics.clone(), open: RwLock::new(Some(open)) })
+        let open = Open::new(path).or_else(|cause| {
+            if !cause.is::<check::Defect>() || salvage(path).is_err() {
+                return Err(cause);
+            }
+            warn_of_damage(path, diagnostics);
+            Open::new(path)
+        });
+        let open = open.inspect_err(|cause| give_up(path, cause, diagnostics)).ok()?;
+        Some(Self {
+            path: path.into(),
+            diagnostics: diagnostics.clone(),
+            open: RwLock::new(Some(open)),
+            used: Mutex::default(),
+        })
     }
 
     pub fn read<T>(&self, look: impl Fn(&Records) -> Option<T>) -> Option<T> {
@@ -75,11 +95,52 @@ impl Store {
 
     /// Queues a record. Reads do not see it until its batch is committed.
     pub fn put(&self, key: Vec<u8>, value: &[u8], existing: Existing) {
-        let sealed = [value, &checksum(&key, value)].concat();
+        let sealed = seal(&key, value);
+        self.attempt(|open| open.push(key, sealed, existing));
+    }
+
+    pub fn note_use(&self, key: &[u8]) {
+        self.used.lock().unwrap_or_else(PoisonError::into_inner).push(trim::identity(key));
+    }
+
+    /// Writes the file anew if it has damaged records, or far more than recent packs have used.
+    pub fn finish(&self, sources: &Path) {
+        let mut used = std::mem::take(&mut *self.used.lock().unwrap_or_else(PoisonError::into_inner));
+        let is_due = self.attempt(|open| Ok(open.has_grown || open.is_damaged.load(Relaxed)));
+        let Some(recent) = is_due
+            .filter(|&it| it)
+            .and_then(|_| self.read(|it| Some(Recent::decode(it.get(trim::KEY).unwrap_or_default()))))
+        else {
+            return;
+        };
+        used.sort_unstable();
+        let is_used = |key: &[u8]| used.binary_search(&trim::identity(key)).is_ok();
         self.attempt(|open| {
-            open.pending_bytes += key.len() + sealed.len();
-            open.pending.push((key, sealed, existing));
-            if open.pending_bytes >= BATCH { open.commit() } else { Ok(()) }
+            let mut recent = recent;
+            open.commit()?;
+            let measure = || {
+                let mut bytes = 0;
+                open.each(|key, sealed| {
+                    Ok(bytes += u64::from(is_used(key)) * (key.len() + sealed.len()) as u64)
+                })?;
+                Outcome::Ok(bytes)
+            };
+            let is_outgrown = recent.add(sources, open.file.metadata()?.len(), measure)?;
+            open.pending.push((trim::KEY.into(), seal(trim::KEY, &recent.encode()), Existing::Replace));
+            open.commit()?;
+            let is_damaged = open.is_damaged.load(Relaxed);
+            if is_damaged {
+                warn_of_damage(&self.path, &self.diagnostics);
+            }
+            if is_outgrown || is_damaged {
+                // The old file still does its job, as where its folder cannot be written.
+                let keeps = |key: &[u8]| !is_outgrown || key == trim::KEY || is_used(key);
+                let copy = |new: &mut Open| {
+                    open.each(|key, it| if keeps(key) { new.adopt(key, it) } else { Ok(()) })
+                };
+                let _ = replace(&self.path, &open.file, copy);
+            }
+            Ok(())
         });
     }
 
@@ -105,10 +166,12 @@ impl Records<'_> {
         let value = match self.transaction.get(self.database, &key) {
             Err(lmdb::Error::NotFound) => return None,
             Err(_) => None,
-            Ok(sealed) => sealed.split_last_chunk().filter(|(value, sum)| **sum == checksum(key, value)),
+            Ok(sealed) => unseal(key, sealed),
         };
-        self.is_damaged.set(self.is_damaged.get() || value.is_none());
-        Some(value?.0)
+        if value.is_none() {
+            self.is_damaged.store(true, Relaxed);
+        }
+        value
     }
 }
 
@@ -119,6 +182,11 @@ impl Open {
         }
         let file = File::options().read(true).write(true).create(true).truncate(false).open(path)?;
         let lock = Lock::exclusive(&file)?;
+        if FileId::of(&file.metadata()?) != FileId::of(&path.metadata()?) {
+            // Another pack has just written it anew.
+            drop(lock);
+            return Self::new(path);
+        }
         if file.metadata()?.len() > 0 {
             lock.with_mapping(|bytes| check::check(bytes, FORMAT))??;
         }
@@ -145,6 +213,8 @@ impl Open {
             database,
             pending: Vec::new(),
             pending_bytes: 0,
+            has_grown: false,
+            is_damaged: AtomicBool::new(false),
         })
     }
 
@@ -154,10 +224,31 @@ impl Open {
                 self.environment.set_map_size(map_size(&self.file)?)?;
             }
             let transaction = self.environment.begin_ro_txn()?;
-            let records = Records { transaction, database: self.database, is_damaged: Cell::new(false) };
-            let found = look(&records);
-            if records.is_damaged.get() { Err(check::Defect::Damaged.into()) } else { Ok(found) }
+            Ok(look(&Records { transaction, database: self.database, is_damaged: &self.is_damaged }))
         })?
+    }
+
+    /// Visits each key with its sealed value. No other thread may be using the file.
+    fn each(&self, mut visit: impl FnMut(&[u8], &[u8]) -> Outcome<()>) -> Outcome<()> {
+        let visit_all = |records: &Records| {
+            let mut cursor = records.transaction.open_ro_cursor(self.database)?;
+            cursor
+                .iter()
+                .try_for_each(|record| record.map_err(Into::into).and_then(|(key, it)| visit(key, it)))
+        };
+        self.read(visit_all, true)?
+    }
+
+    /// Adds a record from another file, if it is sound.
+    fn adopt(&mut self, key: &[u8], sealed: &[u8]) -> Outcome<()> {
+        unseal(key, sealed).map_or(Ok(()), |_| self.push(key.into(), sealed.into(), Existing::Keep))
+    }
+
+    fn push(&mut self, key: Vec<u8>, sealed: Vec<u8>, existing: Existing) -> Outcome<()> {
+        self.has_grown = true;
+        self.pending_bytes += key.len() + sealed.len();
+        self.pending.push((key, sealed, existing));
+        if self.pending_bytes >= BATCH { self.commit() } else { Ok(()) }
     }
 
     fn commit(&mut self) -> Outcome<()> {
@@ -168,6 +259,10 @@ impl Open {
                     let size = self.environment.info()?.map_size().max(map_size(&self.file)?);
                     self.environment
                         .set_map_size(size.saturating_add(size / 2).next_multiple_of(MAP_STEP))?;
+                }
+                // LMDB says this of a write that falls short.
+                Err(lmdb::Error::Other(libc::EIO | libc::ENOSPC)) if is_full(&self.file) => {
+                    return Err("its disk is full".into());
                 }
                 outcome => break outcome?,
             }
@@ -193,9 +288,51 @@ impl Open {
     }
 }
 
+/// Puts a file that `fill` makes in the place of the `old` one at `path`. Packs that have that open go on with it.
+fn replace(path: &Path, old: &File, fill: impl FnOnce(&mut Open) -> Outcome<()>) -> Outcome<()> {
+    let path = path.canonicalize()?;
+    let temporary = tempfile::Builder::new().prefix(".kawipiko-").tempfile_in(path.with_file_name(""))?;
+    let mut new = Open::new(temporary.path())?;
+    fill(&mut new)?;
+    new.commit()?;
+    let (_lock, old) = (Lock::exclusive(old)?, old.metadata()?);
+    std::os::unix::fs::fchown(&new.file, Some(old.uid()), Some(old.gid()))?;
+    new.file.set_permissions(old.permissions())?;
+    if FileId::of(&old) == FileId::of(&fs::metadata(&path)?) {
+        temporary.persist(&path)?;
+    }
+    Ok(())
+}
+
+/// Replaces a file whose structure is damaged by one with the records that can still be found in it.
+fn salvage(path: &Path) -> Outcome<()> {
+    let old = File::open(path)?;
+    replace(path, &old, |new| {
+        Lock::exclusive(&old)?
+            .with_mapping(|it| check::salvage(it).try_for_each(|(key, it)| new.adopt(key, it)))??;
+        if new.has_grown { Ok(()) } else { Err(check::Defect::Foreign.into()) }
+    })
+}
+
+fn warn_of_damage(path: &Path, diagnostics: &Diagnostics) {
+    diagnostics.warn(format_args!("{}: the cache is damaged; keeping what is sound in it", path.display()));
+}
+
 /// Never less than the file: with a writable mapping, LMDB sets the file's length to this.
 fn map_size(file: &File) -> Outcome<usize> {
     Ok(usize::try_from(file.metadata()?.len())?.max(1).next_multiple_of(MAP_STEP))
+}
+
+fn is_full(file: &File) -> bool {
+    rustix::fs::fstatvfs(file).is_ok_and(|disk| disk.f_bavail.saturating_mul(disk.f_frsize) < MAP_STEP as u64)
+}
+
+fn seal(key: &[u8], value: &[u8]) -> Vec<u8> {
+    [value, &checksum(key, value)].concat()
+}
+
+fn unseal<'a>(key: &[u8], sealed: &'a [u8]) -> Option<&'a [u8]> {
+    sealed.split_last_chunk().filter(|(value, sum)| **sum == checksum(key, value)).map(|(value, _)| value)
 }
 
 fn checksum(key: &[u8], value: &[u8]) -> [u8; 4] {

@@ -53,10 +53,6 @@ impl Dialect {
         }
     }
 
-    pub fn is_native(&self) -> bool {
-        matches!(self, Self::Native(_))
-    }
-
     /// The file that holds more rules for the site in `sources`.
     pub fn config(&self, sources: &Path) -> Option<PathBuf> {
         let Self::Netlify(named) = self else { return None };

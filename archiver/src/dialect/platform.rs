@@ -128,10 +128,6 @@ pub(super) fn field(name: &str, value: &str) -> Parsed<Field> {
     if name.is_empty() || value.is_empty() {
         return ignored("a header needs a name and a value");
     }
-    // Neither platform takes it to mean that the file is encoded already, as our own rules do.
-    if name.eq_ignore_ascii_case("Content-Encoding") {
-        return unusable("the server chooses the Content-Encoding; pack with --include-precompressed");
-    }
     check_text(name).and(check_text(&value))?;
     Field::new(name, Some(&value))
 }

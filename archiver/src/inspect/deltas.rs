@@ -47,12 +47,13 @@ mod tests {
     use super::*;
     use crate::body::content::Content;
     use crate::body::delta::Dictionary;
+    use crate::body::effort::Strength;
 
     /// The faults of an archive with the files `old` and `new`, where the second has a delta from `from` to `to`.
     fn faults(from: &str, to: &str) -> Vec<String> {
         let content = |text: &str| Content::from_bytes(text.into(), None);
         let dictionary = Dictionary::predecessor(content(from).digest, from.as_bytes().into());
-        let delta = Content::from_bytes(dictionary.compress(to.as_bytes()).unwrap(), None);
+        let delta = Content::from_bytes(dictionary.compress(to.as_bytes(), Strength::Best).unwrap(), None);
         let file = tempfile::tempfile().unwrap();
         let mut writer = Writer::new(file.try_clone().unwrap()).unwrap();
         let headers = writer.headers(&Headers::default()).unwrap();

@@ -9,7 +9,7 @@ use shared::headers::Block;
 use shared::pattern::Piece;
 use shared::url;
 
-use crate::body::delta::hex;
+use crate::body::digests::hex;
 use crate::body::stored::{self, StoredFile};
 
 pub(super) struct Item<'a> {

@@ -1,8 +1,10 @@
 //! Which files a pack stores, and under which paths.
 
 use foldhash::HashSet;
+use shared::pattern::Tree;
 
-use crate::release::fingerprint;
+use crate::release::assets::{Assets, HeaderRules};
+use crate::rules::reach::Reach;
 use crate::rules::route::{Route, Rules};
 use crate::site::Naming;
 use crate::sources::walk::{Inventory, Source};
@@ -11,8 +13,9 @@ pub(crate) struct Files<'a> {
     pub inventory: &'a Inventory,
     pub naming: &'a dyn Naming,
     pub rules: &'a Rules<'a>,
-    /// The fingerprinted paths, or none if that makes no difference to this pack.
-    pub assets: HashSet<Vec<u8>>,
+    pub reach: Reach<'a>,
+    /// None, if that makes no difference to this pack.
+    pub assets: Assets,
     /// The files that rules serve, which are stored even if they have no path.
     targets: HashSet<Source<'a>>,
     /// The paths that exact rules answer.
@@ -28,9 +31,17 @@ impl<'a> Files<'a> {
     ) -> Self {
         let targets = rules.routes().filter_map(Route::file).collect();
         let ruled = rules.exact.iter().map(Route::label).collect();
-        let files = Self { inventory, naming, rules, assets: HashSet::default(), targets, ruled };
+        let files = Self {
+            inventory,
+            naming,
+            rules,
+            reach: Reach::new(rules),
+            assets: Assets::default(),
+            targets,
+            ruled,
+        };
         let paths = files.all().take_while(|_| finds_assets).flat_map(|source| files.paths(source));
-        Self { assets: paths.filter(|path| fingerprint::family(path).is_some()).collect(), ..files }
+        Self { assets: Assets::find(paths, files.header_rules()), ..files }
     }
 
     pub fn all(&self) -> impl Iterator<Item = Source<'a>> + Send {
@@ -48,8 +59,8 @@ impl<'a> Files<'a> {
         self.targets.contains(&source)
     }
 
-    pub fn is_asset(&self, source: Source) -> bool {
-        !self.assets.is_empty() && self.paths(source).iter().any(|path| self.assets.contains(path))
+    pub fn header_rules(&self) -> HeaderRules<'a> {
+        HeaderRules(Tree::new(&self.rules.headers), self.rules.routing)
     }
 
     /// Whether a file has `path`.
@@ -73,7 +84,8 @@ impl<'a> Files<'a> {
         const COMMON_BLOCKS: usize = 64 << 10;
         // Pages have two or three paths, and other files one.
         let files = self.all().map(|it| 2 * (ENTRY + 2 * (it.folder.path.len() + it.file.name.len())) as u64);
-        let blocks = (self.assets.len() + retired + self.rules.routes().count()) * BLOCK + COMMON_BLOCKS;
+        let blocks =
+            (self.assets.paths().count() + retired + self.rules.routes().count()) * BLOCK + COMMON_BLOCKS;
         files.sum::<u64>() + (blocks + self.rules.headers.len()) as u64
     }
 }

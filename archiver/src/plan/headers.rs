@@ -1,18 +1,20 @@
 //! Every header that an archive stores is chosen here: the defaults, the cache policy, `_headers`, then dictionaries.
 
-use shared::archive::{Encoding, Routing};
+use shared::archive::Routing;
 use shared::headers::Headers;
 use shared::pattern::Tree;
 use shared::url;
 
 use super::kept::KeptFile;
 use crate::body::delta;
-use crate::options::Options;
-use crate::release::fingerprint::{self, Family};
+use crate::options::{GO_CACHE_CONTROL, Options};
+use crate::release::assets::Name;
+use crate::release::fingerprint::{self, Evidence, Family};
+use crate::release::previous::OldFile;
 use crate::release::settings::CachePolicy;
-use crate::release::{Name, Version};
 use crate::rules::route::{Answer, Route};
 use crate::site::media_type::MediaType;
+use crate::site::page;
 
 const IMMUTABLE: &str = "public, max-age=31536000, immutable";
 
@@ -48,39 +50,86 @@ impl HeaderPolicy<'_> {
         headers
     }
 
-    /// Nothing, where they are the [`defaults`](Self::defaults). That saves most of the work on a large, plain site.
-    pub fn for_content(&self, path: &[u8], media_type: MediaType, version: Version) -> Option<Headers> {
-        let differ = self.options.release.is_on() || self.rules.first(&self.routing.fold(path)).is_some();
-        differ.then(|| self.adjusted(self.defaults(Some(media_type)), path, version))
+    /// What `_headers` alone says of `path`.
+    pub fn by_rules(&self, path: &[u8]) -> Headers {
+        let mut headers = Headers::default();
+        headers.apply(self.rules, &self.routing.fold(path));
+        headers
     }
 
-    /// Those that `file` would have if it were still in the site, with this `date`.
-    pub fn for_kept(&self, file: &KeptFile, date: Option<&str>) -> Headers {
+    /// Nothing, where they are the [`defaults`](Self::defaults). That saves most of the work on a large, plain site.
+    pub fn for_content(&self, path: &[u8], media_type: MediaType, name: Name) -> Option<Headers> {
+        let differ = self.options.release.is_on() || self.is_ruled(path);
+        differ.then(|| self.adjusted(self.defaults(Some(media_type)), path, name))
+    }
+
+    /// Those that `file` would have if it were still in the site.
+    pub fn for_kept(&self, file: &KeptFile) -> Headers {
         let (old, mut headers) = (file.old.headers.decode(), self.defaults(None));
         old.get("Content-Type").inspect(|media_type| headers.set("Content-Type", media_type));
-        let version = Version { name: Name::Fingerprinted, date, ..Version::default() };
-        let mut headers = self.adjusted(headers, file.path, version);
+        let is_sure = old.get("Cache-Control") == Some(IMMUTABLE)
+            || fingerprint::token(file.path).is_some_and(|token| token.evidence == Evidence::Strong);
+        let mut headers =
+            self.adjusted(headers, file.path, if is_sure { Name::Fingerprinted } else { Name::Doubtful });
         // This describes the stored bytes, whatever the rules now say.
         match old.get("Content-Encoding") {
             Some(encoding) => headers.set("Content-Encoding", encoding),
             None => headers.remove("Content-Encoding"),
         }
-        // Only text, which is worth compressing, has successors that resemble it.
-        if file.old.stored.variants.iter().any(|variant| variant.encoding != Encoding::Identity) {
-            self.offer_dictionaries(&mut headers, file.path, version, file.size());
-        }
         headers
+    }
+
+    /// Those of the redirects that the server makes up. The Go program's have none.
+    pub fn for_redirects(&self) -> Option<Headers> {
+        let has_policy = self.options.cache_control.is_some_and(|it| it != GO_CACHE_CONTROL);
+        (has_policy || self.options.release.is_on()).then(|| self.defaults(None).for_status(308))
+    }
+
+    /// Gives the finished `headers` of `path` their validators. `same` is what it had before, if that was this content.
+    ///
+    /// A browser that is told 304 keeps the headers that it has, so where those are wrong the validators change.
+    pub fn validate(
+        &self,
+        headers: &mut Headers,
+        path: &[u8],
+        same: Option<&OldFile>,
+        date: impl Fn(Option<u64>) -> Option<String>,
+    ) {
+        let old = same.map(|old| old.headers.decode());
+        let was_extended = same.is_some_and(|old| old.headers.etag_suffix().is_some());
+        let is_strict = was_extended || self.is_ruled(path);
+        let is_stale = old.as_ref().is_some_and(|old| match is_strict {
+            true => old.digest() != headers.digest(),
+            false => !can_update(old, headers),
+        });
+        if self.options.etag_covers_headers && (is_strict || is_stale) {
+            headers.extend_etag();
+        }
+        // A rule may have set or removed it.
+        let mut ruled = Headers::default();
+        ruled.set_date("");
+        ruled.apply(self.rules, &self.routing.fold(path));
+        if self.options.release.last_modified && ruled.get("Last-Modified") == Some("") {
+            date(same.filter(|_| !is_stale).and_then(OldFile::date)).inspect(|date| headers.set_date(date));
+        }
     }
 
     /// Only an exact route has its `path`. For a pattern, the server applies `_headers` to the path that was asked for.
     pub fn for_route(&self, route: &Route, path: Option<&[u8]>, media_type: Option<MediaType>) -> Headers {
         let is_bare = self.routing.bare_redirects && matches!(route.answer, Answer::Redirect(_));
-        let headers = self.defaults(media_type);
-        match path.filter(|_| !is_bare) {
-            Some(path) => self.adjusted(headers, path, Version::default()),
-            None => headers,
+        let mut headers = self.defaults(media_type);
+        headers.rules_extend_etag = self.options.etag_covers_headers;
+        if let Some(path) = path.filter(|_| !is_bare) {
+            let own = headers.get("Content-Encoding").map(str::to_owned);
+            headers = self.adjusted(headers, path, Name::Plain);
+            // A rule that says how the files at some paths are encoded does not speak of the page for an error.
+            match own {
+                _ if route.status < 400 => {}
+                Some(own) => headers.set("Content-Encoding", &own),
+                None => headers.remove("Content-Encoding"),
+            }
         }
-        .for_status(route.status)
+        headers.for_status(route.status)
     }
 
     /// No rule applies to these: a dictionary that is not cached would be fetched again for every page.
@@ -101,10 +150,9 @@ impl HeaderPolicy<'_> {
         headers
     }
 
-    /// Offers a compressible asset of `size` bytes as a dictionary, or points a page to the site's (RFC 9842).
-    pub fn offer_dictionaries(&self, headers: &mut Headers, path: &[u8], version: Version, size: u64) {
-        if version.name == Name::Fingerprinted
-            && self.options.release.deltas
+    /// Offers a compressible asset of `size` bytes as the dictionary of its successor (RFC 9842).
+    pub fn offer_as_dictionary(&self, headers: &mut Headers, path: &[u8], size: u64) {
+        if self.options.release.deltas
             && (MIN_PREDECESSOR..=delta::MAX_SIZE).contains(&size)
             && stays_fresh(headers)
             && headers.get(USE_AS_DICTIONARY).is_none()
@@ -112,26 +160,32 @@ impl HeaderPolicy<'_> {
         {
             headers.set(USE_AS_DICTIONARY, &match_family(family));
         }
-        if let Some(path) = self.dictionary.as_ref().filter(|_| is_page(headers)) {
+    }
+
+    /// Points a page to the site's dictionary, unless its own policy forbids fetching that.
+    pub fn link_dictionary(&self, headers: &mut Headers, page: &[u8]) {
+        if let Some(path) =
+            self.dictionary.as_ref().filter(|_| is_page(headers) && page::may_fetch(headers, page))
+        {
             headers.append("Link", &format!("<{path}>; rel=\"compression-dictionary\""));
         }
     }
 
-    /// `headers` with the caching and the date that suit `version`, and then whatever `_headers` says of `path`.
-    fn adjusted(&self, mut headers: Headers, path: &[u8], version: Version) -> Headers {
-        if version.name == Name::Fingerprinted
-            && self.is_policy_auto()
-            && self.options.cache_control.is_some()
-        {
+    /// `headers` with the caching that suits `name`, and then whatever `_headers` says of `path`.
+    fn adjusted(&self, mut headers: Headers, path: &[u8], name: Name) -> Headers {
+        if name == Name::Fingerprinted && self.is_policy_auto() && self.options.cache_control.is_some() {
             headers.set("Cache-Control", IMMUTABLE);
         }
-        version.date.inspect(|date| headers.set_date(date));
         headers.apply(self.rules, &self.routing.fold(path));
         headers
     }
 
+    fn is_ruled(&self, path: &[u8]) -> bool {
+        self.rules.first(&self.routing.fold(path)).is_some()
+    }
+
     fn is_policy_auto(&self) -> bool {
-        self.options.release.cache_policy == CachePolicy::Auto && self.options.dialect.is_native()
+        self.options.release.cache_policy == CachePolicy::Auto
     }
 }
 
@@ -150,6 +204,15 @@ pub(crate) fn stays_fresh(headers: &Headers) -> bool {
     let directives = || policy.split(',').map(str::trim);
     directives().any(|it| it.strip_prefix("max-age=").is_some_and(|seconds| seconds != "0"))
         && !directives().any(|it| matches!(it, "no-cache" | "no-store"))
+}
+
+/// Whether a 304 can turn `old` into `new`. It takes no header away, and has none of those that describe the content.
+fn can_update(old: &Headers, new: &Headers) -> bool {
+    // An offer that has lapsed does no harm.
+    let stays = |name| matches!(name, "Last-Modified" | USE_AS_DICTIONARY) || new.get(name).is_some();
+    old.iter().all(
+        |(name, value)| if name.starts_with("Content-") { new.get(name) == Some(value) } else { stays(name) },
+    )
 }
 
 fn match_family(family: Family) -> String {

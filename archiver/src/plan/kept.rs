@@ -1,70 +1,97 @@
 //! The assets of earlier releases that stay in the archive: for pages that are still open, and as dictionaries.
 
 use foldhash::HashMap;
-use rayon::prelude::*;
-use shared::cli::Result;
 
 use super::files::Files;
 use crate::body::delta::{self, Dictionary};
-use crate::load::Loader;
-use crate::release::Change;
+use crate::release::Release;
 use crate::release::fingerprint::{self, Family};
-use crate::release::previous::{OldFile, Previous};
+use crate::release::previous::OldFile;
 use crate::sources::ignore::Filter;
 
-/// Some tools name many files alike, and a delta from each to each would be too many. Those nearest in size are tried.
-const PREDECESSORS_PER_RELEASE: usize = 2;
+/// In seconds. No page stays open for longer, and a site that seldom changes would keep a deleted file for years.
+const MAX_ABSENCE: u64 = 30 * 24 * 60 * 60;
 
-#[derive(Default)]
 pub(crate) struct Kept<'a> {
     /// Sorted by path.
     pub files: Vec<KeptFile<'a>>,
-    /// Indices of `files`.
-    families: HashMap<Family<'a>, Vec<usize>>,
+    /// How many assets of this release each family has.
+    current: HashMap<Family<'a>, usize>,
+    /// For each family, the files that were its only one in their release: indices of `files`, the latest first.
+    predecessors: HashMap<Family<'a>, Vec<usize>>,
 }
 
 pub(crate) struct KeptFile<'a> {
     pub path: &'a [u8],
     /// How many releases ago it was last in the site.
     pub age: u32,
+    /// When it left the site, in seconds since 1970.
+    pub departure: u32,
     pub old: OldFile<'a>,
 }
 
 impl<'a> Kept<'a> {
     /// A file is not kept if the site has another use for its path, or if `filter` would leave it out.
-    pub(super) fn choose(files: &Files, filter: &Filter, loader: &Loader<'a>) -> Result<Self> {
-        let Some(previous) = loader.release.previous.filter(|it| !it.retired.is_empty()) else {
-            return Ok(Self::default());
-        };
-        // A pack that changes nothing is no release, and so ages nothing.
-        let step = u32::from(has_changed(files, previous, loader)?);
-        let kept = previous.retired.iter().filter_map(|(path, age)| {
-            let age = Some(age.saturating_add(step)).filter(|&age| age <= loader.release.settings.keep)?;
-            let old = previous.file(path).filter(|_| files.is_free(path) && !filter.ignores_path(path))?;
-            Some(KeptFile { path, age, old })
+    ///
+    /// A pack that changes nothing is no release, and so ages nothing.
+    pub(super) fn choose(files: &'a Files, filter: &Filter, release: &Release<'a>, is_release: bool) -> Self {
+        let kept = release.previous.iter().flat_map(|&previous| {
+            // An archive that does not say when a file left was itself packed no earlier.
+            let packed =
+                previous.dates.iter().max().map_or(release.dates.now, |&date| date.min(release.dates.now));
+            previous.retired.iter().filter_map(move |(path, &age)| {
+                let known = previous.history.departures.get(path).map(|&time| u64::from(time));
+                let departure = known.unwrap_or(if age == 0 { release.dates.now } else { packed });
+                let age = age.saturating_add(u32::from(is_release));
+                let is_due = age > release.settings.keep || departure + MAX_ABSENCE < release.dates.now;
+                let is_withdrawn = !files.is_free(path)
+                    || filter.ignores_path(path)
+                    || files.reach.forced(path).is_some()
+                    || files.reach.is_gone(path);
+                let old = previous.file(path).filter(|_| !is_due && !is_withdrawn)?;
+                Some(KeptFile { path, age, departure: departure.try_into().unwrap_or(u32::MAX), old })
+            })
         });
-        let mut kept = Self { files: kept.collect(), families: HashMap::default() };
-        // A browser holds such a file decoded, so its copy is not ours.
-        for (index, file) in kept.files.iter().enumerate().filter(|(_, file)| !file.is_encoded()) {
-            if let Some(family) = fingerprint::family(file.path) {
-                kept.families.entry(family).or_default().push(index);
-            }
+        let (kept, mut predecessors) = (kept.collect::<Vec<_>>(), HashMap::<_, Vec<_>>::default());
+        for (index, file) in kept.iter().enumerate() {
+            fingerprint::family(file.path)
+                .into_iter()
+                .for_each(|it| predecessors.entry(it).or_default().push(index));
         }
-        Ok(kept)
+        for members in predecessors.values_mut() {
+            members.sort_by_key(|&index| kept[index].age);
+            let alone = members.chunk_by(|&a, &b| kept[a].age == kept[b].age).filter(|it| it.len() == 1);
+            // A browser holds an encoded file decoded, so its copy is not ours.
+            *members = alone.map(|it| it[0]).filter(|&index| !kept[index].is_encoded()).collect();
+        }
+        Self { files: kept, current: files.assets.families(), predecessors }
     }
 
-    /// The earlier releases of a file of `size` bytes, each with its age, the latest first.
-    pub fn predecessors(&self, path: &[u8], size: u64) -> impl Iterator<Item = (u32, Dictionary<'a>)> {
-        let members = fingerprint::family(path).and_then(|family| self.families.get(&family));
-        let mut members: Vec<_> = members.into_iter().flatten().map(|&index| &self.files[index]).collect();
-        members.sort_by_key(|file| (file.age, file.size().abs_diff(size)));
-        let releases = members.chunk_by(|a, b| a.age == b.age);
-        let nearest: Vec<_> =
-            releases.flat_map(|files| files.iter().take(PREDECESSORS_PER_RELEASE)).copied().collect();
-        nearest.into_iter().filter_map(|file| {
-            let content = file.old.stored.content(delta::MAX_SIZE).ok()?;
-            Some((file.age, Dictionary::predecessor(file.old.stored.digest().ok()?, content)))
-        })
+    /// Whether no other file of this release is of the family of `path`.
+    ///
+    /// A browser holds one dictionary for a pattern, the last that it got. So with several, a delta is never asked for.
+    pub fn is_alone(&self, path: &[u8]) -> bool {
+        fingerprint::family(path)
+            .is_some_and(|family| self.current.get(&family).is_none_or(|&size| size == 1))
+    }
+
+    /// The earlier releases of a file that a browser may offer, each with its age, the latest first.
+    pub fn predecessors(&self, path: &[u8]) -> Vec<(u32, Dictionary<'a>)> {
+        let family = fingerprint::family(path).filter(|_| self.is_alone(path));
+        let members = family.and_then(|family| self.predecessors.get(&family)).into_iter().flatten();
+        let load = |&KeptFile { age, ref old, .. }: &KeptFile<'a>| {
+            let content = old.stored.content(delta::MAX_SIZE).ok()?;
+            Some((age, Dictionary::predecessor(old.stored.digest().ok()?, content)))
+        };
+        members.filter_map(|&index| load(&self.files[index])).collect()
+    }
+
+    /// The paths of the files that have nothing in their place, the last to leave first.
+    pub fn orphans(&self) -> Vec<Vec<u8>> {
+        let has_successor = |path| fingerprint::family(path).is_some_and(|it| self.current.contains_key(&it));
+        let mut orphans: Vec<_> = self.files.iter().filter(|file| !has_successor(file.path)).collect();
+        orphans.sort_by_key(|file| file.age);
+        orphans.into_iter().map(|file| file.path.to_vec()).collect()
     }
 }
 
@@ -78,17 +105,4 @@ impl KeptFile<'_> {
     pub fn is_encoded(&self) -> bool {
         self.old.headers.get("Content-Encoding").is_some()
     }
-}
-
-/// Whether the site has other paths than the `previous` one, or other content at a path that is not fingerprinted.
-fn has_changed(files: &Files, previous: &Previous, loader: &Loader) -> Result<bool> {
-    let is_new = |path: &Vec<u8>| previous.file(path).is_none() || previous.history.kept.contains_key(path);
-    if files.assets.iter().any(is_new) || previous.files().any(|path| !files.has(path)) {
-        return Ok(true);
-    }
-    let changes = files.all().par_bridge().filter(|&source| !files.is_asset(source)).map(|source| {
-        let Some(path) = files.paths(source).into_iter().next() else { return Ok(false) };
-        Ok(loader.release.version(&path, &loader.digest(source)?).change != Change::Same)
-    });
-    changes.find_any(|has_changed| *has_changed != Ok(false)).unwrap_or(Ok(false))
 }

@@ -5,7 +5,10 @@ pub(crate) mod files;
 pub(crate) mod headers;
 pub(crate) mod kept;
 
+use std::collections::BTreeSet;
+
 use foldhash::HashSet;
+use rayon::prelude::*;
 use shared::archive::History;
 use shared::cli::Result;
 use shared::pattern::Tree;
@@ -14,11 +17,12 @@ use self::dictionary::SiteDictionary;
 use self::files::Files;
 use self::headers::{HeaderPolicy, is_encoded};
 use self::kept::{Kept, KeptFile};
-use crate::body::delta;
 use crate::body::live::{self, Live};
 use crate::encode::Encoder;
 use crate::load::Loader;
 use crate::options::Options;
+use crate::release::dates::Dates;
+use crate::release::previous::Previous;
 use crate::rules::route::Route;
 use crate::site::compose;
 use crate::site::listing::Format;
@@ -29,6 +33,10 @@ pub(crate) struct Plan<'a> {
     pub files: &'a Files<'a>,
     pub headers: HeaderPolicy<'a>,
     pub kept: Kept<'a>,
+    pub dates: &'a Dates,
+    /// Whether any file has been added, changed or removed.
+    pub is_release: bool,
+    recipes: BTreeSet<String>,
     pub dictionary: Option<SiteDictionary<'a>>,
     script: Option<&'a Live>,
     listings: Vec<Listing<'a>>,
@@ -61,14 +69,13 @@ impl<'a> Plan<'a> {
         loader: &'a Loader<'a>,
         encoder: &Encoder,
     ) -> Result<Self> {
-        let dictionary = options.release.dictionary.then(|| SiteDictionary::choose(files, loader, encoder));
-        let dictionary = dictionary.transpose()?.flatten().filter(|it| files.is_free(it.path().as_bytes()));
-        let headers = HeaderPolicy {
-            options,
-            rules: Tree::new(&files.rules.headers),
-            routing: files.rules.routing,
-            dictionary: dictionary.as_ref().map(SiteDictionary::path),
-        };
+        let (rules, routing) = (Tree::new(&files.rules.headers), files.rules.routing);
+        let mut headers = HeaderPolicy { options, rules, routing, dictionary: None };
+        let choose = || SiteDictionary::choose(files, &headers, loader, encoder);
+        let dictionary = options.release.dictionary.then(choose).transpose()?.flatten();
+        let dictionary = dictionary.filter(|it| files.is_free(it.path().as_bytes()));
+        headers.dictionary = dictionary.as_ref().map(SiteDictionary::path);
+        let is_release = loader.release.previous.map_or(Ok(false), |it| has_changed(files, it, loader))?;
         let encoded = files.rules.exact.iter().filter(|route| {
             route.file().is_some() && is_encoded(&headers.for_route(route, Some(&route.label()), None))
         });
@@ -77,7 +84,10 @@ impl<'a> Plan<'a> {
             files,
             encoded: encoded.filter_map(Route::file).collect(),
             headers,
-            kept: Kept::choose(files, &options.filter, loader)?,
+            kept: Kept::choose(files, &options.filter, loader.release, is_release),
+            dates: &loader.release.dates,
+            is_release,
+            recipes: if options.release.is_on() { encoder.recipes() } else { BTreeSet::new() },
             dictionary,
             script: loader.editor.live.as_ref(),
             listings: options.listings.map(|format| listings(files, format)).unwrap_or_default(),
@@ -86,8 +96,7 @@ impl<'a> Plan<'a> {
 
     /// In the order of the archive. The files are not copied into a list, as a site may have millions.
     pub fn resources(&self) -> impl Iterator<Item = Resource<'_>> + Send {
-        let files = |are_assets| self.files.all().filter(move |&it| self.files.is_asset(it) == are_assets);
-        (files(false).chain(files(true)).map(Resource::File))
+        (self.files.all().map(Resource::File))
             .chain(self.kept.files.iter().map(Resource::Kept))
             .chain(self.dictionary.iter().map(Resource::Dictionary))
             .chain(self.script.map(Resource::Script))
@@ -110,10 +119,9 @@ impl<'a> Plan<'a> {
         let mut history = History::default();
         history.kept = self.kept.files.iter().map(|file| (file.path.to_vec(), file.age)).collect();
         history.dictionary = self.dictionary.as_ref().map(|it| (it.path().into(), it.ratio));
-        if self.options.release.is_on() {
-            let recipes = self.options.methods.iter().map(|method| method.recipe());
-            history.recipes = recipes.chain([delta::recipe().into()]).collect();
-        }
+        history.departures =
+            self.kept.files.iter().map(|file| (file.path.to_vec(), file.departure)).collect();
+        history.recipes = self.recipes.clone();
         history
     }
 }
@@ -130,6 +138,23 @@ impl Resource<'_> {
             }
         }
     }
+}
+
+/// Whether the site has other paths or other content than the `previous` one. It is false where that changes nothing.
+fn has_changed(files: &Files, previous: &Previous, loader: &Loader) -> Result<bool> {
+    if previous.retired.is_empty() && !previous.dates.iter().any(|&date| loader.release.dates.is_wrong(date))
+    {
+        return Ok(false);
+    }
+    let is_new = |path: &[u8]| previous.file(path).is_none() || previous.history.kept.contains_key(path);
+    if files.assets.paths().any(is_new) || previous.files().any(|path| !files.has(path)) {
+        return Ok(true);
+    }
+    let changes = files.all().par_bridge().map(|source| {
+        let Some(path) = files.paths(source).into_iter().next() else { return Ok(false) };
+        Ok(is_new(&path) || loader.release.unchanged(&path, &loader.digest(source)?).is_none())
+    });
+    changes.find_any(|has_changed| *has_changed != Ok(false)).unwrap_or(Ok(false))
 }
 
 /// One for each folder whose path, or its spelling in NFC, nothing else answers.

@@ -1,35 +1,38 @@
-//! Compares the release that is being packed with the one before. An *asset* is a fingerprinted file.
+//! Compares the release that is being packed with the one before. An *asset* is a file that may be fingerprinted.
 
+pub(crate) mod assets;
+pub(crate) mod dates;
 pub(crate) mod fingerprint;
 pub(crate) mod previous;
 pub(crate) mod reuse;
 pub(crate) mod settings;
 
-use std::time::{Duration, SystemTime};
+use std::io;
 
 use shared::archive::Digest;
 use shared::cli::Result;
 
-use self::previous::Previous;
+use self::assets::{Assets, Name};
+use self::dates::Dates;
+use self::previous::{OldFile, Previous};
 use self::reuse::Unchanged;
 use self::settings::Settings;
+use crate::body::content::{Content, MAX_IN_MEMORY};
 use crate::diagnostics::Diagnostics;
 
 pub(crate) struct Release<'a> {
     pub settings: &'a Settings,
     pub previous: Option<&'a Previous>,
-    /// The `Last-Modified` of content that is new in this release.
-    date: Option<String>,
+    pub dates: Dates,
+    assets: &'a Assets,
     diagnostics: &'a Diagnostics,
 }
 
 /// The content of one path, compared with the previous release.
 #[derive(Clone, Copy, Default)]
-pub(crate) struct Version<'a> {
+pub(crate) struct Version {
     pub change: Change,
     pub name: Name,
-    /// Its `Last-Modified`.
-    pub date: Option<&'a str>,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -40,63 +43,50 @@ pub(crate) enum Change {
     Added,
 }
 
-#[derive(Clone, Copy, Default, PartialEq)]
-pub(crate) enum Name {
-    #[default]
-    Plain,
-    Fingerprinted,
-    /// It looks fingerprinted, but has had other content.
-    Mutable,
-}
-
 impl<'a> Release<'a> {
     pub fn new(
         settings: &'a Settings,
         previous: Option<&'a Previous>,
+        assets: &'a Assets,
         diagnostics: &'a Diagnostics,
     ) -> Result<Self> {
-        // Changed content must get another date, even within a second, or where a build fixes the clock.
-        let earliest = previous.and_then(|it| it.latest_date).map_or(0, |latest| latest + 1);
-        let now = settings.last_modified.then(settings::now).transpose()?;
-        let date = now.map(|now| Duration::from_secs(now.max(earliest).min(settings::LAST_DATE)));
-        let date = date.map(|date| httpdate::fmt_http_date(SystemTime::UNIX_EPOCH + date));
-        Ok(Self { settings, previous, date, diagnostics })
+        let dates = match settings.is_on() {
+            true => Dates::new(settings.last_modified, previous.map_or(&[], |it| &it.dates))?,
+            false => Dates::default(),
+        };
+        Ok(Self { settings, previous, dates, assets, diagnostics })
     }
 
-    /// Compares the content that `path` now has, by its `digest`, with what it had.
-    pub fn version(&self, path: &[u8], digest: &Digest) -> Version<'_> {
-        if !self.settings.is_on() {
-            return Version::default();
-        }
+    /// Compares the `content` that `path` now has with what it had. It also gives the old file, if that is the same.
+    pub fn version(&self, path: &[u8], content: &Content) -> io::Result<(Version, Option<OldFile<'a>>)> {
         let old = self.previous.and_then(|previous| previous.file(path));
-        let same = old.as_ref().filter(|old| old.has_content(digest));
-        let history = self.previous.map(|previous| &previous.history);
-        let name = if fingerprint::family(path).is_none() {
-            Name::Plain
-        } else if history.is_some_and(|history| history.mutable.contains(path)) {
-            Name::Mutable
-        } else if old.is_some() && same.is_none() {
-            self.diagnostics.warn(format_args!(
-                "{}: its name looks fingerprinted, but its content has changed, so it is no longer immutable; \
-                 browsers that have the old content may keep it",
-                String::from_utf8_lossy(path)
-            ));
-            Name::Mutable
-        } else {
-            Name::Fingerprinted
+        let is_other = old.as_ref().is_some_and(|old| !old.has_content(&content.digest));
+        let name = match self.assets.name(path) {
+            name @ (Name::Plain | Name::Declared) => name,
+            _ if self.previous.is_some_and(|it| it.history.mutable.contains(path)) => Name::Mutable,
+            Name::Fingerprinted if is_other => {
+                self.diagnostics.warn(format_args!(
+                    "{}: its name looks fingerprinted, but its content has changed, so it is no longer immutable; \
+                     browsers that have the old content may keep it",
+                    String::from_utf8_lossy(path)
+                ));
+                Name::Mutable
+            }
+            _ if is_other => Name::Mutable,
+            Name::Doubtful
+                if content.length <= MAX_IN_MEMORY && assets::names_digest(path, &content.bytes()?) =>
+            {
+                Name::Fingerprinted
+            }
+            name => name,
         };
-        let was_in_site = old.is_some() && !history.is_some_and(|history| history.kept.contains_key(path));
-        let change = match (was_in_site, same) {
-            (false, _) => Change::Added,
-            (true, None) => Change::Changed,
-            (true, Some(_)) => Change::Same,
+        let change = match old {
+            Some(_) if self.previous.is_some_and(|it| it.history.kept.contains_key(path)) => Change::Added,
+            Some(_) if is_other => Change::Changed,
+            Some(_) => Change::Same,
+            None => Change::Added,
         };
-        Version { change, name, date: self.date(same.and_then(|old| old.date())) }
-    }
-
-    /// The `Last-Modified` of content that has had the `old` one.
-    pub fn date<'s>(&'s self, old: Option<&'s str>) -> Option<&'s str> {
-        self.date.as_deref().map(|date| old.unwrap_or(date))
+        Ok((Version { change, name }, old.filter(|_| !is_other)))
     }
 
     /// The previous archive's file at `path`, if its content has this `digest`.
@@ -104,8 +94,8 @@ impl<'a> Release<'a> {
         Unchanged::find(self.previous?, path, digest, self.diagnostics)
     }
 
-    /// Whether the previous archive has a fingerprinted file at `path` with this `digest`.
+    /// Whether the previous archive has an asset at `path` with this `digest`.
     pub fn has_published_asset(&self, path: &[u8], digest: &Digest) -> bool {
-        fingerprint::family(path).is_some() && self.unchanged(path, digest).is_some()
+        self.assets.name(path) != Name::Plain && self.unchanged(path, digest).is_some()
     }
 }

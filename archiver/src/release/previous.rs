@@ -1,29 +1,33 @@
-//! The archive of the release that is being replaced.
+//! The archive of the release that is being replaced. Damage in it costs only the files that it touches.
 
 use std::collections::BTreeMap;
 use std::io::ErrorKind;
 use std::path::Path;
-use std::time::SystemTime;
 
 use foldhash::HashSet;
-use shared::archive::{self, Action, Archive, Digest, Entry, History, Residence};
+use shared::archive::{self, Action, Archive, Digest, Entry, History, Residence, Span, Tier};
 use shared::cli::Error;
 use shared::headers::Block;
 
-use super::fingerprint;
+use super::assets::{Assets, HeaderRules, Name};
+use super::{dates, fingerprint};
 use crate::body::stored::StoredFile;
 use crate::diagnostics::Diagnostics;
+use crate::report::count::name_some;
+use crate::site::compose;
 
 /// Checking all of a smaller archive takes no time to speak of. Of a larger one, only the bodies that are used are read.
 const FULLY_CHECKED: u64 = 32 << 20;
 
 pub(crate) struct Previous {
     archive: Archive,
+    /// The paths whose files are sound, if the archive is damaged. They are in the order written.
+    salvaged: Option<(Vec<Vec<u8>>, HashSet<Vec<u8>>)>,
     pub history: History,
-    /// The fingerprinted files that the new release lacks, each with how many releases before this one had it last.
+    /// The assets that the new release lacks, each with how many releases before this one had it last.
     pub retired: BTreeMap<Vec<u8>, u32>,
-    /// The latest `Last-Modified`, in seconds since 1970.
-    pub latest_date: Option<u64>,
+    /// Each `Last-Modified`, in seconds since 1970.
+    pub dates: Vec<u64>,
 }
 
 /// What answers one path in the previous archive.
@@ -36,11 +40,11 @@ pub(crate) struct OldFile<'a> {
 impl Previous {
     /// Warns of a file that cannot be used, but not of a missing `target`, the archive that is being packed.
     ///
-    /// `assets` are the fingerprinted paths of the new release.
+    /// `is_gone` tells the paths that the new release lacks, and `rules` are its own.
     pub fn open(
         path: &Path,
         target: &Path,
-        assets: &HashSet<Vec<u8>>,
+        (is_gone, rules): (impl Fn(&[u8]) -> bool, HeaderRules),
         diagnostics: &Diagnostics,
     ) -> Option<Self> {
         let is_absent =
@@ -48,84 +52,151 @@ impl Previous {
         if is_absent && path == target {
             return None;
         }
-        let opened = Archive::open(path, Residence::Mapped).and_then(|archive| Self::read(archive, assets));
-        let warn = |error: &archive::Error| {
-            // The advice after the cause is for someone who wants to serve that archive.
-            let cause = Error::failure(error).to_string();
-            let cause = cause.rsplit_once("; ").map_or(&cause[..], |(cause, _)| cause);
-            diagnostics.warn(format_args!("{}: {cause}; packing without a previous release", path.display()));
+        let sound = Archive::open(path, Residence::Mapped).and_then(Self::check);
+        let sound = sound.map(|it| it.with_retired(&is_gone, rules)).and_then(Self::check_retired);
+        let error = match sound {
+            Ok(previous) => return Some(previous),
+            Err(error) => error,
         };
-        opened.inspect_err(warn).ok()
+        let salvaged = match error {
+            archive::Error::Io(_) | archive::Error::NotAFile | archive::Error::UnknownSchema(_) => None,
+            _ => Self::salvage(path),
+        };
+        let outcome = match &salvaged {
+            Some((_, lost)) if lost.is_empty() => "packing with what can be read of it".into(),
+            Some((_, lost)) => {
+                format!("packing with what can be read of it, and without {}", name_some(lost))
+            }
+            None => "packing without a previous release".into(),
+        };
+        // The advice after the cause is for someone who wants to serve that archive.
+        let cause = Error::failure(error).to_string();
+        let cause = cause.rsplit_once("; ").map_or(&cause[..], |(cause, _)| cause);
+        diagnostics.warn(format_args!("{}: {cause}; {outcome}", path.display()));
+        salvaged.map(|(previous, _)| previous.with_retired(&is_gone, rules))
     }
 
-    fn read(archive: Archive, assets: &HashSet<Vec<u8>>) -> Result<Self, archive::Error> {
+    /// The file or listing at `path`.
+    pub fn file(&self, path: &[u8]) -> Option<OldFile<'_>> {
+        let is_sound = self.salvaged.as_ref().is_none_or(|(_, sound)| sound.contains(path));
+        Some(stored(&self.archive, path).filter(|_| is_sound)?.1)
+    }
+
+    /// A path for each file that the site had, without those kept from earlier still.
+    pub fn files(&self) -> impl Iterator<Item = &[u8]> {
+        let mut last: Option<(Vec<u8>, _)> = None;
+        self.entries().filter_map(move |(path, entry)| {
+            let Entry::File(Action::Serve { variants, .. }) = entry else { return None };
+            // A file's other paths follow its name, and are shortened from it or spelled in NFC.
+            let composed = compose(path).unwrap_or_else(|| path.to_vec());
+            let stem = composed.strip_suffix(b"/").unwrap_or(&composed);
+            if last.as_ref().is_some_and(|(name, bodies)| name.starts_with(stem) && *bodies == variants) {
+                return None;
+            }
+            last = Some((composed, variants));
+            (!self.is_dictionary(path) && !self.history.kept.contains_key(path)).then_some(path)
+        })
+    }
+
+    fn check(archive: Archive) -> Result<Self, archive::Error> {
         let faults =
             if archive.size() <= FULLY_CHECKED { archive.verify() } else { archive.verify_all_but_bodies() };
         if let Some(fault) = faults.into_iter().next() {
             return Err(archive::Error::Damaged(fault));
         }
-        let history = archive.history()?;
-        let (mut retired, mut blocks) = (BTreeMap::new(), HashSet::default());
-        for entry in archive.entries() {
-            let (path, entry) = entry?;
-            blocks.extend(entry.action().map(Action::headers));
-            let Entry::File(Action::Serve { status: 200, variants, .. }) = entry else { continue };
-            let is_retired = !assets.contains(path)
-                && fingerprint::family(path).is_some()
-                && !history.mutable.contains(path);
-            let is_dictionary = history.dictionary.as_ref().is_some_and(|(known, _)| known == path);
-            if (is_retired || is_dictionary) && !variants.iter().all(|it| archive.verify_body(it.body)) {
-                return Err(archive::Error::Damaged(format!("{} has the wrong digest", path.escape_ascii())));
-            }
-            if is_retired && !is_dictionary {
-                retired.insert(path.to_vec(), history.kept.get(path).copied().unwrap_or(0));
-            }
-        }
-        let dates = blocks.into_iter().filter_map(|span| seconds(archive.headers(span).ok()?.date()?));
-        let latest_date = dates.max();
-        Ok(Self { archive, history, retired, latest_date })
-    }
-
-    /// The file or listing at `path`.
-    pub fn file(&self, path: &[u8]) -> Option<OldFile<'_>> {
-        let (Entry::File(action) | Entry::Listing(action)) = self.archive.entry(path).ok()?? else {
-            return None;
-        };
-        let Action::Serve { status: 200, headers, variants } = action else { return None };
-        let stored = StoredFile { archive: &self.archive, variants };
-        Some(OldFile { headers: self.archive.headers(headers).ok()?, stored })
-    }
-
-    /// A path for each file that the site had, without those kept from earlier still.
-    pub fn files(&self) -> impl Iterator<Item = &[u8]> {
-        let mut last = None;
-        self.archive.entries().flatten().filter_map(move |(path, entry)| {
-            let Entry::File(Action::Serve { variants, .. }) = entry else { return None };
-            // A file's other paths follow its name, and are shortened from it.
-            if last
-                .as_ref()
-                .is_some_and(|(name, bodies): &(&[u8], _)| name.starts_with(path) && *bodies == variants)
-            {
-                return None;
-            }
-            last = Some((path, variants));
-            let is_dictionary = self.history.dictionary.as_ref().is_some_and(|(known, _)| known == path);
-            (!is_dictionary && !self.history.kept.contains_key(path)).then_some(path)
+        archive.entries().try_for_each(|entry| entry.map(drop))?;
+        Ok(Self {
+            history: archive.history()?,
+            archive,
+            salvaged: None,
+            retired: BTreeMap::new(),
+            dates: Vec::new(),
         })
+    }
+
+    /// These bodies are copied without being looked at again.
+    fn check_retired(self) -> Result<Self, archive::Error> {
+        let mut copied = self.retired.keys().chain(self.history.dictionary.iter().map(|(path, _)| path));
+        let is_sound = |old: OldFile| old.stored.variants.iter().all(|it| self.archive.verify_body(it.body));
+        match copied.find(|path| !self.file(path).is_none_or(is_sound)) {
+            Some(path) => {
+                Err(archive::Error::Damaged(format!("{} has the wrong digest", path.escape_ascii())))
+            }
+            None => Ok(self),
+        }
+    }
+
+    /// Also gives the paths of the files that are lost. It gives nothing if no file is left.
+    fn salvage(path: &Path) -> Option<(Self, Vec<Vec<u8>>)> {
+        let (archive, mut paths) = Archive::salvage(path).ok()?;
+        paths.retain(|path| stored(&archive, path).is_some());
+        let is_sound = |path: &Vec<u8>| {
+            stored(&archive, path)
+                .is_some_and(|(span, old)| archive.verify_headers(span) && old.stored.is_sound())
+        };
+        let (sound, lost): (Vec<_>, _) = paths.into_iter().partition(is_sound);
+        sound.first()?;
+        let (history, set) = (archive.history().unwrap_or_default(), sound.iter().cloned().collect());
+        Some((
+            Self {
+                archive,
+                salvaged: Some((sound, set)),
+                history,
+                retired: BTreeMap::new(),
+                dates: Vec::new(),
+            },
+            lost,
+        ))
+    }
+
+    fn with_retired(self, is_gone: impl Fn(&[u8]) -> bool, rules: HeaderRules) -> Self {
+        let files = || self.entries().filter(|(_, it)| matches!(it, Entry::File(_))).map(|(path, _)| path);
+        let own_rules = HeaderRules(self.archive.rules(Tier::Headers), self.archive.routing());
+        let gone: Vec<_> = files().filter(|path| fingerprint::is_loaded(path) && is_gone(path)).collect();
+        let assets = Assets::find(files().take_while(|_| !gone.is_empty()).map(<[u8]>::to_vec), own_rules);
+        let retired = gone.into_iter().filter_map(|path| {
+            let age = self.history.kept.get(path).copied();
+            let was_asset =
+                age.is_some() || assets.name(path) != Name::Plain && !self.history.mutable.contains(path);
+            let is_asset = rules.verdict(path).map_or(was_asset, |name| name == Name::Declared);
+            is_asset.then(|| (path.to_vec(), age.unwrap_or(0)))
+        });
+        let blocks: HashSet<_> =
+            self.entries().filter_map(|(_, it)| it.action().map(Action::headers)).collect();
+        let dates =
+            blocks.into_iter().filter_map(|span| dates::parse(self.archive.headers(span).ok()?.date()?));
+        Self { retired: retired.collect(), dates: dates.collect(), ..self }
+    }
+
+    fn entries(&self) -> impl Iterator<Item = (&[u8], Entry<'_>)> {
+        let salvaged = self.salvaged.iter().flat_map(|(paths, _)| paths);
+        let salvaged = salvaged.filter_map(|path| Some((&path[..], self.archive.entry(path).ok()??)));
+        // A salvaged archive has no records to walk.
+        self.archive.entries().flatten().chain(salvaged)
+    }
+
+    fn is_dictionary(&self, path: &[u8]) -> bool {
+        self.history.dictionary.as_ref().is_some_and(|(known, _)| known == path)
     }
 }
 
-impl<'a> OldFile<'a> {
+impl OldFile<'_> {
     pub fn has_content(&self, digest: &Digest) -> bool {
         self.stored.digest().is_ok_and(|own| own == *digest)
     }
 
-    pub fn date(&self) -> Option<&'a str> {
-        str::from_utf8(self.headers.date()?).ok()
+    /// Its `Last-Modified`, in seconds since 1970.
+    pub fn date(&self) -> Option<u64> {
+        dates::parse(self.headers.date()?)
     }
 }
 
-fn seconds(date: &[u8]) -> Option<u64> {
-    let time = httpdate::parse_http_date(str::from_utf8(date).ok()?).ok()?;
-    Some(time.duration_since(SystemTime::UNIX_EPOCH).ok()?.as_secs())
+/// With the place of its headers.
+fn stored<'a>(archive: &'a Archive, path: &[u8]) -> Option<(Span, OldFile<'a>)> {
+    let (Entry::File(action) | Entry::Listing(action)) = archive.entry(path).ok()?? else { return None };
+    let Action::Serve { status: 200, headers, variants } = action else { return None };
+    Some((
+        headers,
+        OldFile { headers: archive.headers(headers).ok()?, stored: StoredFile { archive, variants } },
+    ))
 }

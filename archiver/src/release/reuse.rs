@@ -9,13 +9,15 @@ use shared::archive::{Body, Digest, Encoding, Span, dcz};
 
 use super::previous::Previous;
 use crate::body::content::Content;
-use crate::body::delta;
+use crate::body::delta::Dictionary;
+use crate::body::effort::Budget;
 use crate::body::stored::StoredFile;
 use crate::diagnostics::Diagnostics;
 
 /// A file of the previous archive whose content has not changed.
 pub(crate) struct Unchanged<'a> {
     previous: &'a Previous,
+    path: Vec<u8>,
     stored: StoredFile<'a>,
     diagnostics: &'a Diagnostics,
 }
@@ -29,6 +31,7 @@ impl<'a> Unchanged<'a> {
     ) -> Option<Self> {
         previous.file(path).filter(|old| old.has_content(digest)).map(|old| Self {
             previous,
+            path: path.into(),
             stored: old.stored,
             diagnostics,
         })
@@ -43,16 +46,26 @@ impl<'a> Unchanged<'a> {
         Some((self.stored.archive.file()?, self.body(Encoding::Identity)?.span))
     }
 
-    /// The body in `encoding`, if it was made by `recipe`.
-    pub fn compressed(&self, encoding: Encoding, recipe: &str) -> Option<Content> {
-        self.load(self.body(encoding).filter(|_| self.previous.history.recipes.contains(recipe))?)
+    /// The body in `encoding`, if it was made by `recipe`. The content has `size` bytes.
+    pub fn compressed(&self, encoding: Encoding, recipe: &str, size: u64) -> Option<Content> {
+        self.load(self.body(encoding).filter(|_| self.was_made_by(recipe, size))?)
     }
 
-    pub fn delta(&self, dictionary: &Digest) -> Option<Content> {
+    /// The same for the delta from `dictionary`.
+    pub fn delta(&self, dictionary: &Dictionary, recipe: &str, size: u64) -> Option<Content> {
         let has_dictionary =
-            |&body: &Body| self.stored.bytes(body).ok().and_then(dcz::dictionary) == Some(dictionary);
-        let body = self.stored.variants.deltas().find(has_dictionary);
-        self.load(body.filter(|_| self.previous.history.recipes.contains(delta::recipe()))?)
+            |&body: &Body| self.stored.bytes(body).ok().and_then(dcz::dictionary) == Some(&dictionary.digest);
+        let recipes = &self.previous.history.recipes;
+        let is_alike = match dictionary.is_shared() {
+            true => self.was_made_by(recipe, size),
+            false => recipes.contains(&*Budget::recall(recipes).strongest().label(recipe)),
+        };
+        self.load(self.stored.variants.deltas().find(has_dictionary).filter(|_| is_alike)?)
+    }
+
+    fn was_made_by(&self, recipe: &str, size: u64) -> bool {
+        let recipes = &self.previous.history.recipes;
+        recipes.contains(&*Budget::recall(recipes).strength(&self.path, size).label(recipe))
     }
 
     fn body(&self, encoding: Encoding) -> Option<Body> {

@@ -1,12 +1,6 @@
 //! How one release follows another.
 
 use std::path::PathBuf;
-use std::time::SystemTime;
-
-use shared::cli::{Error, Result};
-
-/// The last second of the year 9999, after which HTTP has no dates.
-pub(super) const LAST_DATE: u64 = 253_402_300_799;
 
 #[derive(Clone, Debug)]
 pub(crate) struct Settings {
@@ -24,6 +18,8 @@ pub(crate) enum CachePolicy {
     Fixed,
     /// Fingerprinted files are immutable, and all else is validated.
     Auto,
+    /// That of `--platform`: all is validated. No flag has asked for it.
+    Platform,
 }
 
 impl CachePolicy {
@@ -60,27 +56,10 @@ impl Settings {
 
     /// Whether anything depends on which release a file belongs to.
     pub fn is_on(&self) -> bool {
-        self.cache_policy == CachePolicy::Auto
+        self.cache_policy != CachePolicy::Fixed
             || self.previous.is_some()
             || self.last_modified
             || self.deltas
             || self.dictionary
     }
-}
-
-/// Seconds since 1970: the clock's, unless a reproducible build has fixed them.
-pub(super) fn now() -> Result<u64> {
-    let Some(fixed) = std::env::var_os("SOURCE_DATE_EPOCH").filter(|value| !value.is_empty()) else {
-        return Ok(SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs());
-    };
-    fixed
-        .to_str()
-        .and_then(|text| text.trim().parse().ok())
-        .filter(|&seconds| seconds <= LAST_DATE)
-        .ok_or_else(|| {
-            Error::failure(format_args!(
-                "SOURCE_DATE_EPOCH '{}': expected the seconds since 1970",
-                fixed.display()
-            ))
-        })
 }

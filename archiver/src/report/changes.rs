@@ -3,7 +3,7 @@
 use foldhash::HashSet;
 use indicatif::{HumanBytes, HumanCount};
 
-use super::count::{Amount, Count};
+use super::count::{Amount, Count, name_some};
 
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Changes {
@@ -14,6 +14,10 @@ pub(crate) struct Changes {
     pub kept: Amount,
     /// The ages of the kept files.
     pub kept_releases: HashSet<u32>,
+    /// The kept files that have no successor.
+    pub orphans: Vec<Vec<u8>>,
+    /// The fingerprinted files that a platform's policy has browsers check each time, and their compressed size.
+    pub uncached: Option<Amount>,
     /// The kept files of the previous archive that this one drops.
     pub dropped: u64,
     /// What the site's dictionary costs to download, and whether it is new.
@@ -45,6 +49,19 @@ impl Changes {
                 Count(self.kept.files, "file"),
                 HumanBytes(self.kept.bytes),
                 Count(self.kept_releases.len() as u64, "earlier release")
+            ));
+        }
+        if !self.orphans.is_empty() {
+            lines.push(format!(
+                "kept without a successor, unless you --exclude them: {}",
+                name_some(&self.orphans)
+            ));
+        }
+        if let Some(Amount { files: files @ 1.., bytes }) = self.uncached {
+            lines.push(format!(
+                "--cache-policy auto would save a visitor the check of {} ({}), and send only what changes in them",
+                Count(files, "fingerprinted file"),
+                HumanBytes(bytes)
             ));
         }
         if self.dropped > 0 {

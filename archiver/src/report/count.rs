@@ -26,3 +26,13 @@ impl Amount {
         self.bytes = self.bytes.saturating_add(file_size);
     }
 }
+
+/// The first few of `paths`, and how many more there are.
+pub(crate) fn name_some(paths: &[Vec<u8>]) -> String {
+    const NAMED: usize = 10;
+    let names: Vec<_> = paths.iter().take(NAMED).map(|path| String::from_utf8_lossy(path)).collect();
+    match paths.len() - names.len() {
+        0 => names.join(", "),
+        more => format!("{} and {} more", names.join(", "), HumanCount(more as u64)),
+    }
+}

@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use indicatif::{HumanBytes, HumanCount, ProgressBar, ProgressFinish, ProgressStyle};
+use indicatif::{HumanBytes, HumanCount, HumanDuration, ProgressBar, ProgressFinish, ProgressStyle};
 use shared::log::info;
 
 use super::count::Amount;
@@ -13,7 +13,7 @@ const LINE_INTERVAL: Duration = Duration::from_secs(2);
 pub(crate) enum Style {
     Silent,
     Lines,
-    /// With an estimate of the time left, for a terminal.
+    /// For a terminal.
     Bar,
 }
 
@@ -25,7 +25,7 @@ pub(crate) struct Progress {
 
 enum Display {
     Nothing,
-    Lines { next: Instant },
+    Lines { started: Instant, next: Instant },
     Bar(ProgressBar),
 }
 
@@ -33,7 +33,7 @@ impl Progress {
     pub fn new(style: Style, total: Amount) -> Self {
         let display = match style {
             Style::Silent => Display::Nothing,
-            Style::Lines => Display::Lines { next: Instant::now() },
+            Style::Lines => Display::Lines { started: Instant::now(), next: Instant::now() },
             Style::Bar => {
                 let template = "{wide_bar} {bytes} of {total_bytes}, {binary_bytes_per_sec}, {eta} left";
                 let style = ProgressStyle::with_template(template).expect("the template is well formed");
@@ -50,11 +50,17 @@ impl Progress {
         self.done.add(file_size);
         match &mut self.display {
             Display::Bar(bar) => bar.inc(file_size),
-            Display::Lines { next } if Instant::now() >= *next => {
+            Display::Lines { started, next } if Instant::now() >= *next => {
                 *next = Instant::now() + LINE_INTERVAL;
                 let [files, all_files] = [self.done.files, self.total.files].map(HumanCount);
                 let [bytes, all_bytes] = [self.done.bytes, self.total.bytes].map(HumanBytes);
-                info!("{files} of {all_files} files, {bytes} of {all_bytes}");
+                let rest =
+                    self.total.bytes.saturating_sub(self.done.bytes) as f64 / self.done.bytes.max(1) as f64;
+                // The first moments say nothing of the pace.
+                let left = Some(started.elapsed()).filter(|&it| it >= LINE_INTERVAL);
+                let left = left.and_then(|it| Duration::try_from_secs_f64(it.as_secs_f64() * rest).ok());
+                let left = left.map(|it| format!(", {} left", HumanDuration(it))).unwrap_or_default();
+                info!("{files} of {all_files} files, {bytes} of {all_bytes}{left}");
             }
             _ => {}
         }

@@ -5,6 +5,7 @@
 
 pub(crate) mod order;
 pub(crate) mod pattern;
+pub(crate) mod reach;
 pub(crate) mod reader;
 pub(crate) mod route;
 pub(crate) mod rule;

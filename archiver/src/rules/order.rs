@@ -17,9 +17,14 @@ impl Coverage {
         Self(tree.finish())
     }
 
+    /// The positions of the patterns that match `subject`, in order.
+    pub fn matching(&self, subject: &[u8]) -> Vec<usize> {
+        Tree::new(&self.0).all(subject)
+    }
+
     /// The positions of the patterns that cover `pattern`, in order.
     pub fn of(&self, pattern: &Pattern) -> Vec<usize> {
-        let [mut short, long] = pattern.samples().map(|sample| Tree::new(&self.0).all(&sample));
+        let [mut short, long] = pattern.samples().map(|sample| self.matching(&sample));
         short.retain(|id| long.binary_search(id).is_ok());
         short
     }

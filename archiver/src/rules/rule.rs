@@ -114,7 +114,10 @@ impl Field {
         };
         match cause {
             Some(cause) => unusable(format!("{name} cannot be changed here: {cause}")),
-            None => Ok(Self { name: name.into(), value: value.map(Into::into) }),
+            // A no-break space comes from a copied web page, and makes a browser drop the directive.
+            None => {
+                Ok(Self { name: name.into(), value: value.map(|it| it.replace(char::is_whitespace, " ")) })
+            }
         }
     }
 }

@@ -69,7 +69,7 @@ impl MediaType {
             }
             ("font", kind) => matches!(kind, "woff" | "woff2"),
             ("application", kind) => {
-                const ARCHIVES: [&str; 9] = [
+                const ARCHIVES: [&str; 12] = [
                     "zip",
                     "gzip",
                     "zstd",
@@ -79,12 +79,20 @@ impl MediaType {
                     "x-7z-compressed",
                     "vnd.rar",
                     "java-archive",
+                    "x-rpm",
+                    "vnd.debian.binary-package",
+                    "vnd.android.package-archive",
                 ];
                 ARCHIVES.contains(&kind) || kind.ends_with("+zip")
             }
             _ => false,
         }
     }
+}
+
+/// Whether `name` is that of an image, a video, an archive or the like.
+pub(crate) fn is_compressed_by_name(name: &[u8]) -> bool {
+    by_name(name).is_some_and(|essence| MediaType { essence, ..MediaType::BINARY }.is_compressed())
 }
 
 fn by_name(path: &[u8]) -> Option<&'static str> {
@@ -141,7 +149,14 @@ fn corrected(extension: &str) -> Option<&'static str> {
         "m4a" => "audio/mp4",
         "m4s" => "video/iso.segment",
         "ts" => "video/mp2t",
+        "aab" => BINARY,
+        "appimage" => "application/vnd.appimage",
         "br" => "application/x-brotli",
+        "deb" | "udeb" => "application/vnd.debian.binary-package",
+        "dmg" => "application/x-apple-diskimage",
+        "iso" => "application/x-iso9660-image",
+        "msi" => "application/x-msi",
+        "rpm" => "application/x-rpm",
         "rar" => "application/vnd.rar",
         "svgz" => "image/svg+xml",
         "tgz" => "application/gzip",

@@ -4,14 +4,16 @@ mod charset;
 pub(crate) mod listing;
 pub(crate) mod media_type;
 pub(crate) mod native;
+pub(crate) mod page;
 pub(crate) mod platform;
 
 use unicode_normalization::{UnicodeNormalization, is_nfc};
 
 use crate::sources::walk::{Folder, Inventory, Source};
 
-/// The extensions of index and fallback pages, in order of preference.
+/// The extensions of index and fallback files, in order of preference. The first [`PAGES`] are those of pages.
 const PAGE_EXTENSIONS: [&str; 7] = ["html", "htm", "xhtml", "xht", "txt", "json", "xml"];
+const PAGES: usize = 4;
 
 pub(crate) const REDIRECTS_NAMES: [&str; 2] = ["_redirects", "_redirects.txt"];
 pub(crate) const HEADERS_NAMES: [&str; 2] = ["_headers", "_headers.txt"];
@@ -33,11 +35,21 @@ pub(crate) fn error_index(inventory: &Inventory) -> Option<Source<'_>> {
     inventory.file(b"/404/index.html")
 }
 
-/// A folder's index pages, in order of preference.
+/// A folder's index pages, in the Go program's order of preference.
 pub(crate) fn indices(folder: &Folder) -> impl Iterator<Item = Source<'_>> {
     let names =
         ["_index", "index"].into_iter().flat_map(|stem| PAGE_EXTENSIONS.map(|extension| (stem, extension)));
     names.filter_map(|(stem, extension)| folder.source(format!("{stem}.{extension}").as_bytes()))
+}
+
+/// Whether `name` has the extension of a page.
+pub(crate) fn is_page_name(name: &[u8]) -> bool {
+    has_extension(name, &PAGE_EXTENSIONS[..PAGES])
+}
+
+pub(crate) fn has_extension(name: &[u8], extensions: &[&str]) -> bool {
+    let extension = split_extension(name).1;
+    extensions.iter().any(|known| known.as_bytes().eq_ignore_ascii_case(extension))
 }
 
 /// `/a` for `/a/`, and `/a/` for `/a`.

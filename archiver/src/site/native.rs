@@ -3,7 +3,8 @@
 use foldhash::HashMap;
 
 use super::{
-    Naming, PAGE_EXTENSIONS, compose, error_index, indices, is_rules_file, split_extension, toggle_slash,
+    Naming, PAGE_EXTENSIONS, compose, error_index, indices, is_page_name, is_rules_file, split_extension,
+    toggle_slash,
 };
 use crate::diagnostics::Diagnostics;
 use crate::sources::walk::{Folder, Inventory, Source};
@@ -22,8 +23,8 @@ pub(crate) struct Conventions {
     pub index: bool,
     /// Whether `a.html` answers `/a`.
     pub strip: bool,
-    /// Whether `404/index.html` does the job of a missing `404.html`.
-    pub error_folder: bool,
+    /// Whether names mean what today's generators mean by them, where the Go program reads them otherwise.
+    pub is_modern: bool,
 }
 
 pub(crate) struct NativeSite<'a> {
@@ -76,10 +77,11 @@ impl<'a> NativeSite<'a> {
     pub fn fallback(&self, folder: &'a Folder, diagnostics: &Diagnostics) -> Option<(Source<'a>, u16)> {
         let mut candidates: Vec<_> =
             folder.sources().filter_map(|source| Some((fallback_rank(&source.file.name)?, source))).collect();
+        candidates.retain(|&(_, source)| !(self.conventions.is_modern && is_content(source)));
         candidates.sort_by_key(|&(rank, _)| rank);
         let Some((&((stem, _), source), losers)) = candidates.split_first() else {
-            let source = error_index(self.inventory)
-                .filter(|_| self.conventions.error_folder && folder.path == b"/")?;
+            let source =
+                error_index(self.inventory).filter(|_| self.conventions.is_modern && folder.path == b"/")?;
             return Some((source, 404));
         };
         for (_, loser) in losers {
@@ -112,14 +114,28 @@ impl<'a> NativeSite<'a> {
     fn resolve_in<'f>(&self, folder: &'f Folder, name: &[u8]) -> Option<Source<'f>> {
         let public = |name: &[u8]| folder.source(name).filter(|_| self.is_public(name));
         match name {
-            b"" => indices(folder).next().filter(|_| self.conventions.index),
+            b"" => self.index(folder),
             // No request can spell these, though `..html` strips to one.
             b"." | b".." => None,
             _ => public(name).or_else(|| {
                 let mut extensions = STRIPPED_EXTENSIONS.iter().filter(|_| self.conventions.strip);
-                extensions.find_map(|extension| public(&[name, b".", extension.as_bytes()].concat()))
+                let file = extensions.find_map(|it| public(&[name, b".", it.as_bytes()].concat()));
+                file.filter(|it| is_page_name(&it.file.name) || !self.prefers_subfolder(folder, name))
             }),
         }
+    }
+
+    /// YARD writes an `_index.html` beside its `index.html`.
+    fn index<'f>(&self, folder: &'f Folder) -> Option<Source<'f>> {
+        let is_usual = |it: &Source| it.file.name.starts_with(b"index") && is_page_name(&it.file.name);
+        let usual = self.conventions.is_modern.then(|| indices(folder).find(is_usual)).flatten();
+        usual.or_else(|| indices(folder).next()).filter(|_| self.conventions.index)
+    }
+
+    /// Whether `terms/index.html` comes before `terms.txt` for `/terms`.
+    fn prefers_subfolder(&self, folder: &Folder, name: &[u8]) -> bool {
+        let subfolder = self.inventory.folder(&[&folder.path, name, b"/"].concat());
+        self.conventions.is_modern && subfolder.is_some_and(|it| self.index(it).is_some())
     }
 }
 
@@ -148,6 +164,17 @@ fn fallback_rank(name: &[u8]) -> Option<(usize, usize)> {
     let stem_rank = FALLBACK_STEMS.iter().position(|(known, _)| known.as_bytes() == stem)?;
     let any_extension = stem.starts_with(b"_").then_some(PAGE_EXTENSIONS.len());
     Some((stem_rank, rank(&PAGE_EXTENSIONS, &extension[1..]).or(any_extension)?))
+}
+
+/// Whether a `200` or `404` is no fallback after all: it is no page, or it is one of a numbered series.
+fn is_content(Source { folder, file }: Source) -> bool {
+    let number = |name: &[u8]| str::from_utf8(split_extension(name).0).ok()?.parse::<u32>().ok();
+    let Some(own) = number(&file.name) else { return false };
+    let numbers: Vec<_> = folder.files.iter().filter_map(|it| number(&it.name)).collect();
+    let has_neighbour = numbers.iter().any(|it| it.abs_diff(own) == 1);
+    // A site may well have 403.html and 500.html beside 404.html.
+    let has_series = numbers.iter().any(|&it| it != 200 && !(400..600).contains(&it));
+    !is_page_name(&file.name) || has_neighbour && has_series
 }
 
 fn rank(list: &[&str], item: &[u8]) -> Option<usize> {

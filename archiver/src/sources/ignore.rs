@@ -9,8 +9,8 @@ use globset::{GlobBuilder, GlobMatcher};
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Filter {
     adjustments: Vec<Adjustment>,
-    /// Whether `C#.html` is packed. The Go program ignores every name that holds `#`, and not only `#name#`.
-    keeps_hashes: bool,
+    /// Whether `C#.html` and a folder `build.log` are packed. The Go program ignores both.
+    is_modern: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -28,8 +28,8 @@ struct Adjustment {
 
 impl Filter {
     /// The rules of `kawipiko pack` and `kawipiko serve`.
-    pub fn keeping_hashes() -> Self {
-        Self { keeps_hashes: true, ..Self::default() }
+    pub fn modern() -> Self {
+        Self { is_modern: true, ..Self::default() }
     }
 
     /// Adds a glob, read as in `.gitignore`: a slash before its end ties it to the top folder,
@@ -49,15 +49,15 @@ impl Filter {
 
     /// Whether to leave out `name`, found in the folder whose URL path is `folder`.
     pub fn ignores(&self, folder: &[u8], name: &[u8], is_folder: bool) -> bool {
-        if self.adjustments.is_empty() {
-            return self.is_junk(name);
-        }
-        let path = [folder.strip_prefix(b"/").unwrap_or(folder), name].concat();
-        let mut candidates = self.adjustments.iter().rev().filter(|it| is_folder || !it.folders_only);
-        match candidates.find(|it| it.glob.is_match(OsStr::from_bytes(&path))) {
-            Some(adjustment) => adjustment.verdict == Verdict::Exclude,
-            None => self.is_junk(name),
-        }
+        self.verdict(folder, name, is_folder)
+            .map_or_else(|| self.is_junk(name, is_folder), |verdict| verdict == Verdict::Exclude)
+    }
+
+    /// Whether it is left out for its leading dot alone, although a page may well need it.
+    pub fn hides(&self, folder: &[u8], name: &[u8], is_folder: bool) -> bool {
+        // The second and third are how macOS and Emacs name their own copies.
+        let is_dotted = matches!(name, [b'.', second, ..] if !b"_#".contains(second));
+        self.is_modern && is_dotted && self.verdict(folder, name, is_folder).is_none()
     }
 
     /// Whether a file at the URL path `path`, or a folder above it, would be left out.
@@ -69,13 +69,21 @@ impl Filter {
         })
     }
 
+    /// That of the last glob that matches.
+    fn verdict(&self, folder: &[u8], name: &[u8], is_folder: bool) -> Option<Verdict> {
+        self.adjustments.first()?;
+        let path = [folder.strip_prefix(b"/").unwrap_or(folder), name].concat();
+        let mut candidates = self.adjustments.iter().rev().filter(|it| is_folder || !it.folders_only);
+        candidates.find(|it| it.glob.is_match(OsStr::from_bytes(&path))).map(|it| it.verdict)
+    }
+
     /// What editors, version control and file managers leave behind.
-    fn is_junk(&self, name: &[u8]) -> bool {
+    fn is_junk(&self, name: &[u8], is_folder: bool) -> bool {
         const ENDINGS: [&[u8]; 5] = [b"~", b".log", b".tmp", b".temp", b".lock"];
         (name.starts_with(b".") && name != b".well-known")
             || matches!(name, [b'#', .., b'#'])
-            || (name.contains(&b'#') && !self.keeps_hashes)
-            || ENDINGS.iter().any(|ending| name.ends_with(ending))
+            || (name.contains(&b'#') && !self.is_modern)
+            || (ENDINGS.iter().any(|ending| name.ends_with(ending)) && !(is_folder && self.is_modern))
             || name == b"Thumbs.db"
     }
 }

@@ -52,6 +52,8 @@ pub(crate) struct Source<'a> {
 #[derive(Default)]
 pub(crate) struct Omissions {
     pub ignored: Vec<PathBuf>,
+    /// Those of them that are or hold a page, a script or a style.
+    pub hidden: Vec<PathBuf>,
     /// What cannot be packed, and why.
     pub skipped: Vec<(PathBuf, &'static str)>,
 }
@@ -80,6 +82,7 @@ pub(crate) fn walk(top: &Path, filter: &Filter, own: &[FileId]) -> Result<(Inven
     }
     folders.par_sort_unstable_by(|a, b| a.path.cmp(&b.path));
     omissions.ignored.sort_unstable();
+    omissions.hidden.sort_unstable();
     omissions.skipped.sort_unstable();
     Ok((Inventory { folders }, omissions))
 }
@@ -146,6 +149,14 @@ impl Source<'_> {
         fs::File::options().read(true).custom_flags(libc::O_NONBLOCK).open(self.location())
     }
 
+    /// Names this file in `error`, unless that is of a full disk, which reading it cannot have caused.
+    pub fn blame(&self, error: io::Error) -> Error {
+        match error.kind() {
+            ErrorKind::StorageFull | ErrorKind::QuotaExceeded => Error::failure(error),
+            _ => Error::failure(format_args!("{self}: {error}")),
+        }
+    }
+
     /// An error that names this file.
     pub fn fail<T>(&self, cause: impl Display) -> Result<T> {
         Err(cause).context(self)
@@ -187,7 +198,7 @@ struct Visit {
 enum Kind {
     File(Stamp),
     Folder(FileId),
-    Ignored,
+    Ignored { is_content: bool },
     Skipped(&'static str),
     Own,
 }
@@ -210,8 +221,13 @@ impl Walker<'_> {
     fn examine(&self, visit: &Visit, entry: &DirEntry, name: &[u8]) -> Result<Kind> {
         let is_link = entry.file_type().is_ok_and(|kind| kind.is_symlink());
         let metadata = if is_link { fs::metadata(entry.path()) } else { entry.metadata() };
-        if self.filter.ignores(&visit.folder.path, name, metadata.as_ref().is_ok_and(|it| it.is_dir())) {
-            return Ok(Kind::Ignored);
+        let (folder, is_folder) = (&visit.folder.path, metadata.as_ref().is_ok_and(|it| it.is_dir()));
+        if self.filter.ignores(folder, name, is_folder) {
+            let mut inside =
+                is_folder.then(|| entry.path()).into_iter().flat_map(fs::read_dir).flatten().flatten();
+            let is_content = self.filter.hides(folder, name, is_folder)
+                && (is_content(name) || inside.any(|it| is_content(it.file_name().as_bytes())));
+            return Ok(Kind::Ignored { is_content });
         }
         let metadata = match metadata {
             Ok(metadata) => metadata,
@@ -247,11 +263,21 @@ impl Visit {
                 next.push(Visit { folder, ancestors: [&self.ancestors[..], &[id]].concat() });
                 self.folder.subfolders.push(name);
             }
-            Kind::Ignored => omissions.ignored.push(location()),
+            Kind::Ignored { is_content } => {
+                omissions.ignored.push(location());
+                omissions.hidden.extend(is_content.then(location));
+            }
             Kind::Skipped(reason) => omissions.skipped.push((location(), reason)),
             Kind::Own => {}
         }
     }
+}
+
+/// Whether it names a page, a script or a style, and not the settings of a tool, as `.eslintrc.js` does.
+fn is_content(name: &[u8]) -> bool {
+    let ends_in = |endings: &[&str]| endings.iter().any(|ending| name.ends_with(ending.as_bytes()));
+    ends_in(&[".html", ".htm", ".js", ".mjs", ".css"])
+        && !ends_in(&["rc.js", "rc.mjs", "config.js", "config.mjs"])
 }
 
 /// The top folder and those above it, so that a link to `..` does not publish the site's neighbours.

@@ -2,6 +2,7 @@
 
 mod early_copy;
 pub(crate) mod output;
+pub(crate) mod turn;
 
 use std::collections::BTreeSet;
 use std::fs::File;
@@ -22,7 +23,7 @@ use crate::body::{delta, stored};
 use crate::os::Mapped;
 use crate::plan::{Plan, Resource};
 use crate::prepare::{Bodies, Prepared, PreparedPath};
-use crate::release::Name;
+use crate::release::assets::Name;
 use crate::rules::route::{Answer, Route};
 use crate::site::media_type::MediaType;
 use crate::sources::walk::Source;
@@ -148,6 +149,8 @@ impl<'a> Assembler<'a> {
         if options.slash_redirects {
             self.writer.slash_redirects()?;
         }
+        self.plan.headers.for_redirects().iter().try_for_each(|it| self.writer.redirect_headers(it))?;
+        self.plan.dates.latest().into_iter().try_for_each(|date| self.writer.latest_date(date))?;
         if options.paths_index {
             self.writer.paths(&self.list)?;
         }

@@ -69,7 +69,7 @@ fn simultaneous_runs_on_several_sites_share_one_file() {
 }
 
 #[test]
-fn a_foreign_or_damaged_cache_gets_one_warning_and_is_left_alone() {
+fn a_foreign_or_ruined_cache_gets_one_warning_and_is_left_alone() {
     let text = prose(1, 10_000);
     let project = Project::with([("a.txt", &text)]);
     pack_until_cached(&project, "--sources-cache cache", 1);
@@ -79,15 +79,12 @@ fn a_foreign_or_damaged_cache_gets_one_warning_and_is_left_alone() {
     let mut bolt = vec![0; 32 << 10];
     (bolt[8], bolt[20], bolt[25]) = (4, 2, 0x10);
     bolt[16..20].copy_from_slice(&0xed0c_daed_u32.to_le_bytes());
-    let mut altered = sound.clone();
-    altered[sound.windows(200).position(|it| it == &text.as_bytes()[..200]).unwrap() + 50] ^= 1;
     let scrambled = [&sound[..8192], &vec![0xa5; sound.len() - 8192]].concat();
     for (file, cause) in [
         (bolt, "not a cache"),
         (b"notes".to_vec(), "not a cache"),
         (sound[..9000].to_vec(), "damaged"),
         (scrambled, "damaged"),
-        (altered, "damaged"),
     ] {
         fs::write(project.path("cache"), &file).unwrap();
         let packed = project.pack(BOTH);
@@ -97,4 +94,41 @@ fn a_foreign_or_damaged_cache_gets_one_warning_and_is_left_alone() {
         assert_eq!(project.names(), ["cache", "site", "site.cdb"]);
     }
     assert_logged(&project.pack("--sources-cache no/cache").log, &["warning: no/cache: No such file"]);
+}
+
+#[test]
+fn a_flipped_bit_costs_a_few_records_and_one_warning() {
+    let project = Project::with((0..60).map(|number| (format!("{number}.txt"), prose(number, 2_000))));
+    pack_until_cached(&project, "--sources-cache cache", 60);
+    let expected = project.pack(BOTH).bytes;
+    let (sound, mut random) = (fs::read(project.path("cache")).unwrap(), fastrand::Rng::with_seed(2));
+    // Every other time it is in the header of a page.
+    for round in 0..40 {
+        let (mut bytes, at) = (sound.clone(), random.usize(8192..sound.len()));
+        let at = if round % 2 == 0 { at } else { at / 4096 * 4096 + random.usize(..24) };
+        bytes[at] ^= 1 << random.u8(..8);
+        fs::write(project.path("cache"), bytes).unwrap();
+        let (first, second) = (project.pack(BOTH), project.pack(BOTH));
+        assert!(first.bytes == expected && first.log.matches("warning").count() <= 1, "{at}: {}", first.log);
+        assert!(
+            !first.log.contains("without this cache") && first.log.contains(" cached"),
+            "{at}: {}",
+            first.log
+        );
+        assert!(second.bytes == expected && !second.log.contains("warning"), "{at}: {}", second.log);
+    }
+}
+
+#[test]
+fn the_file_stays_within_a_small_multiple_of_what_recent_packs_used() {
+    let project = Project::of(&[]);
+    for release in 0..30 {
+        (0..4)
+            .for_each(|number| project.write(format!("{number}.txt"), prose(10 * release + number, 200_000)));
+        project.pack(&format!("{BOTH} --compress-level 1"));
+        assert!(fs::metadata(project.path("cache")).unwrap().len() < 4 << 20, "release {release}");
+    }
+    assert_logged(&project.pack(&format!("{BOTH} --compress-level 1")).log, &["4 cached"]);
+    project.pack("--compress gzip --compress-cache false --sources-cache false");
+    assert_eq!(project.names(), ["cache", "site", "site.cdb"]);
 }

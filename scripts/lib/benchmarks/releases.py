@@ -25,7 +25,8 @@ BROWSED_PAGES = 100
 def deploys(stage: Stage, _options: argparse.Namespace) -> Table:
     site, archive, tarball = (stage.folder / name for name in ("deployed", "deployed.cdb", "deployed.tar"))
     shutil.copytree(sites.python_docs(), site)
-    command = releases.pack_command(site, archive, stage.folder)
+    # By the clock, a pack that follows another at once would wait for the next second.
+    command = ["env", "SOURCE_DATE_EPOCH=1700000000", *releases.pack_command(site, archive, stage.folder)]
     edits = iter(range(1 << 30))
 
     def edit_and_pack() -> Cost:

@@ -117,6 +117,15 @@ pub(super) fn find_where<'a>(
     None
 }
 
+/// The records that the hash tables lead to, whatever lies between them. No more are tried than the file has room for.
+pub(super) fn indexed(file: &[u8]) -> impl Iterator<Item = Record<'_>> {
+    let mut header = Reader(file.get(..HEADER).unwrap_or_default());
+    let tables = std::iter::from_fn(move || Some((header.size()?, header.size()?)));
+    let tables = tables.filter_map(|(offset, slots)| Reader::at(file, offset)?.bytes(slots.checked_mul(8)?));
+    let slots = tables.flat_map(|table| table.chunks_exact(8)).take(file.len() / 4);
+    slots.filter_map(|slot| Record::at(file, Reader(&slot[4..]).size().filter(|&offset| offset >= HEADER)?))
+}
+
 /// The records in `range`, in the order written. It ends after the first error.
 pub(super) fn records(file: &[u8], range: Range<usize>) -> impl Iterator<Item = Result<Record<'_>, Error>> {
     let file = file.get(..range.end).unwrap_or_default();

@@ -16,6 +16,9 @@ pub struct History {
     pub dictionary: Option<(Vec<u8>, u32)>,
     /// The compressors that made the bodies, with their versions and levels.
     pub recipes: BTreeSet<String>,
+    /// Internal: when each kept file left the site, in seconds since 1970.
+    #[doc(hidden)]
+    pub departures: BTreeMap<Vec<u8>, u32>,
 }
 
 impl History {
@@ -29,13 +32,11 @@ impl History {
         let mutable = self.mutable.iter().map(|path| (b'M', 0, &path[..]));
         let dictionary = self.dictionary.iter().map(|(path, ratio)| (b'D', *ratio, &path[..]));
         let recipes = self.recipes.iter().map(|recipe| (b'R', 0, recipe.as_bytes()));
-        let mut out = Vec::new();
-        for (kind, number, path) in kept.chain(mutable).chain(dictionary).chain(recipes) {
-            out.push(kind);
-            out.extend_from_slice(&number.to_le_bytes());
-            put_counted(&mut out, path);
-        }
-        out
+        encode(kept.chain(mutable).chain(dictionary).chain(recipes))
+    }
+
+    pub(super) fn encode_departures(&self) -> Vec<u8> {
+        encode(self.departures.iter().map(|(path, &time)| (b'T', time, &path[..])))
     }
 
     pub(super) fn decode(bytes: &[u8]) -> Option<Self> {
@@ -44,6 +45,7 @@ impl History {
             let (number, path) = (reader.u32()?, reader.counted()?.to_vec());
             match kind {
                 b'K' => history.kept.extend([(path, number)]),
+                b'T' => history.departures.extend([(path, number)]),
                 b'M' => history.mutable.extend([path]),
                 b'D' => history.dictionary = Some((path, number)),
                 b'R' => history.recipes.extend([String::from_utf8(path).ok()?]),
@@ -52,6 +54,16 @@ impl History {
         }
         Some(history)
     }
+}
+
+fn encode<'a>(items: impl Iterator<Item = (u8, u32, &'a [u8])>) -> Vec<u8> {
+    let mut out = Vec::new();
+    for (kind, number, path) in items {
+        out.push(kind);
+        out.extend_from_slice(&number.to_le_bytes());
+        put_counted(&mut out, path);
+    }
+    out
 }
 
 #[cfg(test)]
@@ -65,12 +77,13 @@ mod tests {
             let count = random.usize(..4);
             let mut item = || ((0..random.usize(..9)).map(|_| random.u8(..)).collect(), random.u32(..));
             let history = History {
+                departures: (0..count).map(|_| item()).collect(),
                 kept: (0..count).map(|_| item()).collect(),
                 mutable: (count..3).map(|_| item().0).collect(),
                 dictionary: count.is_multiple_of(2).then(item),
                 recipes: (0..count).map(|level| format!("gzip {level}")).collect(),
             };
-            let bytes = history.encode();
+            let bytes = [history.encode(), history.encode_departures()].concat();
             assert_eq!(History::decode(&bytes).as_ref(), Some(&history));
             assert!((0..bytes.len()).all(|end| History::decode(&bytes[..end]).as_ref() != Some(&history)));
         }

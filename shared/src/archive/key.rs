@@ -7,6 +7,12 @@ use super::{Digest, Tier};
 pub(super) const SCHEMA: &[u8] = b"schema";
 pub(super) const DIGEST: &[u8] = b"digest";
 pub(super) const HISTORY: &[u8] = b"history";
+/// The part of [`History`](super::History) that the first readers of that record would refuse.
+pub(super) const DEPARTURES: &[u8] = b"departures";
+/// The latest `Last-Modified`, in 64 bits of seconds since 1970.
+pub(super) const DATE: &[u8] = b"date";
+/// The header block of the redirects that the server makes up.
+pub(super) const REDIRECT_HEADERS: &[u8] = b"redirect-headers";
 pub(super) const TAIL: &[u8] = b"tail";
 pub(super) const PATHS: &[u8] = b"paths";
 /// One byte, of [`Routing`](super::Routing).

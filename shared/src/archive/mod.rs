@@ -13,6 +13,7 @@ mod legacy;
 pub(crate) mod mapping;
 mod record;
 mod routing;
+mod salvage;
 mod tail;
 mod verify;
 mod write;
@@ -53,6 +54,8 @@ pub struct Archive {
     index: Option<PathIndex>,
     trees: [Span; Tier::ALL.len()],
     slash_redirects: bool,
+    redirect_headers: Span,
+    latest_date: u64,
     routing: Routing,
     digest: Option<String>,
 }
@@ -107,19 +110,23 @@ impl Archive {
         let image = Image::new(file, length.ok_or(Error::NotAnArchive)?, residence)?;
         let records = cdb::check(&image.bytes)?;
         match cdb::find(&image.bytes, key::SCHEMA).ok_or(Error::NotAnArchive)?.value {
-            name if revision(name).is_some() => Self::native(image, records),
+            name if revision(name).is_some() => Some(Self::native(image, records))
+                .filter(|archive| archive.digest.is_some())
+                .ok_or_else(|| Error::Damaged("its last record is missing".into())),
             name if name == Schema::Legacy.name().as_bytes() => legacy::translate(image, records),
             name => Err(Error::UnknownSchema(name[..name.len().min(64)].escape_ascii().to_string())),
         }
     }
 
-    fn native(image: Image, records: Range<usize>) -> Result<Self, Error> {
+    fn native(image: Image, records: Range<usize>) -> Self {
         let find = |key| cdb::find(&image.bytes, key);
         let digest = find(key::DIGEST).and_then(|record| str::from_utf8(record.value).ok());
-        let digest = digest.filter(|digest| digest.len() == key::HEX_DIGEST).map(str::to_owned);
-        Ok(Self {
+        let date = find(key::DATE).and_then(|record| record.value.try_into().ok());
+        Self {
             count: cdb::count(&image.bytes),
-            digest: Some(digest.ok_or_else(|| Error::Damaged("its last record is missing".into()))?),
+            digest: digest.filter(|digest| digest.len() == key::HEX_DIGEST).map(str::to_owned),
+            redirect_headers: find(key::REDIRECT_HEADERS).map(|record| record.span()).unwrap_or_default(),
+            latest_date: date.map_or(0, u64::from_le_bytes),
             trees: Tier::ALL
                 .map(|tier| find(key::of_tier(tier)).map(|record| record.span()).unwrap_or_default()),
             slash_redirects: find(key::SLASH_REDIRECTS).is_some(),
@@ -131,7 +138,7 @@ impl Archive {
             translation: None,
             records,
             index: None,
-        })
+        }
     }
 
     /// Brings the file into the page cache.
@@ -247,8 +254,22 @@ impl Archive {
 
     /// What the archive remembers of earlier releases.
     pub fn history(&self) -> Result<History, Damaged> {
-        let record = cdb::find(&self.image.bytes, key::HISTORY).filter(|_| self.schema == Schema::Native);
-        History::decode(record.map_or(&[], |record| record.value)).ok_or(Damaged)
+        let find = |key| cdb::find(&self.image.bytes, key).filter(|_| self.schema == Schema::Native);
+        let parts =
+            [key::HISTORY, key::DEPARTURES].map(|key| find(key).map_or(&[][..], |record| record.value));
+        History::decode(&parts.concat()).ok_or(Damaged)
+    }
+
+    /// Internal: the headers of the redirects that the server makes up. The span is empty if there are none.
+    #[doc(hidden)]
+    pub fn redirect_headers(&self) -> Span {
+        self.redirect_headers
+    }
+
+    /// Internal: the latest `Last-Modified` in seconds since 1970, or 0 if the archive does not say.
+    #[doc(hidden)]
+    pub fn latest_date(&self) -> u64 {
+        self.latest_date
     }
 
     /// Whether a miss is redirected to an entry that differs in the final slash alone.

@@ -3,7 +3,7 @@
 use sha2::{Digest as _, Sha256};
 
 use super::key::{self, RunningDigest};
-use super::{Archive, Body, Schema, cdb};
+use super::{Archive, Body, Schema, Span, cdb};
 
 impl Archive {
     /// A sentence for each fault found.
@@ -24,6 +24,12 @@ impl Archive {
             self.schema == Schema::Legacy
                 || self.body_digest(body) == Some(&key::hex(&Sha256::digest(bytes).into()))
         })
+    }
+
+    /// Internal: whether the header block at `span` has the digest that names it, just before it.
+    #[doc(hidden)]
+    pub fn verify_headers(&self, span: Span) -> bool {
+        self.verify_body(Body { span, digest: span.offset.saturating_sub(key::HEX_DIGEST as u64) })
     }
 
     fn faults(&self, read_bodies: bool) -> Vec<String> {

@@ -179,7 +179,22 @@ impl Writer {
             return Ok(());
         }
         self.require_2026b();
+        if !history.departures.is_empty() {
+            self.add(key::DEPARTURES, &history.encode_departures())?;
+        }
         self.add(key::HISTORY, &history.encode()).map(drop)
+    }
+
+    /// Internal: stores the latest `Last-Modified`, in seconds since 1970.
+    #[doc(hidden)]
+    pub fn latest_date(&mut self, seconds: u64) -> io::Result<()> {
+        self.add(key::DATE, &seconds.to_le_bytes()).map(drop)
+    }
+
+    /// Internal: stores the headers of the redirects that the server makes up.
+    #[doc(hidden)]
+    pub fn redirect_headers(&mut self, headers: &Headers) -> io::Result<()> {
+        self.add(key::REDIRECT_HEADERS, &headers.encode()).map(drop)
     }
 
     /// Writes the hash tables, cuts off whatever lies beyond the archive, and returns the digest of the whole archive.

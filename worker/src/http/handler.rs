@@ -83,7 +83,8 @@ impl Handler {
                 return Some(self.finish(request, peer, 200, reply));
             }
             _ => {
-                let context = Context { peer, stopping: self.stopping, pager: &self.pager, miss: &miss };
+                let (stopping, second) = (self.stopping, self.date.second);
+                let context = Context { peer, stopping, second, pager: &self.pager, miss: &miss };
                 respond(self.service, request, context, &mut self.scratch)
             }
         };

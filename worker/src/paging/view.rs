@@ -60,6 +60,11 @@ impl View<'_> {
         self.can_read(digest).then_some(digest)
     }
 
+    /// Those of a redirect that no rule makes.
+    pub fn redirect_headers(self) -> Result<Block<'static>, Damaged> {
+        self.headers(self.archive.redirect_headers())
+    }
+
     pub fn routing(self) -> Routing {
         self.archive.routing()
     }

@@ -5,7 +5,7 @@ use std::str::FromStr;
 
 use shared::url;
 
-use crate::http::request::{Field, Request};
+use crate::http::request::Request;
 use crate::proxy::Proxies;
 
 /// Longer than any that an operator would write.
@@ -25,10 +25,8 @@ impl BasePath {
         path.strip_prefix(self.0.as_slice()).filter(|rest| matches!(rest, [] | [b'/', ..]))
     }
 
-    /// Whether the client may see the site below a path.
-    #[inline]
-    pub(super) fn may_apply(&self, request: &Request) -> bool {
-        !self.0.is_empty() || request.has_any([Field::XForwardedPrefix])
+    pub(super) fn is_root(&self) -> bool {
+        self.0.is_empty()
     }
 
     /// The path below which the client sees the site, percent-encoded.

@@ -18,7 +18,7 @@ pub(super) const FIELDS: [Field; 4] =
 pub(super) fn fails(request: &Request, etag: ETag, headers: Block) -> bool {
     match (request.get(Field::IfMatch), request.get(Field::IfUnmodifiedSince)) {
         (None, Some(since)) => compare(headers, since) == Some(Ordering::Greater),
-        (tags, _) => !allows(tags, etag),
+        (tags, _) => !allows(tags, etag, headers),
     }
 }
 
@@ -27,7 +27,7 @@ pub(super) fn fails(request: &Request, etag: ETag, headers: Block) -> bool {
 pub(super) fn is_not_modified(request: &Request, etag: ETag, headers: Block) -> bool {
     match (request.get(Field::IfNoneMatch), request.get(Field::IfModifiedSince)) {
         (None, Some(since)) => compare(headers, since) == Some(Ordering::Equal),
-        (tags, _) => is_cached(tags, etag),
+        (tags, _) => is_cached(tags, etag, headers),
     }
 }
 
@@ -40,24 +40,28 @@ pub(super) fn compare(headers: Block, date: &[u8]) -> Option<Ordering> {
 
 /// `If-Match`: whether the request may go ahead.
 #[inline]
-fn allows(condition: Option<&[u8]>, etag: ETag) -> bool {
-    condition.is_none_or(|list| list == b"*" || members(list).any(|tag| is_same(tag, etag)))
+fn allows(condition: Option<&[u8]>, etag: ETag, headers: Block) -> bool {
+    condition.is_none_or(|list| list == b"*" || members(list).any(|tag| is_same(tag, etag, headers)))
 }
 
 /// `If-None-Match`: whether the client has this representation. A weak tag will do.
 #[inline]
-fn is_cached(condition: Option<&[u8]>, etag: ETag) -> bool {
-    let is_equivalent = |tag: &[u8]| is_same(tag.strip_prefix(b"W/").unwrap_or(tag), etag);
+fn is_cached(condition: Option<&[u8]>, etag: ETag, headers: Block) -> bool {
+    let is_equivalent = |tag: &[u8]| is_same(tag.strip_prefix(b"W/").unwrap_or(tag), etag, headers);
     condition.is_some_and(|list| list == b"*" || members(list).any(is_equivalent))
 }
 
 /// `If-Range`: whether a part would fit what the client has.
-pub(super) fn is_unchanged(condition: Option<&[u8]>, etag: ETag) -> bool {
-    condition.is_none_or(|tag| is_same(tag, etag))
+pub(super) fn is_unchanged(condition: Option<&[u8]>, etag: ETag, headers: Block) -> bool {
+    condition.is_none_or(|tag| is_same(tag, etag, headers))
 }
 
-fn is_same(tag: &[u8], etag: ETag) -> bool {
-    matches!((tag, etag), ([b'"', digits @ .., b'"'], Some(etag)) if digits == etag)
+fn is_same(tag: &[u8], etag: ETag, headers: Block) -> bool {
+    let ([b'"', digits @ .., b'"'], Some(etag)) = (tag, etag) else { return false };
+    match (digits.strip_prefix(etag), headers.etag_suffix()) {
+        (Some([b'-', rest @ ..]), Some(suffix)) => rest == suffix,
+        (rest, suffix) => matches!((rest, suffix), (Some([]), None)),
+    }
 }
 
 #[cfg(test)]
@@ -77,8 +81,11 @@ mod tests {
             ("Sun, 06 Nov 1994 08:49:37 GMT".into(), [false; 3]),
         ] {
             let condition = Some(condition.as_bytes());
-            assert_eq!([allows, is_cached, is_unchanged].map(|holds| holds(condition, etag)), expected);
+            assert_eq!(
+                [allows, is_cached, is_unchanged].map(|holds| holds(condition, etag, Block::default())),
+                expected
+            );
         }
-        assert!(!allows(Some(strong.as_bytes()), None));
+        assert!(!allows(Some(strong.as_bytes()), None, Block::default()));
     }
 }

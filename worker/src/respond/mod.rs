@@ -16,6 +16,7 @@ mod select;
 pub(crate) mod service;
 
 use std::cell::Cell;
+use std::time::{Duration, UNIX_EPOCH};
 
 use response::Detail;
 pub(crate) use response::Response;
@@ -32,6 +33,8 @@ use crate::paging::{Miss, Pager, View};
 pub(crate) struct Context<'a> {
     pub peer: &'a Peer,
     pub stopping: bool,
+    /// That of `Date`, since 1970.
+    pub second: u64,
     pub pager: &'a Pager,
     /// If this gets set, the response was made without a part of the archive, and must not be sent.
     pub miss: &'a Cell<Option<Miss>>,
@@ -61,15 +64,15 @@ pub(crate) fn respond(
     context: Context,
     scratch: &mut Scratch,
 ) -> Response {
-    if service.base_path.may_apply(request) {
-        return respond_below_prefix(service, request, context, scratch);
+    if service.amends_responses || request.has_any([Field::XForwardedPrefix]) {
+        return respond_and_amend(service, request, context, scratch);
     }
     respond_at_root(service, request, context, scratch)
 }
 
-/// What refers to a path of the site must stay below where the client sees the site.
+/// What refers to a path of the site must stay below where the client sees the site, and no date may lie ahead.
 #[inline(never)]
-fn respond_below_prefix(
+fn respond_and_amend(
     service: &'static Service,
     request: &Request,
     context: Context,
@@ -81,7 +84,10 @@ fn respond_below_prefix(
         Detail::Location(to) if to.starts_with(b"/") && !to.starts_with(b"//") => {
             drop(to.splice(..0, prefix()))
         }
-        Detail::Stored(_) => dictionary::relocate(&mut response.headers, &prefix()),
+        Detail::Stored(_) => {
+            dictionary::relocate(&mut response.headers, &prefix());
+            response.limit_date(UNIX_EPOCH + Duration::from_secs(context.second));
+        }
         _ => {}
     }
     response
@@ -142,9 +148,6 @@ fn respond_at_root(
     else {
         return builtin.error(404);
     };
-    if target.path.is_empty() {
-        return to_root(target);
-    }
     scratch.host.clear();
     let archive = match sites.sole() {
         Some(archive) if !settings.hosts || archive.tree(Tier::Host).is_empty() => archive,
@@ -156,6 +159,9 @@ fn respond_at_root(
     };
     let archive = View { archive, pager: context.pager, miss: context.miss };
     let lookup = route::Lookup { archive, builtin, request, target, host: &scratch.host };
+    if target.path.is_empty() {
+        return lookup.to_root().unwrap_or_else(|_damaged| builtin.error(500));
+    }
     if is_options {
         return lookup.options(&mut scratch.key).unwrap_or_else(|_damaged| builtin.error(500));
     }
@@ -181,7 +187,9 @@ impl<'a> Target<'a> {
     /// Passes the query on to `location`, unless that has its own.
     fn carry_query(&self, location: &mut Vec<u8>) {
         let fragment = location.split_off(memchr::memchr(b'#', location).unwrap_or(location.len()));
-        if !self.query.is_empty() && !location.contains(&b'?') {
+        let own = memchr::memchr(b'?', location).unwrap_or(location.len());
+        if !self.query.is_empty() && own + 1 >= location.len() {
+            location.truncate(own);
             location.push(b'?');
             url::encode_url(self.query, location);
         }
@@ -218,12 +226,4 @@ fn to_https(
     url::encode_path(target.path, &mut location);
     target.carry_query(&mut location);
     Some(Response::redirect(301, Default::default(), location))
-}
-
-/// For the base path without its final slash.
-#[cold]
-fn to_root(target: Target) -> Response {
-    let mut location = b"/".to_vec();
-    target.carry_query(&mut location);
-    Response::redirect(308, Default::default(), location)
 }

@@ -2,6 +2,7 @@
 
 use std::borrow::Cow;
 use std::io::Write;
+use std::time::SystemTime;
 
 use shared::archive::{Encoding, dcz};
 use shared::fields::{Dialect, Name};
@@ -51,6 +52,16 @@ impl Response {
     pub(super) fn options(mut headers: Headers) -> Self {
         headers.set("Allow", ALLOWED_METHODS);
         Self { status: 204, headers: headers.encode().into(), detail: Detail::None, body: Body::default() }
+    }
+
+    /// Puts `now` in the place of a `Last-Modified` that is later (RFC 9110, section 8.8.2.1).
+    pub(super) fn limit_date(&mut self, now: SystemTime) {
+        let date = Block(&self.headers).date().and_then(|it| str::from_utf8(it).ok());
+        if date.and_then(|it| httpdate::parse_http_date(it).ok()).is_some_and(|date| date > now) {
+            let mut headers = Block(&self.headers).decode();
+            headers.set_date(&httpdate::fmt_http_date(now));
+            self.headers = headers.encode().into();
+        }
     }
 
     /// The server's default headers that this response sets or removes.
@@ -123,9 +134,15 @@ impl Response {
             },
         );
         if let Some(digits) = representation.etag {
-            let mut quoted = [b'"'; 66];
+            let mut quoted = [b'"'; 66 + 17];
             quoted[1..65].copy_from_slice(digits);
-            D::computed(out, Name::ETAG, &quoted);
+            if let Some(suffix) = Block(&self.headers).etag_suffix() {
+                quoted[65] = b'-';
+                quoted[66..82].copy_from_slice(suffix);
+                D::computed(out, Name::ETAG, &quoted);
+            } else {
+                D::computed(out, Name::ETAG, &quoted[..66]);
+            }
         }
         if let Some((first, length)) = representation.part {
             let last = first + self.body.len() as u64 - 1;

@@ -57,6 +57,12 @@ impl Lookup<'_> {
         Ok(Response::options(self.edited(block, None).unwrap_or_else(|| block.decode())))
     }
 
+    /// For the base path without its final slash.
+    #[cold]
+    pub fn to_root(&self) -> Result<Response, Damaged> {
+        Ok(self.redirect(308, self.archive.redirect_headers()?.0.into(), b"/".to_vec()))
+    }
+
     /// The headers of an entry were settled for its path when the site was packed.
     #[inline(always)]
     fn by_entry(&self, action: Action<'static>) -> Result<Response, Damaged> {
@@ -134,7 +140,11 @@ impl Lookup<'_> {
             Cow::Owned(folded) if self.archive.entry(&folded)?.is_some() => {
                 let mut location = Vec::new();
                 url::encode_path(&folded, &mut location);
-                Ok(Some(self.redirect(301, self.redirect_headers(Block::default(), 301), location)))
+                Ok(Some(self.redirect(
+                    301,
+                    self.redirect_headers(self.archive.redirect_headers()?, 301),
+                    location,
+                )))
             }
             _ => self.slash_redirect(key),
         }
@@ -150,12 +160,13 @@ impl Lookup<'_> {
         let exists = self.archive.entry(concatenate(key, &[stem, slash]))?.is_some()
             || !self.host.is_empty()
                 && self.archive.entry(concatenate(key, &[b"://", self.host, stem, slash]))?.is_some();
-        Ok(exists.then(|| {
-            let mut location = Vec::new();
-            url::encode_path(stem, &mut location);
-            location.extend_from_slice(slash);
-            self.redirect(308, self.redirect_headers(Block::default(), 308), location)
-        }))
+        if !exists {
+            return Ok(None);
+        }
+        let mut location = Vec::new();
+        url::encode_path(stem, &mut location);
+        location.extend_from_slice(slash);
+        Ok(Some(self.redirect(308, self.redirect_headers(self.archive.redirect_headers()?, 308), location)))
     }
 
     /// Content that belongs to another path. `file` holds its type, where `block` does not.
@@ -175,13 +186,19 @@ impl Lookup<'_> {
         if is_for_asset {
             headers.set("Cache-Control", "no-store");
         }
-        if headers.get("Content-Encoding").is_some() {
-            // The site says that the file itself is encoded, and a body cannot have two such headers.
-            // But a file that is stored only compressed was not encoded to begin with.
+        if let Some(encoding) = headers.get("Content-Encoding") {
+            // A rule for this path may speak of other files than the one that answers it.
+            let own = file.unwrap_or(block);
             let identity = variants.iter().find(|variant| variant.encoding == Encoding::Identity);
-            match identity {
+            let start = identity.and_then(|it| self.archive.body(it.body).ok()?.get(..2));
+            let start = start.filter(|start| self.archive.can_read(start)).unwrap_or_default();
+            match identity.filter(|_| own.could_be_in(encoding, start)) {
+                // A body cannot have two such headers.
                 Some(identity) => variants = [identity].into_iter().collect(),
-                None => headers.remove("Content-Encoding"),
+                None => match own.get("Content-Encoding").map(String::from_utf8_lossy) {
+                    Some(own) => headers.set("Content-Encoding", &own),
+                    None => headers.remove("Content-Encoding"),
+                },
             }
         }
         self.content(status, headers.for_status(status).encode().into(), &variants)

@@ -39,9 +39,7 @@ pub(super) fn content(
     let (mut part, mut delta) = (Part::Whole, None);
     if status == 200 && request.get(Field::Range).is_some() {
         let identity = variants.iter().find(|&variant| !is_encoded(variant)).unwrap_or(variant);
-        // A date does not say which encoding the client has a part of.
-        let dated = Some(block).filter(|_| vary == Vary::Nothing);
-        part = requested_part(request, identity.body.span.length, etag(identity.body), dated);
+        part = requested_part(request, identity.body.span.length, etag(identity.body), block, vary);
         if part != Part::Whole {
             variant = identity;
         }
@@ -86,10 +84,12 @@ pub(super) fn content(
 }
 
 #[inline(never)]
-fn requested_part(request: &Request, length: u64, etag: ETag, dated: Option<Block>) -> Part {
+fn requested_part(request: &Request, length: u64, etag: ETag, headers: Block, vary: Vary) -> Part {
     let condition = request.get(Field::IfRange);
+    // A date does not say which encoding the client has a part of.
+    let dated = Some(headers).filter(|_| vary == Vary::Nothing);
     let same_date = || conditional::compare(dated?, condition?).filter(|&order| order == Ordering::Equal);
-    let applies =
-        request.method == b"GET" && (conditional::is_unchanged(condition, etag) || same_date().is_some());
+    let applies = request.method == b"GET"
+        && (conditional::is_unchanged(condition, etag, headers) || same_date().is_some());
     request.get(Field::Range).filter(|_| applies).map_or(Part::Whole, |value| range::parse(value, length))
 }

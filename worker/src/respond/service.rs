@@ -1,6 +1,7 @@
 //! All that an answer depends on besides the request. The supervisor builds it once for a generation.
 
 use std::fs::File;
+use std::time::UNIX_EPOCH;
 
 use foldhash::HashMap;
 use shared::archive::Archive;
@@ -23,6 +24,8 @@ pub struct Service {
     pub(crate) expiries: Vec<Expiry>,
     pub(crate) proxies: Proxies,
     pub(crate) base_path: BasePath,
+    /// Whether there is a base path, or a date that was in the future when the archives were loaded.
+    pub(crate) amends_responses: bool,
     pub(crate) congestion: Congestion,
     pub(crate) tries_bbr: bool,
 }
@@ -49,8 +52,9 @@ pub struct Sites {
 impl Service {
     pub fn new(content: Content, mut settings: Settings) -> Self {
         let builtin = Builtin::new(std::mem::take(&mut settings.pages));
-        Self {
+        let service = Self {
             content,
+            amends_responses: false,
             defaults: Defaults::new(&settings),
             builtin,
             settings,
@@ -60,7 +64,10 @@ impl Service {
             base_path: BasePath::default(),
             congestion: Congestion::default(),
             tries_bbr: false,
-        }
+        };
+        let now = UNIX_EPOCH.elapsed().unwrap_or_default().as_secs();
+        let amends_responses = service.archives().any(|archive| archive.latest_date() > now);
+        Self { amends_responses, ..service }
     }
 
     pub fn with_proxies(self, proxies: Proxies) -> Self {
@@ -68,7 +75,7 @@ impl Service {
     }
 
     pub fn with_base_path(self, base_path: BasePath) -> Self {
-        Self { base_path, ..self }
+        Self { amends_responses: self.amends_responses || !base_path.is_root(), base_path, ..self }
     }
 
     /// Answers the challenges of the server's own ACME client.

@@ -1,6 +1,6 @@
-//! Minifies HTML: drops comments, shrinks each run of white space to one character, and minifies inline code.
+//! Minifies HTML: drops comments for people and the indentation between blocks, and minifies inline code.
 //!
-//! Tags are copied as they are, and no run goes altogether, since only the styles could tell whether it shows.
+//! Tags and text are copied as they are, since only the styles and scripts could tell whether white space matters.
 
 use std::ops::Range;
 
@@ -27,8 +27,14 @@ const VERBATIM: [&str; 14] = [
     "text",
 ];
 
-/// React, Vue and Svelte compare such a page with what they would have rendered, down to its comments.
-const HYDRATED: [&str; 6] = ["<!--$", "<!-- -->", "<!--[-->", "<!---->", "__NEXT_DATA__", "___gatsby"];
+/// Spaces between two of these make a blank line or nothing, whatever `white-space` is.
+const BLOCKS: &str = "article aside base blockquote body dd details div dl dt fieldset figcaption figure footer form \
+    h1 h2 h3 h4 h5 h6 head header hr html li link main meta nav ol p script section style summary table tbody td \
+    tfoot th thead title tr ul";
+
+/// React, Vue, Svelte, Lit and Qwik compare such a page with what they would have rendered, down to its comments.
+const HYDRATED: [&str; 8] =
+    ["<!--lit-", "q:container", "<!--$", "<!-- -->", "<!--[-->", "<!---->", "__NEXT_DATA__", "___gatsby"];
 
 pub(super) fn minify(page: &str, hashes: &Hashes) -> Option<String> {
     if HYDRATED.iter().any(|sign| page.contains(sign)) {
@@ -36,19 +42,28 @@ pub(super) fn minify(page: &str, hashes: &Hashes) -> Option<String> {
     }
     let mut emitter = DefaultEmitter::<usize>::new_with_span();
     emitter.naively_switch_states(true);
-    let mut output = Output { page, hashes, out: String::new(), read: 0, verbatim: None, code: None };
+    let mut output = Output {
+        page,
+        hashes,
+        out: String::new(),
+        read: 0,
+        follows_block: true,
+        gap: 0,
+        verbatim: None,
+        code: None,
+    };
     for Ok(token) in Tokenizer::new_with_emitter(page, emitter) {
         match token {
             Token::StartTag(tag) => {
-                output.markup(tag.span.start..tag.span.end)?;
+                output.tag(tag.span.start..tag.span.end, &tag.name)?;
                 output.enter(&tag);
             }
             Token::EndTag(tag) => {
-                output.markup(tag.span.start..tag.span.end)?;
+                output.tag(tag.span.start..tag.span.end, &tag.name)?;
                 output.leave(&tag.name);
             }
             Token::Comment(comment) => output.comment(comment.span.start..comment.span.end)?,
-            Token::Doctype(doctype) => output.markup(doctype.span.start..doctype.span.end)?,
+            Token::Doctype(doctype) => output.tag(doctype.span.start..doctype.span.end, b"html")?,
             Token::Error(error) if matches!(error.value, Error::EofInTag | Error::EofInComment) => {
                 return None;
             }
@@ -65,6 +80,9 @@ struct Output<'a> {
     out: String,
     /// How much of the page has been dealt with.
     read: usize,
+    /// Whether the last tag was one of [`BLOCKS`], and where in `out` it ends.
+    follows_block: bool,
+    gap: usize,
     /// The element whose content is being copied as it is, and how many of that name are open.
     verbatim: Option<(Vec<u8>, usize)>,
     /// What the next text is, if it is that of a script or a style.
@@ -80,6 +98,24 @@ enum Code {
 }
 
 impl Output<'_> {
+    fn tag(&mut self, span: Range<usize>, name: &[u8]) -> Option<()> {
+        self.text_up_to(span.start)?;
+        let is_block = BLOCKS.split(' ').any(|known| known.as_bytes() == name);
+        let gap = &self.out[self.gap..];
+        if is_block
+            && self.follows_block
+            && self.verbatim.is_none()
+            && gap.contains('\n')
+            && gap.trim_ascii().is_empty()
+        {
+            let breaks = "\n".repeat(gap.matches('\n').count());
+            self.out.replace_range(self.gap.., &breaks);
+        }
+        self.markup(span)?;
+        (self.follows_block, self.gap) = (is_block, self.out.len());
+        Some(())
+    }
+
     fn markup(&mut self, span: Range<usize>) -> Option<()> {
         self.text_up_to(span.start)?;
         self.out.push_str(self.page.get(span.clone()).filter(|it| it.starts_with('<') && it.ends_with('>'))?);
@@ -108,21 +144,9 @@ impl Output<'_> {
                 return None;
             }
             Some(code) => self.out.push_str(code.minify(text).as_deref().unwrap_or(text)),
-            None if self.verbatim.is_some() => self.out.push_str(text),
-            None => text.chars().for_each(|character| self.push_collapsed(character)),
+            None => self.out.push_str(text),
         }
         Some(())
-    }
-
-    fn push_collapsed(&mut self, character: char) {
-        let follows_space = self.out.ends_with([' ', '\n']);
-        match character {
-            '\n' | '\r' if follows_space => self.out.replace_range(self.out.len() - 1.., "\n"),
-            '\n' | '\r' => self.out.push('\n'),
-            ' ' | '\t' if follows_space => {}
-            ' ' | '\t' => self.out.push(' '),
-            _ => self.out.push(character),
-        }
     }
 
     fn enter(&mut self, tag: &StartTag<usize>) {
@@ -134,8 +158,9 @@ impl Output<'_> {
             (b"script" | b"style", _) => Some(Code::Data),
             _ => None,
         };
-        // The second is how Tailwind asks for the same.
-        let keeps_space = attribute("style").is_some_and(|style| style.contains("white-space"))
+        // A custom element may read its content as text. The last is how Tailwind asks for `white-space`.
+        let keeps_space = tag.name.contains(&b'-')
+            || attribute("style").is_some_and(|style| style.contains("white-space"))
             || attribute("class").is_some_and(|class| class.contains("whitespace-"));
         match &mut self.verbatim {
             Some((name, open)) => *open += usize::from(*name == *tag.name),
@@ -166,14 +191,20 @@ impl Code {
     }
 }
 
-/// Whether a comment is for people. Conditions, notices, includes and the markers of libraries are not.
+/// Whether a comment is plainly for people: several words, with a space at each end and no sign of code.
 fn is_prose(comment: &str) -> bool {
-    let Some(text) = comment.strip_prefix("<!--").and_then(|rest| rest.strip_suffix("-->")) else {
-        return false;
+    let text = comment.strip_prefix("<!--").and_then(|rest| rest.strip_suffix("-->")).unwrap_or_default();
+    let words: Vec<_> = text.split_whitespace().collect();
+    let is_word = |word: &&str| {
+        let word = word.trim_start_matches(['(', '"']).trim_end_matches(['.', ',', '!', '?', ')', '"']);
+        word.chars().all(|it| it.is_alphanumeric() || it == '\'') || word == "-"
     };
-    let is_marker =
-        ["[", "<![", "!", "#", "/", "ko "].iter().any(|start| text.trim_start().starts_with(start));
-    text.contains(char::is_whitespace) && !is_marker && !super::is_legal(comment)
+    text.starts_with(char::is_whitespace)
+        && text.ends_with(char::is_whitespace)
+        // Knockout's own look like words.
+        && matches!(words[..], [first, _, ..] if first != "ko")
+        && words.iter().all(is_word)
+        && !super::is_legal(comment)
 }
 
 #[cfg(test)]
@@ -185,18 +216,16 @@ mod tests {
     }
 
     #[test]
-    fn white_space_shrinks_and_comments_go() {
+    fn indentation_between_blocks_and_comments_for_people_go() {
         for (page, expected) in [
             (
-                "<!DOCTYPE html>\r\n\r\n<p  a='1  2'>\n  é &amp;  b <!-- note --> c\n</p>",
-                "<!DOCTYPE html>\n<p  a='1  2'>\né &amp; b c\n</p>",
+                "<!DOCTYPE html>\r\n<ul>\n  <!-- The menu. -->\n  <li  a='1  2'>\n  é  b <!-- a note --> c\n</ul>",
+                "<!DOCTYPE html>\n<ul>\n\n<li  a='1  2'>\n  é  b  c\n</ul>",
             ),
-            ("<b>a</b>  <i>b\u{a0}\u{a0}</i>  1 <  2", "<b>a</b> <i>b\u{a0}\u{a0}</i> 1 < 2"),
             (
-                "<script> f( '</p>  ' ) </script>  <style> a { b: c } </style>",
-                "<script>f('</p>  ')</script> <style>a{b:c}</style>",
+                "<script> f( '</p>  ' ) </script>\n  <style> a { b: c } </style>",
+                "<script>f('</p>  ')</script>\n<style>a{b:c}</style>",
             ),
-            ("<pre> a  <pre></pre>  b</pre>  c", "<pre> a  <pre></pre>  b</pre> c"),
         ] {
             assert_eq!(minified(page).as_deref(), Some(expected));
         }
@@ -205,6 +234,9 @@ mod tests {
     #[test]
     fn what_could_show_or_be_read_by_a_script_stays() {
         for page in [
+            "<div class=mermaid>\n  graph\n    a --> b\n  </div><b>a</b>\n  <i>b</i>",
+            "<md-block>\n  <p>\n    <!-- a note -->\n  </p></md-block>",
+            "<!--qv q:id=1--><!-- ngIf: a --><!-- more --><!--t=3 a--><!-- ko with a --><!-- v-if a -->",
             "<textarea>  <b>  </textarea><code>a  b</code>",
             "<div style='white-space: pre'>  <div> </div>  </div>",
             "<script type=text/template>  a  </script><script>  broken (  </script>",
@@ -212,7 +244,12 @@ mod tests {
         ] {
             assert_eq!(minified(page).as_deref(), Some(page));
         }
-        for page in ["<p>a<!-- -->b  c", "<p>  <a href='open", "<p>  <!-- open"] {
+        for page in [
+            "<p>a<!-- -->b  c",
+            "<!--lit-part AEmR7W+R0Ak=--><!-- a note -->",
+            "<p>  <a href='open",
+            "<p>  <!-- open",
+        ] {
             assert_eq!(minified(page), None);
         }
     }

@@ -1,4 +1,5 @@
-//! The hashes by which a site pins content, in `integrity` attributes, import maps and `Content-Security-Policy`.
+//! The hashes by which a site pins content: in `integrity`, `Content-Security-Policy`, the list of a service worker
+//! or a file of checksums, in hex or in base64.
 //!
 //! They are looked for anywhere, without regard to which URL they go with: content is pinned if its hash occurs.
 
@@ -9,20 +10,21 @@ use base64::engine::general_purpose::STANDARD;
 use foldhash::HashSet;
 use memchr::memmem;
 use rayon::prelude::*;
-use sha2::{Digest, Sha256, Sha384, Sha512};
 use shared::cli::Result;
 
 use crate::body::content::MAX_IN_MEMORY;
-use crate::site::split_extension;
+use crate::body::digests;
+use crate::site::media_type::is_compressed_by_name;
 use crate::sources::walk::Source;
 
-/// The extensions of the files that can name a hash.
-const SEARCHED: [&str; 7] = ["html", "htm", "xhtml", "js", "mjs", "json", "importmap"];
+/// How many characters the [digests](digests::all) have in hex, and in base64 without padding.
+const HEX_LENGTHS: [usize; 5] = [32, 40, 64, 96, 128];
+const BASE64_LENGTHS: [usize; 5] = [22, 27, 43, 64, 86];
 
 /// Enough of a hash to tell it from others.
 const KEY_LENGTH: usize = 16;
 
-/// The first letters and digits of a hash in base64. Its `+` and `/` are left out, since there are many ways to
+/// The first letters and digits of a hash. In base64 its `+` and `/` are left out, since there are many ways to
 /// escape them.
 type Key = [u8; KEY_LENGTH];
 
@@ -31,11 +33,7 @@ pub(super) struct Hashes(HashSet<Key>);
 
 impl Hashes {
     pub fn find<'a>(sources: impl Iterator<Item = Source<'a>>, rules: &[u8]) -> Result<Self> {
-        let is_searched = |source: &Source| {
-            let extension = split_extension(&source.file.name).1;
-            SEARCHED.iter().any(|known| known.as_bytes().eq_ignore_ascii_case(extension))
-        };
-        let sources: Vec<_> = sources.filter(is_searched).collect();
+        let sources: Vec<_> = sources.filter(|it| !is_compressed_by_name(&it.file.name)).collect();
         let found: Vec<_> = sources
             .par_iter()
             .map(|it| in_file(it).or_else(|error| it.fail(error)))
@@ -44,12 +42,9 @@ impl Hashes {
     }
 
     pub fn cover(&self, content: &[u8]) -> bool {
-        let is_known =
-            |digest: &[u8]| key(STANDARD.encode(digest).as_bytes()).is_some_and(|it| self.0.contains(&it));
-        !self.0.is_empty()
-            && (is_known(&Sha256::digest(content))
-                || is_known(&Sha384::digest(content))
-                || is_known(&Sha512::digest(content)))
+        let spellings = |digest: Vec<u8>| [STANDARD.encode(&digest), digests::hex(&digest)];
+        let mut keys = digests::all(content).flat_map(spellings).filter_map(|it| key(it.as_bytes()));
+        !self.0.is_empty() && keys.any(|it| self.0.contains(&it))
     }
 }
 
@@ -65,10 +60,15 @@ fn in_file(source: &Source) -> std::io::Result<Vec<Key>> {
 }
 
 fn keys(text: &[u8]) -> impl Iterator<Item = Key> {
-    memmem::find_iter(text, "sha").filter_map(|at| {
+    let labelled = memmem::find_iter(text, "sha").filter_map(|at| {
         let rest = &text[at + "sha".len()..];
-        key([b"256-", b"384-", b"512-"].iter().find_map(|&bits| rest.strip_prefix(bits))?)
-    })
+        key(["1-", "256-", "384-", "512-"].iter().find_map(|bits| rest.strip_prefix(bits.as_bytes()))?)
+    });
+    let hex = text.split(|byte| !byte.is_ascii_hexdigit()).filter(|run| HEX_LENGTHS.contains(&run.len()));
+    let base64 = text.split(|byte| !byte.is_ascii_alphanumeric() && !b"+/-_\\".contains(byte));
+    let digits = |run: &[u8]| run.iter().filter(|&&byte| byte != b'\\').count();
+    let base64 = base64.filter(move |run| run.len() >= KEY_LENGTH && BASE64_LENGTHS.contains(&digits(run)));
+    labelled.chain(hex.filter_map(|run| key(&run.to_ascii_lowercase()))).chain(base64.filter_map(key))
 }
 
 fn key(mut text: &[u8]) -> Option<Key> {
@@ -91,6 +91,8 @@ fn key(mut text: &[u8]) -> Option<Key> {
 
 #[cfg(test)]
 mod tests {
+    use sha2::{Digest, Sha384};
+
     use super::*;
 
     #[test]
@@ -103,6 +105,17 @@ mod tests {
                     keys(format!("shall sha256-short integrity='sha384-{escaped}'").as_bytes()).collect(),
                 );
                 assert!(hashes.cover(content.as_bytes()) && !hashes.cover(b"other"), "{escaped}");
+            }
+        }
+    }
+
+    #[test]
+    fn every_usual_digest_is_found_in_hex_and_in_base64() {
+        for digest in digests::all(b"content") {
+            let (hex, base64) = (digests::hex(&digest), STANDARD.encode(&digest));
+            for spelling in [hex.to_uppercase(), hex, base64.replace('/', r"\/"), base64.replace('+', "-")] {
+                let hashes = Hashes(keys(format!(r#"{{"/a.js": "{spelling}"}}"#).as_bytes()).collect());
+                assert!(hashes.cover(b"content") && !hashes.cover(b"other"), "{spelling}");
             }
         }
     }

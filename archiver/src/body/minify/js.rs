@@ -8,8 +8,11 @@ const CLOSERS: [&str; 5] = ["}", ")", "]", ",", ";"];
 
 const LINE_BREAKS: [char; 4] = ['\n', '\r', '\u{2028}', '\u{2029}'];
 
+/// The trees of a script take over a hundred times its size in memory.
+const MAX_SIZE: usize = 384 << 10;
+
 pub(super) fn minify(text: &str) -> Option<String> {
-    let tree = parse(text)?;
+    let tree = Some(text).filter(|it| it.len() <= MAX_SIZE).and_then(parse)?;
     let (mut out, mut last) = (String::new(), None::<Node>);
     let (mut read, mut has_break) = (0, false);
     for token in nodes(&tree).filter(|node| is_token(node) && !node.byte_range().is_empty()) {

@@ -25,10 +25,23 @@ const OTHERS: &[&str] = &["status", "force", "headers", "signed", "signing", "si
 
 type Value<'a> = Spanned<DeValue<'a>>;
 
-/// The file in the site's folder, or else in its parent.
+/// The nearest file that publishes the site's folder, or else the one in that folder or in its parent.
 pub(crate) fn find(sources: &Path) -> Option<PathBuf> {
     let parent = sources.file_name().and(sources.parent()).map_or_else(|| sources.join(".."), Path::to_owned);
-    [sources.join(NAME), parent.join(NAME)].into_iter().find(|path| path.is_file())
+    let (near, real) = ([sources.join(NAME), parent.join(NAME)], sources.canonicalize().ok()?);
+    let above = real.ancestors().skip(1).map(|folder| folder.join(NAME));
+    let mut all = near.iter().cloned().chain(above).filter(|path| path.is_file());
+    all.find(|path| publishes(path, &real)).or_else(|| near.into_iter().find(|path| path.is_file()))
+}
+
+fn publishes(config: &Path, sources: &Path) -> bool {
+    let text = load(config).unwrap_or_default();
+    let (document, _) = DeTable::parse_recoverable(&text);
+    let setting = |key| document.get_ref().get("build")?.get_ref().get(key)?.get_ref().as_str();
+    let [base, publish] = ["base", "publish"].map(|key| setting(key).map(|it| it.trim_start_matches('/')));
+    // Older sites name the folder from the top, though they have a base.
+    let folders = [base.unwrap_or_default(), ""].map(|base| Some(config.with_file_name(base).join(publish?)));
+    folders.iter().flatten().any(|folder| folder.canonicalize().is_ok_and(|it| it == sources))
 }
 
 /// Warns if the site has rules in a file that only `--platform` reads.

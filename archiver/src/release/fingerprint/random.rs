@@ -1,5 +1,7 @@
 //! Tells the digits of a hash from something of the same shape that a person or a clock wrote.
 
+use super::Evidence;
+
 /// For each letter from a to z, those that commonly follow it in English. Half of all pairs are here, and they
 /// make up 98% of the pairs in the words of a technical manual.
 const FOLLOWERS: [&str; 26] = [
@@ -33,14 +35,6 @@ const FOLLOWERS: [&str; 26] = [
 
 const HEX_WORDS: [&str; 8] = ["added", "beef", "cafe", "dead", "decade", "facade", "face", "feed"];
 
-/// How likely a hash is, going by where a file lies and how the rest of its name is made.
-#[derive(Clone, Copy, PartialEq)]
-pub(super) enum Odds {
-    Low,
-    Even,
-    High,
-}
-
 /// `text` holds lower-case hex digits.
 pub(super) fn is_random_hex(text: &str) -> bool {
     let distinct = "0123456789abcdef".chars().filter(|&digit| text.contains(digit)).count();
@@ -56,28 +50,60 @@ pub(super) fn is_random_hex(text: &str) -> bool {
     }
 }
 
-/// `text` holds digits of base64url. The likelier a hash is, the more it takes to be read as words.
-pub(super) fn is_random_base64(text: &str, odds: Odds) -> bool {
+/// `text` holds eight digits of base64url.
+pub(super) fn rate_base64(text: &str) -> Evidence {
     let pieces: Vec<_> = text.split(['-', '_']).map(runs).collect();
     let runs = pieces.concat();
-    let is_number = |run: &str| run.starts_with(|it: char| it.is_ascii_digit());
     // As in `ui-zh-CN` and `IMG_12`: each piece is a word or an abbreviation, with a number after it at most.
     let is_tidy = pieces.iter().all(|piece| match piece[..] {
         [name, ref rest @ ..] => (name.len() <= 3 || is_word(name)) && rest.iter().all(|run| is_number(run)),
         [] => false,
     });
-    let readable = runs.iter().filter(|run| is_word(run) || is_number(run) && run.len() >= 4);
-    let readable: usize = readable.map(|run| run.len()).sum();
-    let has_capital = text.contains(|it: char| it.is_ascii_uppercase());
-    if odds == Odds::High {
-        return !is_tidy && readable < 7 && (has_capital || runs.len() >= 4 && readable < 4);
+    let (readable, has_capital) = (readable(&runs), text.contains(|it: char| it.is_ascii_uppercase()));
+    // People write few runs, and seldom one of a single letter.
+    let lone_letters = runs.iter().filter(|run| run.len() == 1 && !is_number(run)).count();
+    let has_long_number = runs.iter().any(|run| is_number(run) && run.len() >= 2);
+    let is_terse = runs.len() <= 3 && (readable >= 5 || has_long_number && !is_base32(text));
+    if is_tidy || readable >= 7 || !(has_capital || runs.len() >= 4 && readable < 4) {
+        Evidence::None
+    } else if is_terse || readable >= 6 || text.starts_with("__") {
+        Evidence::Weak
+    } else if has_capital && readable <= 4 && runs.len() + lone_letters.min(1) >= 5 {
+        Evidence::Strong
+    } else {
+        Evidence::Fair
     }
-    // As in `scrollTo`, `Bold700i` and `OsStrExt`.
-    let is_camel_case = odds == Odds::Low
-        && runs.iter().all(|run| run.len() >= 2 && run.ends_with(|it: char| it.is_ascii_lowercase()));
-    let is_name =
-        readable >= 6 || runs.len() <= 3 && (readable >= 4 || is_camel_case) || text.starts_with("__");
-    has_capital && !is_tidy && !is_name
+}
+
+/// Nothing, unless `text` starts with a low digit and goes on in digits, small letters and `-_~`, as Turbopack's do.
+pub(super) fn rate_base38(text: &str) -> Option<Evidence> {
+    let is_digit = |byte: u8| byte.is_ascii_digit() || byte.is_ascii_lowercase() || b"-_~".contains(&byte);
+    if !text.starts_with(['0', '1', '2', '3']) || !text.bytes().all(is_digit) {
+        return None;
+    }
+    let runs: Vec<_> = text.split(['-', '_', '~']).flat_map(runs).collect();
+    let letters: usize = runs.iter().filter(|run| !is_number(run)).map(|run| run.len()).sum();
+    Some(if letters >= 5 && readable(&runs) <= 5 { Evidence::Fair } else { Evidence::None })
+}
+
+/// Whether sixteen digits of base64url are more likely drawn at random than written.
+pub(super) fn is_identifier(text: &str) -> bool {
+    let runs: Vec<_> = text.split(['-', '_']).flat_map(runs).collect();
+    runs.len() >= 5 && readable(&runs) <= 9 && text.contains(|it: char| it.is_ascii_uppercase())
+}
+
+/// How many characters are those of words and of long numbers.
+fn readable(runs: &[&str]) -> usize {
+    runs.iter().filter(|run| is_word(run) || is_number(run) && run.len() >= 4).map(|run| run.len()).sum()
+}
+
+/// As esbuild writes.
+pub(super) fn is_base32(text: &str) -> bool {
+    text.bytes().all(|byte| matches!(byte, b'A'..=b'Z' | b'2'..=b'7'))
+}
+
+fn is_number(run: &str) -> bool {
+    run.starts_with(|it: char| it.is_ascii_digit())
 }
 
 /// Splits letters and digits as a reader would: `myXMLFile2` into `my`, `XML`, `File` and `2`.
@@ -108,7 +134,7 @@ fn is_word(run: &str) -> bool {
 }
 
 /// A year and a month, with the century or without it and with a day.
-fn starts_with_date(text: &str) -> bool {
+pub(super) fn starts_with_date(text: &str) -> bool {
     let pair = |at: usize| text.get(at..at + 2).and_then(|digits| digits.parse::<u8>().ok());
     matches!(
         (pair(0), pair(2), pair(4)),

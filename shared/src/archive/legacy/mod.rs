@@ -73,6 +73,8 @@ pub(super) fn translate(image: Image, records: Range<usize>) -> Result<Archive, 
         index: None,
         trees,
         // They are redirects like any other here.
+        redirect_headers: Span::default(),
+        latest_date: 0,
         slash_redirects: false,
         routing: Default::default(),
         digest: None,

@@ -50,3 +50,48 @@ fn a_name_whose_content_changes_is_not_immutable_again() {
     pack(&site, &[]);
     assert_eq!(serve(&site).get(&bundle_path(1)).status, 404);
 }
+
+#[test]
+fn a_name_is_immutable_only_on_evidence() {
+    let plain =
+        ["/_next/static/chunks/searchIndex.json", "/_astro/overview.css", "/assets/polyfill-IE11only.js"];
+    // The start of the MD5 of "x".
+    let (lone, digest) = ("/_nuxt/BxK3j_9a.js", "/data/9dd4e461268c.json");
+    let site = Site::with(plain.iter().chain([&lone, &digest]).map(|path| (&path[1..], "x")));
+    site.write("data/en.12345678.js", "one");
+    let immutable = |paths: &[&str]| {
+        pack_at(&site, 1_000_000_000);
+        let server = serve(&site);
+        paths.iter().filter(|path| policy(&server, path).as_deref() == IMMUTABLE).count()
+    };
+    assert_eq!(immutable(&[&plain[..], &[lone, "/data/en.12345678.js"]].concat()), 0);
+    site.write("_nuxt/Cq8ZtR2m.js", "a sibling");
+    fs::remove_file(site.path("sources/data/en.12345678.js")).unwrap();
+    site.write("data/en.87654321.js", "two");
+    assert_eq!(immutable(&[lone, digest, "/data/en.87654321.js"]), 3);
+}
+
+#[test]
+fn every_generated_redirect_has_the_policy() {
+    let site = Site::with([("about/index.html", "about"), ("a.html", "a")]);
+    pack(&site, &[]);
+    let server = serve(&site);
+    assert_eq!(["/about", "/a/"].map(|path| policy(&server, path).unwrap()), ["no-cache"; 2]);
+    pack(&site, &["--platform", "netlify"]);
+    assert_eq!(policy(&serve(&site), "/A").unwrap(), "public, max-age=0, must-revalidate");
+}
+
+#[test]
+fn on_a_platform_the_policy_holds_if_it_is_asked_for() {
+    let site = released([], &[]);
+    build(&site, 1);
+    let said = pack(&site, &["--platform", "netlify"]);
+    assert!(
+        said.contains("--cache-policy auto would save a visitor the check of 1 fingerprinted file"),
+        "{said}"
+    );
+    build(&site, 2);
+    assert!(!pack(&site, &["--platform", "netlify", "--cache-policy", "auto"]).contains("would save"));
+    assert_eq!(policy(&serve(&site), &bundle_path(2)).as_deref(), IMMUTABLE);
+    assert!(inspect(&site, &["--list"]).contains("dcz="));
+}

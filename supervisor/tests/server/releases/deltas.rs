@@ -29,7 +29,7 @@ pub fn decode(response: &Response, dictionary: &[u8]) -> String {
 }
 
 /// A page that is mostly its `theme`.
-fn page(theme: u64, number: u64) -> String {
+pub fn page(theme: u64, number: u64) -> String {
     format!("<html>{}<p>{}</p>{}", words(theme, 300), words(1_000 + number, 40), words(theme + 100, 300))
 }
 
@@ -186,4 +186,34 @@ fn inspect_shows_deltas_and_what_is_kept() {
     let list = inspect(&site, &["--list", "--json"]);
     assert!(list.contains(&format!("\"dictionary\":\"{:x}\"", Sha256::digest(bundle(1)))), "{list}");
     assert!(inspect(&site, &["--diff", &site.path("first.cdb")]).contains("app-3f9a8b01.js (kept"));
+}
+
+#[test]
+fn files_that_share_a_pattern_get_no_deltas_since_a_browser_offers_only_one() {
+    let site = released([], &[]);
+    for release in [1, 2] {
+        let _ = fs::remove_dir_all(site.path("sources/_nuxt"));
+        for chunk in 0..3 {
+            site.write(format!("_nuxt/BxK{chunk}j_{release}a.js"), bundle(10 * release + chunk));
+        }
+        pack(&site, &[]);
+    }
+    let list = inspect(&site, &["--list", "--json"]);
+    assert!(list.contains("kept") && !list.contains("dcz") && !list.contains("Use-As-Dictionary"), "{list}");
+}
+
+#[test]
+fn a_page_whose_policy_forbids_the_dictionary_is_not_pointed_to_it() {
+    let site = Site::with([("_headers", "/2\n  Content-Security-Policy: default-src 'none'")]);
+    write_pages(&site, 1);
+    site.write(
+        "3.html",
+        page(1, 3) + "<meta http-equiv=content-security-policy content=\"connect-src 'none'\">",
+    );
+    pack(&site, &[]);
+    let server = serve(&site);
+    assert_eq!(
+        ["/1", "/2", "/3"].map(|path| server.get(path).header("link").is_some()),
+        [true, false, false]
+    );
 }

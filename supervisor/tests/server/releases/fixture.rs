@@ -7,7 +7,7 @@ use super::*;
 /// that the schema adds. Archives in use must be served for ever, so never remake it.
 const FIXTURE: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures/kawipiko-2026b.cdb");
 
-fn fixture() -> Site {
+pub fn fixture() -> Site {
     let site = Site::with([("index.html", "a later release")]);
     fs::copy(FIXTURE, site.archive()).unwrap();
     site
@@ -37,7 +37,8 @@ fn it_is_still_served() {
 fn it_is_still_taken_for_the_previous_release() {
     let site = fixture();
     site.write("assets/edited-3f9a8b7c.js", "edited");
-    assert!(!pack(&site, &[]).contains("warning"));
+    // That is when it was packed.
+    assert!(!pack_at(&site, 1_500_000_000).contains("warning"));
     let list = inspect(&site, &["--list"]);
     assert!(list.contains("kept=1\n") && list.contains("kept=2\n"), "{list}");
     assert_eq!(serve(&site).get("/assets/edited-3f9a8b7c.js").header("cache-control"), Some("no-cache"));

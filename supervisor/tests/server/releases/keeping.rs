@@ -56,24 +56,132 @@ fn a_rule_or_an_exclusion_withdraws_a_kept_file() {
 }
 
 #[test]
-fn a_damaged_previous_archive_gets_a_warning_and_the_pack_goes_on() {
+fn a_previous_archive_that_is_none_gets_a_warning_and_the_pack_goes_on() {
     let site = released([1], &[]);
-    let sound = fs::read(site.archive()).unwrap();
-    let flipped = |text: &[u8]| {
-        let mut bytes = sound.clone();
-        bytes[sound.windows(text.len()).position(|window| window == text).unwrap()] ^= 1;
-        bytes
-    };
     build(&site, 2);
-    for damaged in
-        [b"no archive".to_vec(), sound[..sound.len() / 2].to_vec(), flipped(b"release"), flipped(b"GMT")]
-    {
-        fs::write(site.archive(), damaged).unwrap();
-        let said = pack(&site, &[]);
-        assert!(said.contains("warning") && said.contains("without a previous release"), "{said}");
-        assert_eq!(reachable(&site), [2]);
-    }
+    fs::write(site.archive(), "no archive").unwrap();
+    let said = pack(&site, &[]);
+    assert!(said.contains("warning") && said.contains("without a previous release"), "{said}");
+    assert_eq!(reachable(&site), [2]);
     assert!(pack(&site, &["--previous", &site.path("missing.cdb")]).contains("missing.cdb: No such file"));
+}
+
+#[test]
+fn a_flipped_bit_in_the_previous_archive_costs_one_file_at_most() {
+    let site = released([], &[]);
+    let text = |release: u32| words(release.into(), 200);
+    let deploy = |release| {
+        let _ = fs::remove_dir_all(site.path("sources/assets"));
+        site.write(&bundle_path(release)[1..], text(release));
+        pack_at(&site, 1_000_000_000)
+    };
+    (1..=3).for_each(|release| drop(deploy(release)));
+    let (sound, mut random) = (fs::read(site.archive()).unwrap(), fastrand::Rng::with_seed(7));
+    for _ in 0..60 {
+        let (mut bytes, at) = (sound.clone(), random.usize(..sound.len()));
+        bytes[at] ^= 1 << random.u8(..8);
+        fs::write(site.archive(), bytes).unwrap();
+        let said = deploy(4);
+        let list = inspect(&site, &["--list"]);
+        let kept: Vec<_> = (1..=3).filter(|&release| list.contains(&bundle_path(release))).collect();
+        assert!(kept.len() == 3 || kept.len() == 2 && said.contains("warning"), "byte {at}: {said}");
+        assert!(kept.iter().all(|&it| inspect(&site, &["--cat", &bundle_path(it)]) == text(it)), "byte {at}");
+    }
+}
+
+#[test]
+fn only_what_a_page_loads_is_kept_and_a_doubtful_name_is_not_immutable() {
+    let loaded =
+        ["/fragment/de_4be19a7.pf_fragment", "/builds/meta/550e8400-e29b-41d4-a716-44665544f00d.json"];
+    let others = ["/main-Cz81kQp4.js.map", "/report-5d41402abc4b2a76b9719d911017c592.pdf", "/a.3f9a8b7c.txt"];
+    let site = Site::with(loaded.iter().chain(&others).map(|path| (&path[1..], path)));
+    pack_at(&site, 1_000_000_000);
+    fs::remove_dir_all(site.sources()).unwrap();
+    site.write("index.html", "another site");
+    let (said, server) = (pack(&site, &[]), serve(&site));
+    for path in loaded {
+        assert_eq!(
+            (server.get(path).text(), server.get(path).header("cache-control")),
+            (path, Some("no-cache"))
+        );
+        assert!(
+            said.lines().any(|line| line.contains("without a successor") && line.contains(path)),
+            "{said}"
+        );
+    }
+    assert_eq!(others.map(|path| server.get(path).status), [404; 3]);
+}
+
+#[test]
+fn what_left_over_thirty_days_ago_is_dropped() {
+    let site = released([], &[]);
+    for (release, day, expected) in
+        [(1, 0, &[1][..]), (2, 100, &[1, 2]), (3, 129, &[1, 2, 3]), (3, 131, &[2, 3])]
+    {
+        build(&site, release);
+        pack_at(&site, 1_000_000_000 + day * 86_400);
+        assert_eq!(reachable(&site), expected, "day {day}");
+    }
+}
+
+#[test]
+fn a_kept_file_yields_to_410_and_to_a_forced_rule_but_to_no_fallback() {
+    for flags in [&[][..], &["--platform", "netlify"]] {
+        for (status, expected) in [("410", 410), ("404!", 404), ("404", 200), ("200", 200)] {
+            let site = released([1, 2], flags);
+            site.write("_redirects", format!("/assets/* /about.txt {status}"));
+            pack(&site, flags);
+            let response = serve(&site).get(&bundle_path(1));
+            assert_eq!(
+                (response.status, response.body == bundle(1)),
+                (expected, expected == 200),
+                "{status}"
+            );
+        }
+    }
+}
+
+#[test]
+fn headers_have_the_last_word_on_what_is_kept() {
+    let site = released([1], &[]);
+    site.write("lib/v1.js", "a library");
+    site.write(
+        "_headers",
+        "/lib/*\n  Cache-Control: max-age=99999, immutable\n/assets/*\n  Cache-Control: no-cache",
+    );
+    pack(&site, &[]);
+    fs::remove_dir_all(site.path("sources/lib")).unwrap();
+    build(&site, 2);
+    pack(&site, &[]);
+    assert_eq!((reachable(&site), serve(&site).get("/lib/v1.js").text()), (vec![2], "a library"));
+}
+
+#[test]
+fn packs_to_one_archive_take_turns() {
+    let (first, others) = (released([], &[]), [1, 2, 3].map(|release| (release, released([], &[]))));
+    let start = |(release, site): &(u32, Site)| {
+        build(site, *release);
+        let mut command = all_in_one();
+        command.env("XDG_CACHE_HOME", site.path("cache")).env("SOURCE_DATE_EPOCH", "1000000000");
+        command
+            .args(["pack", &site.sources(), &first.archive()])
+            .stderr(std::process::Stdio::null())
+            .spawn()
+            .unwrap()
+    };
+    assert!(others.each_ref().map(start).iter_mut().all(|pack| pack.wait().unwrap().success()));
+    assert_eq!(reachable(&first), [1, 2, 3]);
+}
+
+#[test]
+fn a_deleted_page_counts_once_on_every_platform() {
+    for flags in [&[][..], &["--platform", "netlify"], &["--platform", "cloudflare"]] {
+        let site = Site::with(["index.html", "a.html", "b/index.html"].map(|name| (name, name)));
+        pack(&site, flags);
+        fs::remove_file(site.path("sources/a.html")).unwrap();
+        fs::remove_dir_all(site.path("sources/b")).unwrap();
+        assert!(pack(&site, flags).contains("0 changed, 2 removed"), "{flags:?}");
+    }
 }
 
 #[test]

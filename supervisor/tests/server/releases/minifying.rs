@@ -16,8 +16,10 @@ fn files_shrink_unless_they_are_broken_or_pinned_by_a_hash() {
         "/*\n  Content-Security-Policy: script-src 'sha256-{}'",
         BASE64_STANDARD.encode(Sha256::digest(inline))
     );
+    let listed = format!(r#"{{"/listed.js": "{:x}"}}"#, Sha256::digest("listed( 1 )"));
+    let large = "f( 1 )\n".repeat(100_000);
     let files = [
-        ("a.html", "<p>  text <!-- a note -->  </p>", Some("<p> text </p>")),
+        ("a.html", "<p>  text <!-- a note -->  </p>", Some("<p>  text   </p>")),
         ("a.css", "a { color: red } /* note */", Some("a{color:red}")),
         ("a.js", "f( 1 ) // note", Some("f(1)")),
         ("broken.js", "f( 1 // note", None),
@@ -25,6 +27,9 @@ fn files_shrink_unless_they_are_broken_or_pinned_by_a_hash() {
         ("pinned.js", pinned, None),
         ("loader.html", &integrity, None),
         ("policed.html", &format!("<p>  <script>{inline}</script>"), None),
+        ("listed.js", "listed( 1 )", None),
+        ("ngsw.json", &listed, None),
+        ("large.js", &large, None),
         ("a.txt", "a  b", None),
     ];
     let site = Site::with(files.map(|(name, content, _)| (name, content)));

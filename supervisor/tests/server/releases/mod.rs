@@ -1,16 +1,21 @@
 //! `kawipiko pack`, one release after another.
 
 mod caching;
+mod conventions;
 mod dates;
 mod deltas;
+mod effort;
 mod fixture;
 mod keeping;
 mod large;
 #[cfg(feature = "minify")]
 mod minifying;
+mod model;
+mod privacy;
 
 use std::fs;
 use std::process::Command;
+use std::time::UNIX_EPOCH;
 
 use crate::harness::*;
 
@@ -22,6 +27,12 @@ fn pack_command(site: &Site) -> Command {
     command.env("XDG_CACHE_HOME", site.path("cache")).env_remove("SOURCE_DATE_EPOCH");
     command.args(["pack", &site.sources(), &site.archive(), "--compress-level", "4"]);
     command
+}
+
+/// Packs as if at so many seconds since 1970.
+#[track_caller]
+fn pack_at(site: &Site, seconds: u64) -> String {
+    finish(pack_command(site).env("SOURCE_DATE_EPOCH", seconds.to_string())).succeeds().stderr
 }
 
 /// Gives what the pack said.
@@ -75,7 +86,9 @@ fn released(releases: impl IntoIterator<Item = u32>, flags: &[&str]) -> Site {
     let site = Site::with([("about.txt", "about")]);
     for release in releases {
         build(&site, release);
-        pack(&site, flags);
+        // Two packs by the clock would be a second apart.
+        let minute_ago = UNIX_EPOCH.elapsed().unwrap().as_secs() - 60;
+        finish(pack_command(&site).args(flags).env("SOURCE_DATE_EPOCH", minute_ago.to_string())).succeeds();
     }
     site
 }
