@@ -79,7 +79,9 @@ impl Headers {
             self.iter().filter(|it| !(self.is_dated && it.0 == "Last-Modified")).map(line).collect();
         // A stored block has them in another order.
         lines.sort_unstable();
-        let digest = Sha256::new_with_prefix([self.suppressed]).chain_update(lines.concat()).finalize();
+        let digest = Sha256::new_with_prefix([self.suppressed, self.etag.into()])
+            .chain_update(lines.concat())
+            .finalize();
         std::array::from_fn(|at| b"0123456789abcdef"[usize::from(digest[at] & 15)])
     }
 

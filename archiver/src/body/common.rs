@@ -3,7 +3,8 @@
 //! Pages are compared by *shingles*: from the start of each word to the first end of a word that is [`SHINGLE`] bytes
 //! on. A dictionary holds only runs in which every shingle is common, so it tells nothing of any one page.
 
-use foldhash::HashMap;
+use foldhash::{HashMap, HashSet};
+use rayon::prelude::*;
 
 /// A shorter match saves next to nothing.
 const SHINGLE: usize = 24;
@@ -32,7 +33,7 @@ impl<'a> CommonText<'a> {
 
     /// Up to `size` bytes of what at least `least` pages have. The commonest comes last, where it is cheapest to refer to.
     pub fn dictionary(&self, least: usize, size: usize) -> Vec<u8> {
-        let (mut taken, mut runs) = (foldhash::HashSet::default(), Vec::new());
+        let (mut taken, mut runs) = (HashSet::default(), Vec::new());
         for page in self.pages {
             let rate = |(start, end)| {
                 let count = self.count(&page[start..end]);
@@ -52,17 +53,27 @@ impl<'a> CommonText<'a> {
         runs.into_iter().rev().flat_map(|run| [&[SEPARATOR], run]).flatten().copied().collect()
     }
 
-    /// Whether at least `least` pages still have each part of a `dictionary`, and it has nothing else.
-    pub fn covers(&self, dictionary: &[u8], least: usize) -> bool {
-        dictionary.split(|&byte| byte == SEPARATOR).all(|run| {
-            shingles(run).all(|(start, end)| self.count(&run[start..end]) >= least)
-                && shingles(run).last().map_or(0, |(_, end)| end) == run.len()
-        })
-    }
-
     fn count(&self, shingle: &[u8]) -> usize {
         self.counts.get(shingle).map_or(0, |&(count, _)| count.into())
     }
+}
+
+/// Whether at least `least` of `pages` still have each part of a `dictionary`, and it has nothing else.
+///
+/// Every pack asks this, so it counts only the shingles of the dictionary.
+pub(crate) fn is_common(dictionary: &[u8], pages: &[Vec<u8>], least: usize) -> bool {
+    let runs = || dictionary.split(|&byte| byte == SEPARATOR);
+    let wanted: HashSet<_> =
+        runs().flat_map(|run| shingles(run).map(|(start, end)| &run[start..end])).collect();
+    let find = |page: &Vec<u8>| -> HashSet<_> {
+        shingles(page).filter_map(|(start, end)| wanted.get(&page[start..end]).copied()).collect()
+    };
+    let mut counts = HashMap::<_, usize>::default();
+    for shingle in pages.par_iter().map(find).collect::<Vec<_>>().into_iter().flatten() {
+        *counts.entry(shingle).or_default() += 1;
+    }
+    runs().all(|run| shingles(run).last().map_or(0, |(_, end)| end) == run.len())
+        && counts.values().filter(|&&count| count >= least).count() == wanted.len()
 }
 
 /// Where each starts and ends.
@@ -95,10 +106,7 @@ mod tests {
             let text = String::from_utf8(dictionary.clone()).unwrap();
             assert!(text.contains(&head) && text.contains(&foot));
             assert!(own.iter().flat_map(|own| own.split_whitespace()).all(|word| !text.contains(word)));
-            assert!(
-                CommonText::new(&before).covers(&dictionary, 3)
-                    && !CommonText::new(&after).covers(&dictionary, 3)
-            );
+            assert!(is_common(&dictionary, &before, 3) && !is_common(&dictionary, &after, 3));
         }
     }
 }

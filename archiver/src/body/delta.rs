@@ -14,8 +14,8 @@ use super::effort::Strength;
 /// The strongest level whose window stays within the 8 MiB that every client must allow.
 const BEST_LEVEL: i32 = 19;
 
-/// Six times as fast, for a twentieth more bytes.
-const QUICK_LEVEL: i32 = 12;
+/// Over twice as fast, for a hundredth more bytes. Level 12 takes a twentieth more.
+const QUICK_LEVEL: i32 = 15;
 
 /// Neither a dictionary nor a body that is compressed with one is larger, so that both fit in memory.
 pub(crate) const MAX_SIZE: u64 = MAX_IN_MEMORY;

@@ -11,6 +11,7 @@
 //! Numbers are 64 bits, big-endian. No `b` record is ever replaced.
 
 mod check;
+mod database;
 mod store;
 #[cfg(test)]
 mod tests;
@@ -27,7 +28,8 @@ use shared::archive::Digest;
 use shared::cli::Error;
 use shared::log::warn;
 
-use self::store::{Existing, Records, Store};
+use self::database::{Existing, Records};
+use self::store::Store;
 
 use crate::body::content::{Content, Spool};
 use crate::diagnostics::Diagnostics;

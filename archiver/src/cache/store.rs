@@ -1,35 +1,16 @@
-//! One cache file: checksummed records in LMDB, shared between threads and between processes.
-//!
-//! LMDB's own locking needs a second file, and tells processes apart by their ids, which containers
-//! repeat. So it is turned off, and every transaction runs under a `flock` of the cache itself.
+//! A cache file that threads and processes share. Its failures become warnings, and it is kept from growing for ever.
 
 use std::fmt::Display;
-use std::fs::{self, File};
-use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Mutex, PoisonError, RwLock};
 
-use lmdb::{Cursor, Database, Environment, EnvironmentFlags, RoTransaction, Transaction, WriteFlags};
 use shared::cli::Error;
-use zlib_rs::crc32::crc32;
 
 use super::check;
+use super::database::{Existing, Open, Outcome, Records, replace, salvage, seal};
 use super::trim::{self, Recent};
 use crate::diagnostics::Diagnostics;
-use crate::os::{Lock, Readers};
-use crate::sources::stamp::FileId;
-
-/// The record that marks a file as ours. A change to any record's layout needs a new value.
-const FORMAT: (&[u8], &[u8]) = (b"format", b"kawipiko-cache-1");
-
-/// Records are committed once they add up to this, so an interrupted run keeps most of its work.
-const BATCH: usize = 4 << 20;
-
-/// The mapping grows in multiples of this, which every page size divides.
-const MAP_STEP: usize = 1 << 20;
-
-type Outcome<T> = Result<T, Box<dyn std::error::Error>>;
 
 /// Dropping it commits what is pending.
 pub(super) struct Store {
@@ -39,33 +20,6 @@ pub(super) struct Store {
     open: RwLock<Option<Open>>,
     /// The [identities](trim::identity) of the records that this pack needs.
     used: Mutex<Vec<u64>>,
-}
-
-/// The records as one transaction sees them.
-pub(super) struct Records<'a> {
-    transaction: RoTransaction<'a>,
-    database: Database,
-    is_damaged: &'a AtomicBool,
-}
-
-/// What to do with a record that has the same key.
-#[derive(Clone, Copy)]
-pub(super) enum Existing {
-    Keep,
-    /// Only for values that fit in a leaf page: [`check`] does not vouch for the pages of larger ones.
-    Replace,
-}
-
-struct Open {
-    file: File,
-    readers: Readers,
-    environment: Environment,
-    database: Database,
-    pending: Vec<(Vec<u8>, Vec<u8>, Existing)>,
-    pending_bytes: usize,
-    has_grown: bool,
-    /// Whether a record has had the wrong checksum. It reads as absent.
-    is_damaged: AtomicBool,
 }
 
 impl Store {
@@ -106,38 +60,20 @@ impl Store {
     /// Writes the file anew if it has damaged records, or far more than recent packs have used.
     pub fn finish(&self, sources: &Path) {
         let mut used = std::mem::take(&mut *self.used.lock().unwrap_or_else(PoisonError::into_inner));
-        let is_due = self.attempt(|open| Ok(open.has_grown || open.is_damaged.load(Relaxed)));
-        let Some(recent) = is_due
-            .filter(|&it| it)
-            .and_then(|_| self.read(|it| Some(Recent::decode(it.get(trim::KEY).unwrap_or_default()))))
-        else {
-            return;
-        };
         used.sort_unstable();
         let is_used = |key: &[u8]| used.binary_search(&trim::identity(key)).is_ok();
         self.attempt(|open| {
-            let mut recent = recent;
-            open.commit()?;
-            let measure = || {
-                let mut bytes = 0;
-                open.each(|key, sealed| {
-                    Ok(bytes += u64::from(is_used(key)) * (key.len() + sealed.len()) as u64)
-                })?;
-                Outcome::Ok(bytes)
-            };
-            let is_outgrown = recent.add(sources, open.file.metadata()?.len(), measure)?;
-            open.pending.push((trim::KEY.into(), seal(trim::KEY, &recent.encode()), Existing::Replace));
-            open.commit()?;
+            let is_outgrown = open.has_grown && is_outgrown(open, sources, is_used)?;
             let is_damaged = open.is_damaged.load(Relaxed);
             if is_damaged {
                 warn_of_damage(&self.path, &self.diagnostics);
             }
             if is_outgrown || is_damaged {
-                // The old file still does its job, as where its folder cannot be written.
                 let keeps = |key: &[u8]| !is_outgrown || key == trim::KEY || is_used(key);
                 let copy = |new: &mut Open| {
                     open.each(|key, it| if keeps(key) { new.adopt(key, it) } else { Ok(()) })
                 };
+                // If this fails, as where the folder cannot be written, the old file still does its job.
                 let _ = replace(&self.path, &open.file, copy);
             }
             Ok(())
@@ -157,186 +93,29 @@ impl Store {
 
 impl Drop for Store {
     fn drop(&mut self) {
-        self.attempt(|open| if open.pending.is_empty() { Ok(()) } else { open.commit() });
+        self.attempt(Open::commit);
     }
 }
 
-impl Records<'_> {
-    pub fn get(&self, key: &[u8]) -> Option<&[u8]> {
-        let value = match self.transaction.get(self.database, &key) {
-            Err(lmdb::Error::NotFound) => return None,
-            Err(_) => None,
-            Ok(sealed) => unseal(key, sealed),
-        };
-        if value.is_none() {
-            self.is_damaged.store(true, Relaxed);
-        }
-        value
-    }
-}
-
-impl Open {
-    fn new(path: &Path) -> Outcome<Self> {
-        if path.metadata().is_ok_and(|metadata| !metadata.is_file()) {
-            return Err("not a regular file".into());
-        }
-        let file = File::options().read(true).write(true).create(true).truncate(false).open(path)?;
-        let lock = Lock::exclusive(&file)?;
-        if FileId::of(&file.metadata()?) != FileId::of(&path.metadata()?) {
-            // Another pack has just written it anew.
-            drop(lock);
-            return Self::new(path);
-        }
-        if file.metadata()?.len() > 0 {
-            lock.with_mapping(|bytes| check::check(bytes, FORMAT))??;
-        }
-        let mut flags = EnvironmentFlags::NO_SUB_DIR | EnvironmentFlags::NO_LOCK;
-        // A crash may then lose the last batch, but cannot damage the file.
-        flags |= EnvironmentFlags::NO_META_SYNC;
-        // On OpenBSD, a mapping does not see what `write` has written.
-        flags.set(EnvironmentFlags::WRITE_MAP, cfg!(target_os = "openbsd"));
-        let environment = Environment::new()
-            .set_flags(flags)
-            .set_map_size(map_size(&file)?)
-            .open_with_permissions(path, 0o666)?;
-        let database = environment.open_db(None)?;
-        if environment.stat()?.entries() == 0 {
-            let mut transaction = environment.begin_rw_txn()?;
-            transaction.put(database, &FORMAT.0, &FORMAT.1, WriteFlags::empty())?;
-            transaction.commit()?;
-        }
-        drop(lock);
-        Ok(Self {
-            file,
-            readers: Readers::default(),
-            environment,
-            database,
-            pending: Vec::new(),
-            pending_bytes: 0,
-            has_grown: false,
-            is_damaged: AtomicBool::new(false),
-        })
-    }
-
-    fn read<T>(&self, look: impl FnOnce(&Records) -> T, remap: bool) -> Outcome<T> {
-        self.readers.with_lock(&self.file, || {
-            if remap {
-                self.environment.set_map_size(map_size(&self.file)?)?;
-            }
-            let transaction = self.environment.begin_ro_txn()?;
-            Ok(look(&Records { transaction, database: self.database, is_damaged: &self.is_damaged }))
-        })?
-    }
-
-    /// Visits each key with its sealed value. No other thread may be using the file.
-    fn each(&self, mut visit: impl FnMut(&[u8], &[u8]) -> Outcome<()>) -> Outcome<()> {
-        let visit_all = |records: &Records| {
-            let mut cursor = records.transaction.open_ro_cursor(self.database)?;
-            cursor
-                .iter()
-                .try_for_each(|record| record.map_err(Into::into).and_then(|(key, it)| visit(key, it)))
-        };
-        self.read(visit_all, true)?
-    }
-
-    /// Adds a record from another file, if it is sound.
-    fn adopt(&mut self, key: &[u8], sealed: &[u8]) -> Outcome<()> {
-        unseal(key, sealed).map_or(Ok(()), |_| self.push(key.into(), sealed.into(), Existing::Keep))
-    }
-
-    fn push(&mut self, key: Vec<u8>, sealed: Vec<u8>, existing: Existing) -> Outcome<()> {
-        self.has_grown = true;
-        self.pending_bytes += key.len() + sealed.len();
-        self.pending.push((key, sealed, existing));
-        if self.pending_bytes >= BATCH { self.commit() } else { Ok(()) }
-    }
-
-    fn commit(&mut self) -> Outcome<()> {
-        let _lock = Lock::exclusive(&self.file)?;
-        loop {
-            match self.write_pending() {
-                Err(lmdb::Error::MapFull | lmdb::Error::MapResized) => {
-                    let size = self.environment.info()?.map_size().max(map_size(&self.file)?);
-                    self.environment
-                        .set_map_size(size.saturating_add(size / 2).next_multiple_of(MAP_STEP))?;
-                }
-                // LMDB says this of a write that falls short.
-                Err(lmdb::Error::Other(libc::EIO | libc::ENOSPC)) if is_full(&self.file) => {
-                    return Err("its disk is full".into());
-                }
-                outcome => break outcome?,
-            }
-        }
-        self.pending.clear();
-        self.pending_bytes = 0;
-        Ok(())
-    }
-
-    fn write_pending(&self) -> lmdb::Result<()> {
-        let mut transaction = self.environment.begin_rw_txn()?;
-        for (key, value, existing) in &self.pending {
-            let flags = match existing {
-                Existing::Keep => WriteFlags::NO_OVERWRITE,
-                Existing::Replace => WriteFlags::empty(),
-            };
-            match transaction.put(self.database, key, value, flags) {
-                Ok(()) | Err(lmdb::Error::KeyExist) => {}
-                Err(error) => return Err(error),
-            }
-        }
-        transaction.commit()
-    }
-}
-
-/// Puts a file that `fill` makes in the place of the `old` one at `path`. Packs that have that open go on with it.
-fn replace(path: &Path, old: &File, fill: impl FnOnce(&mut Open) -> Outcome<()>) -> Outcome<()> {
-    let path = path.canonicalize()?;
-    let temporary = tempfile::Builder::new().prefix(".kawipiko-").tempfile_in(path.with_file_name(""))?;
-    let mut new = Open::new(temporary.path())?;
-    fill(&mut new)?;
-    new.commit()?;
-    let (_lock, old) = (Lock::exclusive(old)?, old.metadata()?);
-    std::os::unix::fs::fchown(&new.file, Some(old.uid()), Some(old.gid()))?;
-    new.file.set_permissions(old.permissions())?;
-    if FileId::of(&old) == FileId::of(&fs::metadata(&path)?) {
-        temporary.persist(&path)?;
-    }
-    Ok(())
-}
-
-/// Replaces a file whose structure is damaged by one with the records that can still be found in it.
-fn salvage(path: &Path) -> Outcome<()> {
-    let old = File::open(path)?;
-    replace(path, &old, |new| {
-        Lock::exclusive(&old)?
-            .with_mapping(|it| check::salvage(it).try_for_each(|(key, it)| new.adopt(key, it)))??;
-        if new.has_grown { Ok(()) } else { Err(check::Defect::Foreign.into()) }
-    })
+/// Notes this pack of `sources` among the recent ones, and commits.
+fn is_outgrown(open: &mut Open, sources: &Path, is_used: impl Fn(&[u8]) -> bool) -> Outcome<bool> {
+    open.commit()?;
+    let mut recent = open.read(|records| Recent::decode(records.get(trim::KEY).unwrap_or_default()), true)?;
+    let measure = || {
+        let mut bytes = 0;
+        open.each(|key, sealed| {
+            bytes += if is_used(key) { key.len() + sealed.len() } else { 0 };
+            Ok(())
+        })?;
+        Outcome::Ok(bytes as u64)
+    };
+    let is_outgrown = recent.add(sources, open.file.metadata()?.len(), measure)?;
+    open.push(trim::KEY.into(), seal(trim::KEY, &recent.encode()), Existing::Replace)?;
+    open.commit().map(|()| is_outgrown)
 }
 
 fn warn_of_damage(path: &Path, diagnostics: &Diagnostics) {
     diagnostics.warn(format_args!("{}: the cache is damaged; keeping what is sound in it", path.display()));
-}
-
-/// Never less than the file: with a writable mapping, LMDB sets the file's length to this.
-fn map_size(file: &File) -> Outcome<usize> {
-    Ok(usize::try_from(file.metadata()?.len())?.max(1).next_multiple_of(MAP_STEP))
-}
-
-fn is_full(file: &File) -> bool {
-    rustix::fs::fstatvfs(file).is_ok_and(|disk| disk.f_bavail.saturating_mul(disk.f_frsize) < MAP_STEP as u64)
-}
-
-fn seal(key: &[u8], value: &[u8]) -> Vec<u8> {
-    [value, &checksum(key, value)].concat()
-}
-
-fn unseal<'a>(key: &[u8], sealed: &'a [u8]) -> Option<&'a [u8]> {
-    sealed.split_last_chunk().filter(|(value, sum)| **sum == checksum(key, value)).map(|(value, _)| value)
-}
-
-fn checksum(key: &[u8], value: &[u8]) -> [u8; 4] {
-    crc32(crc32(0, key), value).to_be_bytes()
 }
 
 fn give_up(path: &Path, cause: &dyn Display, diagnostics: &Diagnostics) {

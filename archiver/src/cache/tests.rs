@@ -108,7 +108,7 @@ fn no_damage_crashes_lmdb_or_gives_a_wrong_value() {
     let expected = read_all(&Store::open(&path, &Diagnostics::default()).unwrap());
     // On OpenBSD the file is as long as its mapping, and damage to the unused end would prove nothing.
     let used_pages = sound.iter().rposition(|&byte| byte != 0).unwrap() / 4096 + 1;
-    let (mut random, mut survived) = (fastrand::Rng::with_seed(9), 0);
+    let mut random = fastrand::Rng::with_seed(9);
     shared::log::set_level(shared::log::Level::Error);
     for _ in 0..300 {
         let mut damaged = sound.clone();
@@ -116,11 +116,7 @@ fn no_damage_crashes_lmdb_or_gives_a_wrong_value() {
         let within = if random.bool() { random.usize(..160) } else { random.usize(..4096) };
         damaged[random.usize(..used_pages) * 4096 + within] ^= 1 << random.u8(..8);
         fs::remove_file(&path).and_then(|()| fs::write(&path, &damaged)).unwrap();
-        let Some(store) = Store::open(&path, &Diagnostics::default()) else {
-            assert!(fs::read(&path).unwrap() == damaged);
-            continue;
-        };
-        survived += 1;
+        let store = Store::open(&path, &Diagnostics::default()).unwrap();
         for (found, expected) in read_all(&store).iter().zip(&expected) {
             // A damaged transaction number brings back the state before, in which a replaced value was another.
             let is_intact = |value: &Vec<u8>| value.iter().all(|byte| Some(byte) == value.first());
@@ -132,7 +128,6 @@ fn no_damage_crashes_lmdb_or_gives_a_wrong_value() {
         }
         keys().take(100).for_each(|key| store.put([b"f", &key[1..]].concat(), &[0; 60], Existing::Replace));
     }
-    assert!((50..290).contains(&survived), "{survived}");
 }
 
 /// LMDB's files depend on the word size and the byte order.

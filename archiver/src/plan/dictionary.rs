@@ -11,7 +11,7 @@ use zlib_rs::crc32::crc32;
 
 use super::files::Files;
 use super::headers::HeaderPolicy;
-use crate::body::common::CommonText;
+use crate::body::common::{CommonText, is_common};
 use crate::body::content::Content;
 use crate::body::delta::{self, Dictionary};
 use crate::body::digests;
@@ -25,7 +25,7 @@ use crate::sources::walk::Source;
 const SIZES: [usize; 3] = [16 << 10, 64 << 10, 256 << 10];
 
 /// Text is common if one page in so many has it, and never if fewer than [`MIN_SHARERS`] do.
-const COMMON: usize = 10;
+const COMMON: usize = 20;
 const MIN_SHARERS: usize = 4;
 
 /// Fewer pages are too few both to learn from and to judge by.
@@ -67,25 +67,25 @@ impl<'a> SiteDictionary<'a> {
         }
         let (probes, counted) = pages.split_at(PROBES.min(pages.len() / 4));
         let holdout = Holdout::new(probes, encoder)?;
-        let (common, least) = (CommonText::new(counted), (counted.len() / COMMON).max(MIN_SHARERS));
+        let least = (counted.len() / COMMON).max(MIN_SHARERS);
 
         // It may have become a little rarer, or the sample another, without every visitor having to fetch it again.
         if let Some(old) = loader.release.previous.and_then(Self::carried)
-            && common.covers(&old.dictionary.bytes, (least / 2).max(MIN_SHARERS - 1))
+            && is_common(&old.dictionary.bytes, &pages, (least / 2).max(MIN_SHARERS - 1))
             && holdout.ratio(&old.dictionary)? <= old.ratio.saturating_add(old.ratio / 4).min(1000)
         {
             return Ok(Some(old));
         }
+        let common = CommonText::new(counted);
         let mut texts: Vec<_> = SIZES.into_par_iter().map(|size| common.dictionary(least, size)).collect();
         texts.dedup();
         let tried = texts.into_par_iter().filter(|bytes| !bytes.is_empty()).map(|bytes| {
             let (content, cost) = with_ordinary_size(bytes.clone(), encoder)?;
             let dictionary = Dictionary::shared(content.digest, Cow::Owned(bytes));
             let ratio = holdout.ratio(&dictionary)?;
-            let gain = holdout.saving(ratio, VISIT.min(pages.len())).checked_sub(cost);
-            Ok(gain
-                .filter(|_| ratio <= WORST_RATIO)
-                .map(|gain| (gain, Self { dictionary, ratio, is_new: true })))
+            let pays = ratio <= WORST_RATIO && holdout.saving(ratio, VISIT.min(pages.len())) >= cost;
+            let gain = holdout.saving(ratio, pages.len()).saturating_sub(cost);
+            Ok(pays.then_some((gain, Self { dictionary, ratio, is_new: true })))
         });
         Ok(tried.collect::<Result<Vec<_>>>()?.into_iter().flatten().max_by_key(|it| it.0).map(|it| it.1))
     }

@@ -31,21 +31,35 @@ pub(crate) struct Assets(HashMap<Vec<u8>, Name>);
 #[derive(Clone, Copy)]
 pub(crate) struct HeaderRules<'a>(pub Tree<'a>, pub Routing);
 
+/// How many different tokens of one shape a folder has.
+#[derive(Clone, Copy, Default)]
+struct Siblings {
+    all: usize,
+    random: usize,
+    unmistakable: usize,
+}
+
 impl Assets {
     pub fn find(paths: impl Iterator<Item = Vec<u8>>, rules: HeaderRules) -> Self {
         let is_candidate = |path: &Vec<u8>| {
             fingerprint::token(path).is_some() || rules.verdict(path) == Some(Name::Declared)
         };
         let paths: Vec<_> = paths.filter(is_candidate).collect();
-        // For each shape in each folder, how many names have it, and how many of those look random.
-        let mut siblings: HashMap<_, (usize, usize)> = HashMap::default();
-        for token in paths.iter().filter_map(|path| fingerprint::token(path)) {
-            let (all, random) = siblings.entry(group(&token)).or_default();
-            (*all, *random) = (*all + 1, *random + usize::from(token.evidence >= Evidence::Fair));
+        let (mut siblings, mut seen) = (HashMap::<_, Siblings>::default(), HashSet::default());
+        // A script and its source map have one token between them.
+        for token in paths
+            .iter()
+            .filter_map(|path| fingerprint::token(path))
+            .filter(|it| seen.insert((group(it), it.text)))
+        {
+            let siblings = siblings.entry(group(&token)).or_default();
+            siblings.all += 1;
+            siblings.random += usize::from(token.evidence >= Evidence::Fair);
+            siblings.unmistakable += usize::from(token.is_unmistakable());
         }
         let by_name = |token: Token| {
-            let (all, random) = siblings[&group(&token)];
-            match (token.evidence, random >= 2 && 2 * random > all) {
+            let Siblings { all, random, unmistakable } = siblings[&group(&token)];
+            match (token.evidence, random >= 2 && 2 * random > all && 3 * unmistakable >= random) {
                 (Evidence::Strong, _) | (Evidence::Fair, true) => Name::Fingerprinted,
                 (Evidence::Fair | Evidence::Weak, _) => Name::Doubtful,
                 (Evidence::None, _) if token.text.bytes().all(|byte| byte.is_ascii_lowercase()) => {
@@ -86,7 +100,7 @@ impl Assets {
         let is_renamed = |token: Token| {
             // A name of nothing but its token, or one that reads as a version or a date, says too little.
             !token.family.before.ends_with(b"/")
-                && token.evidence > Evidence::None
+                && token.evidence >= if token.shape.is_hex { Evidence::Weak } else { Evidence::Fair }
                 && sizes[&token.family] == 1
                 && retired.contains(&token.family)
         };
@@ -142,7 +156,8 @@ mod tests {
         /_nuxt/{BxK3j_9a}.js /_nuxt/{Cq8ZtR2m}.js /docs/_next/static/css/{ef46db3751d8e999}.css
         /_next/static/chunks/app/(shop)/page-{3f9a8b7c1d2e4f50}.js
         /_next/static/media/{a34f9d1faa5f3315}-s.p.woff2 /_next/static/media/{26a46d62cd723877}-s.woff2
-        /_next/static/chunks/{0cz1d0mv5g_q7}.js /_next/static/chunks/{03~yq9q893hmn}.js";
+        /_next/static/chunks/{0cz1d0mv5g_q7}.js /_next/static/chunks/{459ylolfpidgg}.js
+        /chunks/{03~yq9q893hmn}.js /chunks/turbopack-{2lihmh2pdnr2x}.js";
 
     const DOUBTFUL: &str = "
         /pagefind/fragment/de_4be19a7.pf_fragment /pagefind/index/en_1234567.pf_index /app.12345678.js
@@ -196,8 +211,21 @@ mod tests {
 
     #[test]
     fn a_name_that_a_person_wrote_gains_nothing_from_the_hashes_beside_it() {
-        let own =
-            ["/a/polyfill-IE11only.js", "/a/logo-RGB300px.png", "/a/app-DarkMode.css", "/a/app-settings.js"];
+        let own = [
+            "/a/polyfill-IE11only.js",
+            "/a/logo-RGB300px.png",
+            "/a/app-DarkMode.css",
+            "/a/app-settings.js",
+            "/a/option-onSubmit.js",
+            "/a/solid-16x1-fff.png",
+            "/b/Keyboard.js",
+            "/b/Keyboard.test.js",
+            "/b/FilmPass.js",
+            "/b/SSAOPass.js",
+            "/b/TeX-AMS_HTML.js",
+            "/b/TeX-MML-AM_CHTML.js",
+            "/b/rhythm-c16c16c4.png",
+        ];
         let hashed = (0..10).map(|number| format!("/a/index-BxK3j_{number}a.js"));
         let assets = find(&hashed.chain(own.map(String::from)).collect::<Vec<_>>());
         assert!(own.iter().all(|path| assets.name(path.as_bytes()) != Name::Fingerprinted));

@@ -5,6 +5,7 @@ use std::io::ErrorKind;
 use std::path::Path;
 
 use foldhash::HashSet;
+use indexmap::IndexSet;
 use shared::archive::{self, Action, Archive, Digest, Entry, History, Residence, Span, Tier};
 use shared::cli::Error;
 use shared::headers::Block;
@@ -21,8 +22,8 @@ const FULLY_CHECKED: u64 = 32 << 20;
 
 pub(crate) struct Previous {
     archive: Archive,
-    /// The paths whose files are sound, if the archive is damaged. They are in the order written.
-    salvaged: Option<(Vec<Vec<u8>>, HashSet<Vec<u8>>)>,
+    /// The paths whose files are sound, in the order written, if the archive is damaged.
+    salvaged: Option<IndexSet<Vec<u8>>>,
     pub history: History,
     /// The assets that the new release lacks, each with how many releases before this one had it last.
     pub retired: BTreeMap<Vec<u8>, u32>,
@@ -78,7 +79,7 @@ impl Previous {
 
     /// The file or listing at `path`.
     pub fn file(&self, path: &[u8]) -> Option<OldFile<'_>> {
-        let is_sound = self.salvaged.as_ref().is_none_or(|(_, sound)| sound.contains(path));
+        let is_sound = self.salvaged.as_ref().is_none_or(|sound| sound.contains(path));
         Some(stored(&self.archive, path).filter(|_| is_sound)?.1)
     }
 
@@ -136,15 +137,9 @@ impl Previous {
         };
         let (sound, lost): (Vec<_>, _) = paths.into_iter().partition(is_sound);
         sound.first()?;
-        let (history, set) = (archive.history().unwrap_or_default(), sound.iter().cloned().collect());
+        let (history, sound) = (archive.history().unwrap_or_default(), sound.into_iter().collect());
         Some((
-            Self {
-                archive,
-                salvaged: Some((sound, set)),
-                history,
-                retired: BTreeMap::new(),
-                dates: Vec::new(),
-            },
+            Self { archive, salvaged: Some(sound), history, retired: BTreeMap::new(), dates: Vec::new() },
             lost,
         ))
     }
@@ -169,7 +164,7 @@ impl Previous {
     }
 
     fn entries(&self) -> impl Iterator<Item = (&[u8], Entry<'_>)> {
-        let salvaged = self.salvaged.iter().flat_map(|(paths, _)| paths);
+        let salvaged = self.salvaged.iter().flatten();
         let salvaged = salvaged.filter_map(|path| Some((&path[..], self.archive.entry(path).ok()??)));
         // A salvaged archive has no records to walk.
         self.archive.entries().flatten().chain(salvaged)

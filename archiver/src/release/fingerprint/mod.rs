@@ -79,7 +79,7 @@ pub(crate) fn token(path: &[u8]) -> Option<Token<'_>> {
     let in_name = in_name.map(|(hash, evidence)| (start + hash.start..start + hash.end, evidence));
     let (hash, evidence) = build_folder(&text[..start]).into_iter().chain(in_name).max_by_key(|it| it.1)?;
     let family = Family { before: &path[..hash.start], after: &path[hash.end..] };
-    let (text, starts_name) = (&text[hash.clone()], hash.start == start);
+    let (text, starts_name) = (&text[hash.clone()], hash.start == start && hash.len() != TURBOPACK_HASH);
     let is_hex = is_hex(text);
     let length = if is_hex || text.len() == TURBOPACK_HASH { text.len() } else { SHORT_HASH };
     Some(Token {
@@ -88,6 +88,13 @@ pub(crate) fn token(path: &[u8]) -> Option<Token<'_>> {
         shape: Shape { is_hex, is_base32: !is_hex && random::is_base32(text), length, starts_name },
         evidence,
     })
+}
+
+impl Token<'_> {
+    /// Whether it speaks for the tokens of its shape beside it.
+    pub fn is_unmistakable(&self) -> bool {
+        self.evidence >= Evidence::Fair && random::is_unmistakable(self.text)
+    }
 }
 
 /// What the other releases of the file at `path` share.
@@ -166,7 +173,9 @@ impl Name<'_> {
             Some(_) if is_media => Evidence::Strong,
             Some(_) => Evidence::Weak,
         };
-        Some((hash, evidence))
+        // As in `rhythm-c16c16c4.png`.
+        let is_repetitive = is_media && random::distinct_digits(digits) == 4;
+        Some((hash, if is_repetitive { evidence.min(Evidence::Fair) } else { evidence }))
     }
 
     /// As in Vite's `index-BxK3j_9a.js`, esbuild's `chunk-5INURTSO.js` and Astro's `photo.BxK3j_9a_Z1fQk2.webp`.
@@ -174,9 +183,11 @@ impl Name<'_> {
         let text = Some(&self.stem[part.clone()]).filter(|text| text.len() >= SHORT_HASH)?;
         let (before, ending) = text.split_at_checked(text.len() - SHORT_HASH)?;
         let is_image = part.start > 0 && self.is(&MEDIA) && text.len() <= 2 * SHORT_HASH;
+        let long = text.len().checked_sub(TURBOPACK_HASH).and_then(|at| text.split_at_checked(at));
+        let long = long.filter(|(before, _)| before.is_empty() || before.ends_with('-'));
         let (hash, evidence) =
-            if let (TURBOPACK_HASH, Some(evidence)) = (text.len(), random::rate_base38(text)) {
-                (part.clone(), evidence)
+            if let Some(evidence) = long.and_then(|(_, ending)| random::rate_base38(ending)) {
+                (part.end - TURBOPACK_HASH..part.end, evidence)
             } else if is_image && text.as_bytes().get(SHORT_HASH) == Some(&b'_') && is_base64(text) {
                 (part.clone(), random::rate_base64(&text[..SHORT_HASH]))
             } else if (before.is_empty() || before.ends_with('-')) && is_base64(ending) && !is_hex(ending) {

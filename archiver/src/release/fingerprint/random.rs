@@ -37,17 +37,20 @@ const HEX_WORDS: [&str; 8] = ["added", "beef", "cafe", "dead", "decade", "facade
 
 /// `text` holds lower-case hex digits.
 pub(super) fn is_random_hex(text: &str) -> bool {
-    let distinct = "0123456789abcdef".chars().filter(|&digit| text.contains(digit)).count();
     let letters: Vec<_> = text.split(|it: char| it.is_ascii_digit()).filter(|run| !run.is_empty()).collect();
     match letters[..] {
         // A number, or a colour.
         [] => false,
-        _ if distinct < 4 => false,
+        _ if distinct_digits(text) < 4 => false,
         // A date with a month's name or with a letter after it, or a word with a number.
         ["feb" | "dec"] => false,
         [word] => !starts_with_date(text) && !HEX_WORDS.iter().any(|known| word.contains(known)),
         _ => true,
     }
+}
+
+pub(super) fn distinct_digits(hex: &str) -> usize {
+    "0123456789abcdef".chars().filter(|&digit| hex.contains(digit)).count()
 }
 
 /// `text` holds eight digits of base64url.
@@ -64,9 +67,13 @@ pub(super) fn rate_base64(text: &str) -> Evidence {
     let lone_letters = runs.iter().filter(|run| run.len() == 1 && !is_number(run)).count();
     let has_long_number = runs.iter().any(|run| is_number(run) && run.len() >= 2);
     let is_terse = runs.len() <= 3 && (readable >= 5 || has_long_number && !is_base32(text));
+    // As in `Keyboard` and `onSubmit`, which have a rare pair of letters.
+    let is_spoken =
+        |run: &&str| run.contains(['a', 'e', 'i', 'o', 'u', 'I']) || run.len() >= 3 && is_base32(run);
+    let is_camel_case = runs.len() <= 2 && !is_base32(text) && runs.iter().all(is_spoken);
     if is_tidy || readable >= 7 || !(has_capital || runs.len() >= 4 && readable < 4) {
         Evidence::None
-    } else if is_terse || readable >= 6 || text.starts_with("__") {
+    } else if is_terse || is_camel_case || !has_capital || readable >= 6 || text.starts_with("__") {
         Evidence::Weak
     } else if has_capital && readable <= 4 && runs.len() + lone_letters.min(1) >= 5 {
         Evidence::Strong
@@ -75,10 +82,21 @@ pub(super) fn rate_base64(text: &str) -> Evidence {
     }
 }
 
+/// Whether `text` is so unlike anything written that it speaks for the tokens of its shape beside it.
+pub(super) fn is_unmistakable(text: &str) -> bool {
+    match text.get(..8) {
+        Some(start) if is_base32(start) => runs(start).len() >= 3,
+        Some(start) if text.contains(|it: char| it.is_ascii_uppercase()) => {
+            rate_base64(start) == Evidence::Strong
+        }
+        _ => text.split(['-', '_', '~']).flat_map(runs).count() >= 4,
+    }
+}
+
 /// Nothing, unless `text` starts with a low digit and goes on in digits, small letters and `-_~`, as Turbopack's do.
 pub(super) fn rate_base38(text: &str) -> Option<Evidence> {
     let is_digit = |byte: u8| byte.is_ascii_digit() || byte.is_ascii_lowercase() || b"-_~".contains(&byte);
-    if !text.starts_with(['0', '1', '2', '3']) || !text.bytes().all(is_digit) {
+    if !text.starts_with(['0', '1', '2', '3', '4']) || !text.bytes().all(is_digit) {
         return None;
     }
     let runs: Vec<_> = text.split(['-', '_', '~']).flat_map(runs).collect();
