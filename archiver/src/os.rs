@@ -6,6 +6,7 @@ use std::io;
 use std::sync::{Mutex, PoisonError};
 
 use libc::c_int;
+use nix::sys::resource::{Resource, getrlimit};
 use rustix::buffer::spare_capacity;
 use rustix::fs::FlockOperation;
 use rustix::io::retry_on_intr;
@@ -106,6 +107,13 @@ pub(crate) fn is_ignored(signal: c_int) -> bool {
         let mut action: libc::sigaction = std::mem::zeroed();
         libc::sigaction(signal, std::ptr::null(), &mut action) == 0 && action.sa_sigaction == libc::SIG_IGN
     }
+}
+
+/// The bytes of memory that this process may allocate.
+pub(crate) fn data_limit() -> u64 {
+    let soft =
+        getrlimit(Resource::RLIMIT_DATA).ok().and_then(|(soft, _)| u64::try_from(i128::from(soft)).ok());
+    soft.unwrap_or(u64::MAX)
 }
 
 /// Gives the pages of free holes in the heap back to the system, where the allocator would keep them.

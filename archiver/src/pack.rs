@@ -18,7 +18,6 @@ use crate::diagnostics::{Diagnostic, Diagnostics};
 use crate::encode::Encoder;
 use crate::load::Loader;
 use crate::options::Options;
-use crate::pipeline;
 use crate::plan::files::Files;
 use crate::plan::{Plan, Resource};
 use crate::prepare::{Prepared, Preparer};
@@ -35,12 +34,16 @@ use crate::sources::walk::{self, Inventory, Omissions, Source};
 use crate::write::Assembler;
 use crate::write::output::Output;
 use crate::write::turn;
+use crate::{os, pipeline};
 
 /// How far each thread may read ahead of the writer, so as not to idle while another compresses a large file.
 const READ_AHEAD: u64 = 10 << 20;
 
 /// Keeps many cores and a slow disk from filling memory.
 const MAX_READ_AHEAD: u64 = 256 << 20;
+
+/// What a thread may need for the strongest brotli on a file of a few MiB. Under a limit, fewer threads run.
+const THREAD_MEMORY: u64 = 128 << 20;
 
 /// Roughly what a resource in flight holds besides its content.
 const JOB_OVERHEAD: u64 = 1 << 10;
@@ -84,8 +87,10 @@ pub(crate) fn check_strict(options: &Options, diagnostics: &Diagnostics) -> Resu
 }
 
 pub(crate) fn on_threads<T: Send>(options: &Options, work: impl FnOnce() -> Result<T> + Send) -> Result<T> {
+    let affordable = usize::try_from(os::data_limit() / THREAD_MEMORY).unwrap_or(usize::MAX).max(1);
     // Compiling a tree of patterns recurses once for each fork in the longest of them.
-    let pool = rayon::ThreadPoolBuilder::new().num_threads(options.threads).stack_size(16 << 20);
+    let pool =
+        rayon::ThreadPoolBuilder::new().num_threads(options.threads.min(affordable)).stack_size(16 << 20);
     pool.build_scoped(rayon::ThreadBuilder::run, |pool| pool.install(work)).context("cannot start threads")?
 }
 
@@ -230,7 +235,12 @@ fn write<'a>(
         log_diagnostics(loader.diagnostics);
         Ok(())
     };
-    pipeline::run(jobs, (READ_AHEAD * plan.options.threads as u64).min(MAX_READ_AHEAD), prepare, commit)?;
+    pipeline::run(
+        jobs,
+        (READ_AHEAD * rayon::current_num_threads() as u64).min(MAX_READ_AHEAD),
+        prepare,
+        commit,
+    )?;
     let (paths, digest) = assembler.finish()?;
     Ok(Summary { paths, digest, ..recorder.finish() })
 }

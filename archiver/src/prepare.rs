@@ -21,7 +21,7 @@ use crate::release::Version;
 use crate::release::assets::Name;
 use crate::release::previous::OldFile;
 use crate::release::reuse::Unchanged;
-use crate::site::media_type::MediaType;
+use crate::site::media_type::{GZIP_MAGIC, MediaType};
 use crate::sources::stamp::Stamp;
 
 /// Smaller contents are too many to remember, and quick to compress again.
@@ -122,6 +122,15 @@ impl<'a> Preparer<'a> {
             olds.push(same);
         }
         let mut paths = prepared;
+        // A folder of gzipped tiles also has its index page and its description.
+        if matches!(media_type.essence, "text/html" | "application/json")
+            && *content.part(0, 2)? != *GZIP_MAGIC
+        {
+            let headers = paths.iter_mut().filter_map(|it| it.headers.as_mut());
+            let labelled = headers
+                .filter(|it| it.get("Content-Encoding") == Some("gzip") && media_type.encoding.is_none());
+            labelled.for_each(|it| it.remove("Content-Encoding"));
+        }
         let is_verbatim = is_verbatim
             || paths.iter().filter_map(|it| it.headers.as_ref()).any(is_encoded)
             || media_type.is_compressed()
@@ -209,9 +218,9 @@ impl<'a> Preparer<'a> {
         }
         // Few files change in a release, and returning visitors get nothing else.
         let strength = self.encoder.budget.strongest();
-        let deltas = self.plan.kept.predecessors(&first.path).into_iter().map(|(age, predecessor)| {
+        let deltas = self.plan.kept.predecessors(&first.path).into_iter().map(|(is_held, predecessor)| {
             let content = self.encoder.delta(content, &predecessor, strength, old)?;
-            Ok(Delta { content, suits_new_visitor: false, suits_returning_visitor: age == 1 })
+            Ok(Delta { content, suits_new_visitor: false, suits_returning_visitor: is_held })
         });
         deltas.collect()
     }

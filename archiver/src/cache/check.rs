@@ -48,6 +48,11 @@ pub(super) fn check(file: &[u8], mark: (&[u8], &[u8])) -> Result<(), Defect> {
     if checker.is_marked || is_new { Ok(()) } else { Err(Defect::Foreign) }
 }
 
+/// Whether `file` is no more than the first page of a new one.
+pub(super) fn is_first_page(file: &[u8]) -> bool {
+    Meta::read(file).is_some_and(|meta| meta.transaction == 0 && file.len() < 2 * meta.page_size)
+}
+
 /// The key and value of all that looks like a record in a damaged file, stale ones too. Their checksums must tell.
 pub(super) fn salvage(file: &[u8]) -> impl Iterator<Item = (&[u8], &[u8])> {
     let size = Meta::read(file).map_or(4096, |meta| meta.page_size);

@@ -210,7 +210,9 @@ pub(super) fn salvage(path: &Path) -> Outcome<()> {
                 _ => new.adopt(key, value),
             };
         Lock::exclusive(&old)?.with_mapping(|bytes| check::salvage(bytes).try_for_each(&mut adopt))??;
-        if new.has_grown { Ok(()) } else { Err(check::Defect::Foreign.into()) }
+        // A disk that was full has left only its first page.
+        let is_unfinished = Lock::exclusive(&old)?.with_mapping(check::is_first_page)?;
+        if new.has_grown || is_unfinished { Ok(()) } else { Err(check::Defect::Foreign.into()) }
     })
 }
 

@@ -6,6 +6,7 @@ use shared::pattern::Tree;
 use shared::url;
 
 use super::kept::KeptFile;
+use crate::body::content::Content;
 use crate::body::delta;
 use crate::options::{GO_CACHE_CONTROL, Options};
 use crate::release::assets::Name;
@@ -65,6 +66,11 @@ impl HeaderPolicy<'_> {
 
     /// Those that `file` would have if it were still in the site.
     pub fn for_kept(&self, file: &KeptFile) -> Headers {
+        if file.old.headers.0.is_empty() {
+            let bytes = file.old.stored.content(delta::MAX_SIZE).unwrap_or_default();
+            let media_type = MediaType::of(file.path, &Content::from_bytes(bytes.into(), None)).ok();
+            return self.adjusted(self.defaults(media_type), file.path, Name::Doubtful);
+        }
         let (old, mut headers) = (file.old.headers.decode(), self.defaults(None));
         old.get("Content-Type").inspect(|media_type| headers.set("Content-Type", media_type));
         let is_sure = old.get("Cache-Control") == Some(IMMUTABLE)
@@ -119,6 +125,16 @@ impl HeaderPolicy<'_> {
         let is_bare = self.routing.bare_redirects && matches!(route.answer, Answer::Redirect(_));
         let mut headers = self.defaults(media_type);
         headers.rules_extend_etag = self.options.etag_covers_headers;
+        if let Some(file) = route.file()
+            && let Some(encoding) = self.by_rules(&file.path()).get("Content-Encoding")
+            && media_type.is_some_and(|it| !it.is_plain())
+        {
+            headers.set("Content-Encoding", encoding);
+        }
+        // Such an answer has no earlier release to be compared with.
+        if self.options.etag_covers_headers && self.options.release.is_on() {
+            headers.extend_etag();
+        }
         if let Some(path) = path.filter(|_| !is_bare) {
             let own = headers.get("Content-Encoding").map(str::to_owned);
             headers = self.adjusted(headers, path, Name::Plain);

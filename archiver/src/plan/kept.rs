@@ -3,6 +3,7 @@
 use foldhash::HashMap;
 
 use super::files::Files;
+use super::headers::stays_fresh;
 use crate::body::delta::{self, Dictionary};
 use crate::release::Release;
 use crate::release::fingerprint::{self, Family};
@@ -61,8 +62,9 @@ impl<'a> Kept<'a> {
         for members in predecessors.values_mut() {
             members.sort_by_key(|&index| kept[index].age);
             let alone = members.chunk_by(|&a, &b| kept[a].age == kept[b].age).filter(|it| it.len() == 1);
-            // A browser holds an encoded file decoded, so its copy is not ours.
-            *members = alone.map(|it| it[0]).filter(|&index| !kept[index].is_encoded()).collect();
+            // A browser holds an encoded file decoded, so its copy is not ours. It uses none that is stale.
+            let is_usable = |file: &KeptFile| !file.is_encoded() && stays_fresh(&file.old.headers.decode());
+            *members = alone.map(|it| it[0]).filter(|&index| is_usable(&kept[index])).collect();
         }
         Self { files: kept, current: files.assets.families(), predecessors }
     }
@@ -75,13 +77,15 @@ impl<'a> Kept<'a> {
             .is_some_and(|family| self.current.get(&family).is_none_or(|&size| size == 1))
     }
 
-    /// The earlier releases of a file that a browser may offer, each with its age, the latest first.
-    pub fn predecessors(&self, path: &[u8]) -> Vec<(u32, Dictionary<'a>)> {
+    /// The earlier releases of a file that a browser may offer, the latest first, each with whether one that
+    /// has the previous release does.
+    pub fn predecessors(&self, path: &[u8]) -> Vec<(bool, Dictionary<'a>)> {
         let family = fingerprint::family(path).filter(|_| self.is_alone(path));
         let members = family.and_then(|family| self.predecessors.get(&family)).into_iter().flatten();
         let load = |&KeptFile { age, ref old, .. }: &KeptFile<'a>| {
             let content = old.stored.content(delta::MAX_SIZE).ok()?;
-            Some((age, Dictionary::predecessor(old.stored.digest().ok()?, content)))
+            let is_held = age == 1 && old.headers.get("Use-As-Dictionary").is_some();
+            Some((is_held, Dictionary::predecessor(old.stored.digest().ok()?, content)))
         };
         members.filter_map(|&index| load(&self.files[index])).collect()
     }

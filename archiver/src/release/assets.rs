@@ -216,6 +216,14 @@ mod tests {
             "/a/logo-RGB300px.png",
             "/a/app-DarkMode.css",
             "/a/app-settings.js",
+            "/a/lib-ES2015v2.js",
+            "/a/app-Win32x64.js",
+            "/a/chart-Q3FY2024.svg",
+            "/b/theme-ff00aa33.css",
+            "/b/super-2xbr-3d-pass0.json",
+            "/b/super-2xbr-3d-pass1.json",
+            "/b/noteheads.d0doFunk.svg",
+            "/b/noteheads.d0faFunk.svg",
             "/a/option-onSubmit.js",
             "/a/solid-16x1-fff.png",
             "/b/Keyboard.js",
@@ -228,7 +236,7 @@ mod tests {
         ];
         let hashed = (0..10).map(|number| format!("/a/index-BxK3j_{number}a.js"));
         let assets = find(&hashed.chain(own.map(String::from)).collect::<Vec<_>>());
-        assert!(own.iter().all(|path| assets.name(path.as_bytes()) != Name::Fingerprinted));
+        own.iter().for_each(|path| assert_ne!(assets.name(path.as_bytes()), Name::Fingerprinted, "{path}"));
     }
 
     #[test]

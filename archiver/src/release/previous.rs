@@ -34,6 +34,7 @@ pub(crate) struct Previous {
 /// What answers one path in the previous archive.
 #[derive(Clone)]
 pub(crate) struct OldFile<'a> {
+    /// Empty if they were damaged.
     pub headers: Block<'a>,
     pub stored: StoredFile<'a>,
 }
@@ -79,8 +80,16 @@ impl Previous {
 
     /// The file or listing at `path`.
     pub fn file(&self, path: &[u8]) -> Option<OldFile<'_>> {
-        let is_sound = self.salvaged.as_ref().is_none_or(|sound| sound.contains(path));
-        Some(stored(&self.archive, path).filter(|_| is_sound)?.1)
+        let (span, old) = stored(&self.archive, path)?;
+        match &self.salvaged {
+            Some(sound) if !sound.contains(path) => None,
+            // Many files share a block, and a name tells nearly all that is in it.
+            Some(_) if !self.archive.verify_headers(span) => {
+                let is_encoded = [&b".gz"[..], b".br"].iter().any(|suffix| path.ends_with(suffix));
+                (!is_encoded).then_some(OldFile { headers: Block::default(), ..old })
+            }
+            _ => Some(old),
+        }
     }
 
     /// A path for each file that the site had, without those kept from earlier still.
@@ -131,10 +140,7 @@ impl Previous {
     fn salvage(path: &Path) -> Option<(Self, Vec<Vec<u8>>)> {
         let (archive, mut paths) = Archive::salvage(path).ok()?;
         paths.retain(|path| stored(&archive, path).is_some());
-        let is_sound = |path: &Vec<u8>| {
-            stored(&archive, path)
-                .is_some_and(|(span, old)| archive.verify_headers(span) && old.stored.is_sound())
-        };
+        let is_sound = |path: &Vec<u8>| stored(&archive, path).is_some_and(|(_, old)| old.stored.is_sound());
         let (sound, lost): (Vec<_>, _) = paths.into_iter().partition(is_sound);
         sound.first()?;
         let (history, sound) = (archive.history().unwrap_or_default(), sound.into_iter().collect());
@@ -192,6 +198,9 @@ fn stored<'a>(archive: &'a Archive, path: &[u8]) -> Option<(Span, OldFile<'a>)> 
     let Action::Serve { status: 200, headers, variants } = action else { return None };
     Some((
         headers,
-        OldFile { headers: archive.headers(headers).ok()?, stored: StoredFile { archive, variants } },
+        OldFile {
+            headers: archive.headers(headers).unwrap_or_default(),
+            stored: StoredFile { archive, variants },
+        },
     ))
 }

@@ -38,13 +38,13 @@ impl<'a> Reach<'a> {
         self.hosts.iter().any(|host| is_hidden(host, path) && !is_hidden(host, beside))
     }
 
-    /// Whether a rule that yields to files says that what lay at `path` is gone for good.
+    /// Whether a rule that yields to files is written for this very `path`, or says that it is gone for good.
     pub fn is_gone(&self, path: &[u8]) -> bool {
         let yielding = self.tiers.iter().filter(|(tier, ..)| *tier != Tier::Host);
         let mut matching =
             yielding.flat_map(|(_, routes, tree)| tree.matching(path).into_iter().map(|id| &routes[id]));
         let first = matching.find(|route| !matches!(route.answer, Answer::OwnEntry | Answer::Skip(_)));
-        first.is_some_and(|route| matches!(route.status, 410 | 451))
+        first.is_some_and(|route| matches!(route.status, 410 | 451) || route.pattern.exact().is_some())
     }
 
     /// The route that answers in the place of a file. A rewrite counts, though it may find nothing.

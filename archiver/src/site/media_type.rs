@@ -15,7 +15,7 @@ const BINARY: &str = "application/octet-stream";
 
 const APPLE: &str = "apple-app-site-association";
 
-const GZIP_MAGIC: &[u8] = b"\x1f\x8b";
+pub(crate) const GZIP_MAGIC: &[u8] = b"\x1f\x8b";
 
 /// What the headers of a response say of its content.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -52,6 +52,11 @@ impl MediaType {
     /// The value of `Content-Type`.
     pub fn header(self) -> Cow<'static, str> {
         if self.is_utf8 { [self.essence, "; charset=utf-8"].concat().into() } else { self.essence.into() }
+    }
+
+    /// Whether it is a page or readable text, and so in no encoding, whatever a rule for its folder says.
+    pub fn is_plain(self) -> bool {
+        self.is_utf8 || self.essence == "text/html"
     }
 
     /// Whether the content is compressed already, so that trying again wastes time.

@@ -170,7 +170,13 @@ fn fallback_rank(name: &[u8]) -> Option<(usize, usize)> {
 fn is_content(Source { folder, file }: Source) -> bool {
     let number = |name: &[u8]| str::from_utf8(split_extension(name).0).ok()?.parse::<u32>().ok();
     let Some(own) = number(&file.name) else { return false };
-    let numbers: Vec<_> = folder.files.iter().filter_map(|it| number(&it.name)).collect();
+    let numbers: Vec<_> = folder
+        .files
+        .iter()
+        .map(|it| &it.name)
+        .chain(&folder.subfolders)
+        .filter_map(|it| number(it))
+        .collect();
     let has_neighbour = numbers.iter().any(|it| it.abs_diff(own) == 1);
     // A site may well have 403.html and 500.html beside 404.html.
     let has_series = numbers.iter().any(|&it| it != 200 && !(400..600).contains(&it));

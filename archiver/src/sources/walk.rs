@@ -223,10 +223,8 @@ impl Walker<'_> {
         let metadata = if is_link { fs::metadata(entry.path()) } else { entry.metadata() };
         let (folder, is_folder) = (&visit.folder.path, metadata.as_ref().is_ok_and(|it| it.is_dir()));
         if self.filter.ignores(folder, name, is_folder) {
-            let mut inside =
-                is_folder.then(|| entry.path()).into_iter().flat_map(fs::read_dir).flatten().flatten();
             let is_content = self.filter.hides(folder, name, is_folder)
-                && (is_content(name) || inside.any(|it| is_content(it.file_name().as_bytes())));
+                && (is_content(name) || is_folder && holds_content(entry.path()));
             return Ok(Kind::Ignored { is_content });
         }
         let metadata = match metadata {
@@ -278,6 +276,23 @@ fn is_content(name: &[u8]) -> bool {
     let ends_in = |endings: &[&str]| endings.iter().any(|ending| name.ends_with(ending.as_bytes()));
     ends_in(&[".html", ".htm", ".js", ".mjs", ".css"])
         && !ends_in(&["rc.js", "rc.mjs", "config.js", "config.mjs"])
+}
+
+/// Whether a short search finds a script or style in `folder`, or a page at any depth.
+fn holds_content(folder: PathBuf) -> bool {
+    const MAX_FOLDERS: usize = 32;
+    let mut folders = vec![folder];
+    for next in 0..MAX_FOLDERS {
+        let Some(folder) = folders.get(next).cloned() else { break };
+        for entry in fs::read_dir(folder).into_iter().flatten().flatten() {
+            let name = entry.file_name().into_vec();
+            if name.ends_with(b".html") || next == 0 && is_content(&name) {
+                return true;
+            }
+            folders.extend(entry.file_type().is_ok_and(|it| it.is_dir()).then(|| entry.path()));
+        }
+    }
+    false
 }
 
 /// The top folder and those above it, so that a link to `..` does not publish the site's neighbours.

@@ -98,7 +98,7 @@ pub(super) fn find_where<'a>(
     key: &[u8],
     can_read: impl Fn(&[u8]) -> bool + Copy,
 ) -> Option<Record<'a>> {
-    let hash = key.iter().fold(5381u32, |hash, &byte| hash.wrapping_mul(33) ^ u32::from(byte));
+    let hash = hash(key);
     let mut header =
         Reader::at(file.get(..HEADER).filter(|header| can_read(header))?, usize::from(hash as u8) * 8)?;
     let (offset, count) = (header.size()?, header.u32()?);
@@ -117,13 +117,23 @@ pub(super) fn find_where<'a>(
     None
 }
 
-/// The records that the hash tables lead to, whatever lies between them. No more are tried than the file has room for.
-pub(super) fn indexed(file: &[u8]) -> impl Iterator<Item = Record<'_>> {
+#[inline(always)]
+fn hash(key: &[u8]) -> u32 {
+    key.iter().fold(5381u32, |hash, &byte| hash.wrapping_mul(33) ^ u32::from(byte))
+}
+
+/// The records that the hash tables lead to, each with whether its key has the hash that they give for it.
+pub(super) fn indexed(file: &[u8]) -> impl Iterator<Item = (Record<'_>, bool)> {
     let mut header = Reader(file.get(..HEADER).unwrap_or_default());
     let tables = std::iter::from_fn(move || Some((header.size()?, header.size()?)));
     let tables = tables.filter_map(|(offset, slots)| Reader::at(file, offset)?.bytes(slots.checked_mul(8)?));
     let slots = tables.flat_map(|table| table.chunks_exact(8)).take(file.len() / 4);
-    slots.filter_map(|slot| Record::at(file, Reader(&slot[4..]).size().filter(|&offset| offset >= HEADER)?))
+    slots.filter_map(|slot| {
+        let mut slot = Reader(slot);
+        let (expected, record) = (slot.u32()?, Record::at(file, slot.size().filter(|&at| at >= HEADER)?)?);
+        // No request is longer, but a damaged length can make a key of any size.
+        Some((record, record.key.len() <= 8 << 10 && hash(record.key) == expected))
+    })
 }
 
 /// The records in `range`, in the order written. It ends after the first error.

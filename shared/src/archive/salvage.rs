@@ -19,11 +19,12 @@ impl Archive {
         let bytes = &archive.image.bytes[..];
         let walked = cdb::records(bytes, cdb::HEADER..bytes.len()).map_while(Result::ok);
         let walked = walked.take_while(|record| record.key != key::DIGEST && !record.key.is_empty());
-        let mut records: Vec<_> = walked.chain(cdb::indexed(bytes)).collect();
-        // No request is longer, but a damaged length can make a key of any size.
-        records.retain(|record| key::is_path(record.key) && record.key.len() <= 8 << 10);
-        records.sort_by_key(|record| record.offset);
-        records.dedup_by_key(|record| record.offset);
+        let mut found: Vec<_> = walked.map(|record| (record, true)).chain(cdb::indexed(bytes)).collect();
+        // A key that is in doubt might publish a file under another name.
+        found.sort_by_key(|&(record, is_right)| (record.offset, is_right));
+        found.dedup_by_key(|(record, _)| record.offset);
+        let is_path = |&(record, is_right): &(cdb::Record, bool)| is_right && key::is_path(record.key);
+        let records: Vec<_> = found.into_iter().filter(is_path).map(|(record, _)| record).collect();
         let paths = records.iter().map(|record| record.key.to_vec()).collect();
         let index = PathIndex::build(records.into_iter().map(Ok::<_, Error>))?;
         archive.index = Some(index);

@@ -64,6 +64,8 @@ fn keys(text: &[u8]) -> impl Iterator<Item = Key> {
         let rest = &text[at + "sha".len()..];
         key(["1-", "256-", "384-", "512-"].iter().find_map(|bits| rest.strip_prefix(bits.as_bytes()))?)
     });
+    let labelled =
+        labelled.chain(memmem::find_iter(text, "md5-").filter_map(|at| key(&text[at + "md5-".len()..])));
     let hex = text.split(|byte| !byte.is_ascii_hexdigit()).filter(|run| HEX_LENGTHS.contains(&run.len()));
     let base64 = text.split(|byte| !byte.is_ascii_alphanumeric() && !b"+/-_\\".contains(byte));
     let digits = |run: &[u8]| run.iter().filter(|&&byte| byte != b'\\').count();

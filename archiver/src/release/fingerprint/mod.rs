@@ -106,7 +106,7 @@ pub(crate) fn family(path: &[u8]) -> Option<Family<'_>> {
 pub(crate) fn is_loaded(path: &[u8]) -> bool {
     let path = path.strip_suffix(b".gz").or(path.strip_suffix(b".br")).unwrap_or(path);
     [&CODE[..], &FONTS, &MEDIA, &DATA, &PAGEFIND].iter().any(|kind| has_extension(path, kind))
-        && !has_extension(path, &["map"])
+        && ![&b".map"[..], b".map.json"].iter().any(|ending| path.ends_with(ending))
 }
 
 /// A folder that is named for one build, as in Next's `_next/static/<id>/`. It says nothing of a file's content.
@@ -173,8 +173,8 @@ impl Name<'_> {
             Some(_) if is_media => Evidence::Strong,
             Some(_) => Evidence::Weak,
         };
-        // As in `rhythm-c16c16c4.png`.
-        let is_repetitive = is_media && random::distinct_digits(digits) == 4;
+        // As in `rhythm-c16c16c4.png` and `theme-ff00aa33.css`.
+        let is_repetitive = random::distinct_digits(digits) == 4;
         Some((hash, if is_repetitive { evidence.min(Evidence::Fair) } else { evidence }))
     }
 

@@ -71,11 +71,20 @@ pub(super) fn rate_base64(text: &str) -> Evidence {
     let is_spoken =
         |run: &&str| run.contains(['a', 'e', 'i', 'o', 'u', 'I']) || run.len() >= 3 && is_base32(run);
     let is_camel_case = runs.len() <= 2 && !is_base32(text) && runs.iter().all(is_spoken);
+    // As in `ES2015v2`, `Win32x64` and `Q3FY2024`.
+    let is_numbered = matches!(runs[..], [.., "v" | "x", last] if is_number(last))
+        || runs.iter().any(|run| run.parse().is_ok_and(|year: u32| (1990..2100).contains(&year)));
     if is_tidy || readable >= 7 || !(has_capital || runs.len() >= 4 && readable < 4) {
         Evidence::None
-    } else if is_terse || is_camel_case || !has_capital || readable >= 6 || text.starts_with("__") {
+    } else if is_terse
+        || is_numbered
+        || is_camel_case
+        || !has_capital
+        || readable >= 6
+        || text.starts_with("__")
+    {
         Evidence::Weak
-    } else if has_capital && readable <= 4 && runs.len() + lone_letters.min(1) >= 5 {
+    } else if has_capital && readable <= 4 && runs.len() + lone_letters / 2 >= 5 {
         Evidence::Strong
     } else {
         Evidence::Fair
@@ -85,11 +94,12 @@ pub(super) fn rate_base64(text: &str) -> Evidence {
 /// Whether `text` is so unlike anything written that it speaks for the tokens of its shape beside it.
 pub(super) fn is_unmistakable(text: &str) -> bool {
     match text.get(..8) {
+        _ if super::is_hex(text) => distinct_digits(text) > 4,
         Some(start) if is_base32(start) => runs(start).len() >= 3,
         Some(start) if text.contains(|it: char| it.is_ascii_uppercase()) => {
             rate_base64(start) == Evidence::Strong
         }
-        _ => text.split(['-', '_', '~']).flat_map(runs).count() >= 4,
+        _ => text.matches(['-', '_']).count() <= 1 && text.split(['-', '_', '~']).flat_map(runs).count() >= 4,
     }
 }
 

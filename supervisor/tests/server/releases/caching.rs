@@ -90,8 +90,11 @@ fn on_a_platform_the_policy_holds_if_it_is_asked_for() {
         said.contains("--cache-policy auto would save a visitor the check of 1 fingerprinted file"),
         "{said}"
     );
-    build(&site, 2);
-    assert!(!pack(&site, &["--platform", "netlify", "--cache-policy", "auto"]).contains("would save"));
-    assert_eq!(policy(&serve(&site), &bundle_path(2)).as_deref(), IMMUTABLE);
-    assert!(inspect(&site, &["--list"]).contains("dcz="));
+    // No browser has the first release as a dictionary.
+    for (release, has_delta) in [(2, false), (3, true)] {
+        build(&site, release);
+        assert!(!pack(&site, &["--platform", "netlify", "--cache-policy", "auto"]).contains("would save"));
+        assert_eq!(policy(&serve(&site), &bundle_path(release)).as_deref(), IMMUTABLE);
+        assert_eq!(inspect(&site, &["--list"]).contains("dcz="), has_delta);
+    }
 }

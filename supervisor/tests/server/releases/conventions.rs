@@ -28,8 +28,13 @@ fn an_index_page_comes_before_its_namesakes() {
 
 #[test]
 fn suffixes_ignore_only_files_and_hidden_content_gets_a_warning() {
-    let names =
-        ["tags/build.log/index.html", "tags/.env/index.html", ".store-Dk3x9_Qa.js", ".eslintrc.js", "a.log"];
+    let names = [
+        "tags/build.log/index.html",
+        "tags/.env/2/index.html",
+        ".store-Dk3x9_Qa.js",
+        ".eslintrc.js",
+        "a.log",
+    ];
     let site = Site::with(names.map(|name| (name, name)));
     let said = pack(&site, &[]);
     assert!(said.contains("--include '.env'") && said.matches("warning").count() == 2, "{said}");
@@ -42,10 +47,11 @@ fn suffixes_ignore_only_files_and_hidden_content_gets_a_warning() {
 fn a_body_is_never_labelled_with_the_encoding_of_other_files() {
     for (encoding, flags) in [("gzip", &[][..]), ("br", &[]), ("br", &["--platform", "netlify"])] {
         let headers = format!("/tiles/*\n  Content-Encoding: {encoding}");
-        let rules = "/tiles/old /404.html 410\n/tiles/sea/* /blank.png 200";
+        let rules = "/tiles/old /404.html 410\n/tiles/sea/* /blank.png 200\n/alias/* /tiles/1.wasm 200";
         let files = [("404.html", "<p>No"), ("blank.png", "png"), ("tiles/1.wasm", "\x1f\x0b")];
         let server = packed(&[&files[..], &[("_headers", &headers), ("_redirects", rules)]].concat(), flags);
         assert_eq!(server.get("/tiles/1.wasm").header("content-encoding"), Some(encoding));
+        assert_eq!(server.get("/alias/1").header("content-encoding"), Some(encoding));
         for path in ["/tiles/2.wasm", "/tiles/old", "/tiles/sea/1"] {
             assert_eq!(server.get(path).header("content-encoding"), None, "{path} {flags:?}");
         }

@@ -27,3 +27,19 @@ fn auto_is_the_best_for_a_small_site_and_for_what_a_large_one_needs_most() {
     assert_eq!(sizes(&site, &[]), best);
     finish(pack_command(&site).args(["--effort", "most"])).fails(2, &["auto, best or quick"]);
 }
+
+#[test]
+fn under_a_limit_on_memory_it_runs_fewer_threads() {
+    let site = Site::with([("a.txt", "a")]);
+    let mut command = Command::new("sh");
+    command.env("XDG_CACHE_HOME", site.path("cache")).args(["-c", "ulimit -d 131072 && exec \"$@\"", "sh"]);
+    // Their stacks alone would pass the limit.
+    command.arg(all_in_one().get_program()).args([
+        "pack",
+        &site.sources(),
+        &site.archive(),
+        "--threads",
+        "16",
+    ]);
+    finish(&mut command).succeeds();
+}

@@ -77,12 +77,25 @@ fn a_flipped_bit_in_the_previous_archive_costs_one_file_at_most() {
     };
     (1..=3).for_each(|release| drop(deploy(release)));
     let (sound, mut random) = (fs::read(site.archive()).unwrap(), fastrand::Rng::with_seed(7));
-    for _ in 0..60 {
-        let (mut bytes, at) = (sound.clone(), random.usize(..sound.len()));
+    let places = |text: &'static [u8]| {
+        sound.windows(text.len()).enumerate().filter(move |it| it.1 == text).map(|it| it.0 + 4)
+    };
+    // Anywhere, and in each of the names and header blocks.
+    for at in places(b"/assets/app-3")
+        .chain(places(b"text/javascript"))
+        .chain((0..40).map(|_| random.usize(..sound.len())))
+        .collect::<Vec<_>>()
+    {
+        let mut bytes = sound.clone();
         bytes[at] ^= 1 << random.u8(..8);
         fs::write(site.archive(), bytes).unwrap();
         let said = deploy(4);
         let list = inspect(&site, &["--list"]);
+        assert!(
+            list.lines().all(|it| it.starts_with("/about")
+                || it.contains("text/javascript") && it.starts_with("/assets/app-3f9a8b0")),
+            "{list}"
+        );
         let kept: Vec<_> = (1..=3).filter(|&release| list.contains(&bundle_path(release))).collect();
         assert!(kept.len() == 3 || kept.len() == 2 && said.contains("warning"), "byte {at}: {said}");
         assert!(kept.iter().all(|&it| inspect(&site, &["--cat", &bundle_path(it)]) == text(it)), "byte {at}");
@@ -127,9 +140,10 @@ fn what_left_over_thirty_days_ago_is_dropped() {
 #[test]
 fn a_kept_file_yields_to_410_and_to_a_forced_rule_but_to_no_fallback() {
     for flags in [&[][..], &["--platform", "netlify"]] {
-        for (status, expected) in [("410", 410), ("404!", 404), ("404", 200), ("200", 200)] {
+        for (status, expected) in [("410", 410), ("302", 302), ("404!", 404), ("404", 200), ("200", 200)] {
             let site = released([1, 2], flags);
-            site.write("_redirects", format!("/assets/* /about.txt {status}"));
+            let source = if status == "302" { bundle_path(1) } else { "/assets/*".into() };
+            site.write("_redirects", format!("{source} /about.txt {status}"));
             pack(&site, flags);
             let response = serve(&site).get(&bundle_path(1));
             assert_eq!(
