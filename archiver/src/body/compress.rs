@@ -223,6 +223,11 @@ fn brotli(level: i32, input: impl Read, size: u64, output: &mut impl Write) -> i
     // A window wider than the body gains nothing, and costs both ends memory. The format keeps 16 bytes of it.
     // Below 17 bits the library falls back on its largest hash table, which is slow to set up for a small file.
     let lgwin = (17..widest_window).find(|bits| size <= (1 << bits) - 16).unwrap_or(widest_window);
+    // The top levels have a tree of 8 bytes for each of the window. Running out of memory would abort, naming no file.
+    if quality >= 10 && size.min(1 << lgwin) * 10 > os::data_limit() {
+        let remedy = "raise ulimit -d, or give --effort auto or a lower --compress-level";
+        return Err(io::Error::other(format!("too little memory for brotli at this level; {remedy}")));
+    }
     let size_hint = usize::try_from(size).unwrap_or(usize::MAX);
     let parameters = brotli::enc::BrotliEncoderParams { quality, lgwin, size_hint, ..Default::default() };
     // `CompressorWriter` would swallow an error in writing the last block.

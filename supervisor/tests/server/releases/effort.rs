@@ -29,7 +29,7 @@ fn auto_is_the_best_for_a_small_site_and_for_what_a_large_one_needs_most() {
 }
 
 #[test]
-fn under_a_limit_on_memory_it_runs_fewer_threads() {
+fn under_a_limit_on_memory_it_runs_fewer_threads_or_names_the_file() {
     let site = Site::with([("a.txt", "a")]);
     let mut command = Command::new("sh");
     command.env("XDG_CACHE_HOME", site.path("cache")).args(["-c", "ulimit -d 131072 && exec \"$@\"", "sh"]);
@@ -42,4 +42,6 @@ fn under_a_limit_on_memory_it_runs_fewer_threads() {
         "16",
     ]);
     finish(&mut command).succeeds();
+    site.write("large.txt", " ".repeat(16 << 20));
+    finish(command.args(["--effort", "best"])).fails(1, &["large.txt", "ulimit -d"]);
 }
