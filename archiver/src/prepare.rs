@@ -10,11 +10,11 @@ use shared::cli::{Context, Result};
 use shared::headers::Headers;
 
 use crate::body::content::Content;
-use crate::body::delta;
+use crate::body::delta::{self, stays_fresh};
 use crate::body::effort::Strength;
 use crate::encode::Encoder;
 use crate::load::{Loaded, Loader};
-use crate::plan::headers::{is_encoded, is_page, stays_fresh};
+use crate::plan::headers::{is_encoded, is_page};
 use crate::plan::kept::KeptFile;
 use crate::plan::{Listing, Plan, Resource};
 use crate::release::Version;

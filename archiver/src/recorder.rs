@@ -4,7 +4,6 @@ use shared::archive::{Encoding, dcz};
 use shared::log::{self, Level, debug};
 
 use crate::body::{delta, stored};
-use crate::plan::headers::stays_fresh;
 use crate::plan::{Plan, Resource};
 use crate::prepare::{Delta, Prepared};
 use crate::release::Change;
@@ -52,7 +51,9 @@ fn count_change(changes: &mut Changes, resource: Resource, prepared: &Prepared, 
         (Resource::File(_), Some(first)) => {
             changes.added += u64::from(first.version.change == Change::Added);
             changes.changed += u64::from(first.version.change == Change::Changed);
-            if first.version.name == Name::Fingerprinted && !first.headers.as_ref().is_some_and(stays_fresh) {
+            if first.version.name == Name::Fingerprinted
+                && !first.headers.as_ref().is_some_and(delta::stays_fresh)
+            {
                 changes.uncached.iter_mut().for_each(|uncached| uncached.add(ordinary));
             }
             // Only a developer's tools ask for it.

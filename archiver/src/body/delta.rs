@@ -5,6 +5,7 @@ use std::io;
 use std::sync::OnceLock;
 
 use shared::archive::{Digest, dcz};
+use shared::headers::Headers;
 use zstd::zstd_safe::{self, CCtx, CDict, CParameter, DCtx};
 
 use super::content::MAX_IN_MEMORY;
@@ -86,6 +87,14 @@ fn level(strength: Strength) -> i32 {
 /// Whether a delta of `size` bytes is worth storing beside an `ordinary` body of so many.
 pub(crate) fn pays(size: u64, ordinary: u64) -> bool {
     size + NEGOTIATION_BYTES.max(ordinary / 10) <= ordinary
+}
+
+/// A browser uses a dictionary only while it is fresh in its cache.
+pub(crate) fn stays_fresh(headers: &Headers) -> bool {
+    let policy = headers.get("Cache-Control").unwrap_or_default().to_ascii_lowercase();
+    let directives = || policy.split(',').map(str::trim);
+    directives().any(|it| it.strip_prefix("max-age=").is_some_and(|seconds| seconds != "0"))
+        && !directives().any(|it| matches!(it, "no-cache" | "no-store"))
 }
 
 /// The content that `delta` stands for.

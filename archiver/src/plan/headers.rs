@@ -7,7 +7,7 @@ use shared::url;
 
 use super::kept::KeptFile;
 use crate::body::content::Content;
-use crate::body::delta;
+use crate::body::delta::{self, stays_fresh};
 use crate::options::{GO_CACHE_CONTROL, Options};
 use crate::release::assets::Name;
 use crate::release::fingerprint::{self, Evidence, Family};
@@ -212,14 +212,6 @@ pub(crate) fn is_page(headers: &Headers) -> bool {
 /// Whether `_headers` says that the file is encoded already, in which case it must be sent as it is.
 pub(crate) fn is_encoded(headers: &Headers) -> bool {
     headers.get("Content-Encoding").is_some()
-}
-
-/// A browser uses a dictionary only while it is fresh in its cache.
-pub(crate) fn stays_fresh(headers: &Headers) -> bool {
-    let policy = headers.get("Cache-Control").unwrap_or_default().to_ascii_lowercase();
-    let directives = || policy.split(',').map(str::trim);
-    directives().any(|it| it.strip_prefix("max-age=").is_some_and(|seconds| seconds != "0"))
-        && !directives().any(|it| matches!(it, "no-cache" | "no-store"))
 }
 
 /// Whether a 304 can turn `old` into `new`. It takes no header away, and has none of those that describe the content.

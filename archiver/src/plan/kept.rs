@@ -3,8 +3,7 @@
 use foldhash::HashMap;
 
 use super::files::Files;
-use super::headers::stays_fresh;
-use crate::body::delta::{self, Dictionary};
+use crate::body::delta::{self, Dictionary, stays_fresh};
 use crate::release::Release;
 use crate::release::fingerprint::{self, Family};
 use crate::release::previous::OldFile;
