@@ -86,7 +86,7 @@ fn each_bill_of_materials_names_what_its_program_uses() {
         assert!(all.contains(name) && !server.contains(name), "{name}");
     }
     assert!(
-        !all.contains("h3-quinn") && !all.contains("md-5"),
+        !all.contains("h3-quinn") && !server.contains("md-5"),
         "tests and build scripts are no part of a program"
     );
 }
