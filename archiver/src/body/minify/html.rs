@@ -139,6 +139,8 @@ impl Output<'_> {
     fn text_up_to(&mut self, end: usize) -> Option<()> {
         let text = self.page.get(std::mem::replace(&mut self.read, end)..end)?;
         match self.code.take() {
+            // Many a site names the digest of nothing, and many a script tag is empty.
+            Some(_) if text.is_empty() => {}
             // A browser hashes the text after it has made all line breaks alike.
             Some(_) if self.hashes.cover(text.replace("\r\n", "\n").replace('\r', "\n").as_bytes()) => {
                 return None;

@@ -30,6 +30,8 @@ fn files_shrink_unless_they_are_broken_or_pinned_by_a_hash() {
         ("listed.js", "listed( 1 )", None),
         ("ngsw.json", &listed, None),
         ("large.js", &large, None),
+        ("empty.html", "<script src=a.js></script>\n  <p>", Some("<script src=a.js></script>\n<p>")),
+        ("empty.md5", "d41d8cd98f00b204e9800998ecf8427e", None),
         ("a.txt", "a  b", None),
     ];
     let site = Site::with(files.map(|(name, content, _)| (name, content)));
