@@ -193,3 +193,40 @@ fn a_tail_that_is_cut_short_is_refused_and_one_that_is_changed_is_found() {
         assert!(!open(&damaged).unwrap().verify().is_empty(), "byte {at}");
     }
 }
+
+/// Opens and audits the file, in steps of `budget` bytes.
+fn audit(file: &File, budget: u64) -> Result<(), Error> {
+    let mut audit = Audit::new(&Archive::from_file(file.try_clone()?, Residence::Mapped)?)?;
+    while !audit.step(file, budget)? {}
+    Ok(())
+}
+
+#[test]
+fn an_audit_passes_every_kind_of_whole_archive_in_steps_of_any_size() {
+    let large = pack(&[(b"/a".into(), vec![7; 700_000]), (b"/b".into(), Vec::new())]);
+    let legacy = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures/legacy/plain.cdb");
+    for path in [large.path(), pack_with_tail(1_000).0.path(), &legacy] {
+        [1, 1000, u64::MAX].into_iter().for_each(|budget| audit(&File::open(path).unwrap(), budget).unwrap());
+    }
+}
+
+#[test]
+fn no_changed_byte_that_passes_an_audit_changes_an_answer() {
+    let (file, bodies) = pack_with_tail(1_000);
+    let (whole, mut refused) = (fs::read(file.path()).unwrap(), 0);
+    for at in 0..whole.len() {
+        let write =
+            |byte| std::os::unix::fs::FileExt::write_all_at(file.as_file(), &[byte], at as u64).unwrap();
+        write(whole[at] ^ 1 << (at % 8));
+        if audit(file.as_file(), 500).is_ok() {
+            let archive = Archive::open(file.path(), Residence::Mapped).unwrap();
+            for (number, bytes) in bodies.iter().enumerate() {
+                assert!(body(&archive, format!("/{number}").as_bytes()) == Some(&bytes[..]), "byte {at}");
+            }
+        } else {
+            refused += 1;
+        }
+        write(whole[at]);
+    }
+    assert!(refused > whole.len() / 2, "{refused}");
+}

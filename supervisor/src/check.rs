@@ -15,17 +15,28 @@ use crate::load::keys::TlsKeys;
 use crate::load::{self, Instruments};
 use crate::options::Options;
 use crate::service::capacity;
+use crate::sites::Sites;
 
 pub fn run(options: &Options) -> Result<()> {
     Sockets::check(&options.listen)?;
     let keys = options.tls.as_ref().map(|tls| TlsKeys::new(tls, &mut SharedMemory::default())).transpose()?;
-    let acme =
+    let mut acme =
         options.acme.as_ref().map(|acme| Acme::open(acme, &mut SharedMemory::default())).transpose()?;
     acme.iter().try_for_each(Acme::check)?;
     for (flag, path) in options.written_files() {
         check_writable(path).context(format_args!("--{flag} {}", path.display()))?;
     }
-    load::load(options, &mut Sockets::default(), keys.as_ref(), acme.as_ref(), Instruments::default())?;
+    let mut sites = Sites::new(options, None, &mut SharedMemory::default(), Vec::new())?;
+    let (sockets, inherited) = (&mut Sockets::default(), std::iter::empty());
+    load::load(
+        options,
+        sockets,
+        keys.as_ref(),
+        acme.as_mut(),
+        sites.as_mut(),
+        inherited,
+        Instruments::default(),
+    )?;
     capacity::warn(options);
     log::info!("the configuration is good");
     Ok(())

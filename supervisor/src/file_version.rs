@@ -10,11 +10,36 @@ use serde::{Deserialize, Serialize};
 /// A write changes a file's time when it begins, so the bytes may go on changing for this long.
 pub const LONGEST_WRITE: Duration = Duration::from_secs(10);
 
+/// The numbers of the device and of the inode.
+pub type Identity = (u64, u64);
+
 #[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
 pub struct FileVersion {
-    identity: (u64, u64),
+    pub identity: Identity,
     pub length: u64,
-    modified: (i64, i64),
+    pub modified: (i64, i64),
+}
+
+/// A version, with the time that no writer can set back.
+#[derive(Clone, Copy, PartialEq)]
+pub struct FileState {
+    pub version: FileVersion,
+    pub changed: (i64, i64),
+    links: u64,
+}
+
+impl FileState {
+    /// Whether it is another file, or may have been written to. A link that comes or goes changes the time too.
+    pub fn differs_from(&self, before: &Self) -> bool {
+        self.version != before.version || self.changed != before.changed && self.links == before.links
+    }
+}
+
+impl From<Metadata> for FileState {
+    fn from(metadata: Metadata) -> Self {
+        let (changed, links) = ((metadata.ctime(), metadata.ctime_nsec()), metadata.nlink());
+        Self { version: metadata.into(), changed, links }
+    }
 }
 
 impl FileVersion {

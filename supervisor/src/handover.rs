@@ -32,6 +32,9 @@ pub struct Handover {
     pub logs: Vec<Log>,
     pub generations: Vec<Generation>,
     pub generations_started: u64,
+    /// The place of each site in the shared table of their counters.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub site_counters: Vec<(String, usize)>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -106,7 +109,7 @@ pub struct Child {
 
 #[derive(Serialize, Deserialize)]
 pub struct ArchiveFile {
-    /// For messages alone.
+    /// Where it was found.
     pub path: String,
     pub file: Descriptor,
     #[serde(rename = "stamp")]

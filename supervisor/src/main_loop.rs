@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use nix::errno::Errno;
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use nix::sys::signal::Signal::{SIGCHLD, SIGHUP, SIGINT, SIGQUIT, SIGTERM, SIGUSR1, SIGUSR2};
-use shared::cli::{Context, Error, Result};
+use shared::cli::{Context, Result};
 use shared::log;
 
 use crate::acme::Acme;
@@ -20,6 +20,7 @@ use crate::resources::Resources;
 use crate::service::daemon::Launcher;
 use crate::service::signals::Signals;
 use crate::service::{capacity, systemd};
+use crate::sites::Sites;
 use crate::telemetry::report::Reporter;
 use crate::upgrade::{self, Upgrade};
 use crate::workers::{Generations, Loss, MAX_GENERATIONS};
@@ -106,11 +107,12 @@ impl Supervisor {
                 self.tick(&mut packer, now);
             }
             self.generations.retire(now);
-            self.poll_acme(now);
+            self.update_sites(now);
             if matches!(self.state, State::Running) {
                 self.advance_upgrade(now);
                 self.reload_if_due();
             }
+            self.publish();
             self = self.spawn();
 
             if self.generations.is_empty()
@@ -148,6 +150,7 @@ impl Supervisor {
     fn tick(&mut self, packer: &mut Option<&Child>, now: Instant) {
         self.reporter.tick(now);
         self.check_archives(now);
+        self.resources.sites.iter_mut().for_each(|sites| sites.tick(now));
         // Under `--daemon` the packer is not our child, so no signal would tell.
         if packer.take_if(|packer| packer.receive(&mut Vec::new(), 1)).is_some() {
             log::error!(
@@ -163,8 +166,6 @@ impl Supervisor {
         while let Some(loss) = self.generations.reap(self.confinement.explain_crash(), now) {
             self.handle_loss(loss, now);
         }
-        // A truncated archive kills its workers, and would kill their replacements.
-        self.check_archives(now);
     }
 
     fn handle_loss(&mut self, loss: Loss, now: Instant) {
@@ -175,22 +176,43 @@ impl Supervisor {
         }
     }
 
-    /// Ends the generations whose archive was overwritten, and reloads if a new file is awaited and has come.
+    /// Ends an inherited generation whose archive was overwritten, and reloads for a watched certificate.
     fn check_archives(&mut self, now: Instant) {
         let (is_lost, is_idle) = (self.generations.halt_overwritten(now), self.generations.is_idle());
-        if is_idle && matches!(self.state, State::Starting(_)) {
-            self.stop(Err(Error::failure("an archive changed while the server was starting")), now);
-        } else if is_lost || self.reloader.sees_change(is_idle, || self.options.watched_versions()) {
+        if is_lost || self.reloader.sees_change(is_idle, || self.options.watched_versions()) {
             self.request_reload();
         }
     }
 
-    /// Hears from the ACME client, and reloads once it has obtained a certificate.
-    fn poll_acme(&mut self, now: Instant) {
-        let Some(acme) = &mut self.resources.acme else { return };
-        acme.poll(self.generations.started, now);
-        if acme.wants_reload(self.generations.serving(), now) {
+    /// Takes up the archives that have changed, and the certificates that have been issued.
+    fn update_sites(&mut self, now: Instant) {
+        let Resources { sites: Some(sites), acme, .. } = &mut self.resources else { return };
+        sites.work(self.generations.backlog(), now);
+        if let Some(acme) = acme {
+            if sites.take_change_of_names() {
+                acme.assign(sites.names(), sites.outbox());
+            }
+            acme.poll(sites.outbox(), now);
+        }
+        if mem::take(&mut sites.outbox().needs_generation) {
             self.request_reload();
+        }
+    }
+
+    /// Passes the changes on to the workers. It comes before a fork, whose child has them already.
+    fn publish(&mut self) {
+        let Some(sites) = &mut self.resources.sites else {
+            return drop(self.generations.publish(Vec::new()));
+        };
+        loop {
+            let lost = self.generations.publish(mem::take(&mut sites.outbox().changes));
+            lost.iter().for_each(|(serial, cause)| sites.lose(*serial, cause, Instant::now()));
+            if sites.outbox().changes.is_empty() {
+                break;
+            }
+        }
+        if self.generations.backlog() == 0 && !self.generations.is_starting() {
+            sites.outbox().log_notices();
         }
     }
 
@@ -211,7 +233,8 @@ impl Supervisor {
         if load == Load::Requested {
             systemd::notify(systemd::State::Reloading);
         }
-        let outcome = self.resources.load(&self.options).map(|loaded| self.generations.add(loaded));
+        let outcome =
+            self.resources.load(&self.options, &self.generations).map(|it| self.generations.add(it));
         self.reloader.finish(outcome.is_ok(), Instant::now());
         if let (Err(cause), Load::Requested) = (outcome, load) {
             self.generations.abandon(&cause, now);
@@ -283,8 +306,9 @@ impl Supervisor {
         match self.generations.spawn(now) {
             Ok(None) => {}
             Ok(Some(worker)) => {
+                let sites = self.resources.snapshot();
                 let (options, confinement, sockets) = self.into_child();
-                worker.run(&options, &confinement, sockets);
+                worker.run(&options, &confinement, sockets, sites);
             }
             Err(loss) => self.handle_loss(loss, now),
         }
@@ -297,20 +321,23 @@ impl Supervisor {
         self
     }
 
-    /// In a child: closes all else, such as the channels of its siblings and the archives of other generations.
+    /// In a child: closes all else, such as the channels of its siblings.
     fn into_child(self) -> (Options, Confinement, Sockets) {
         self.resources.logs.messages.install(false);
         (self.options, self.confinement, self.resources.sockets)
     }
 
-    /// Waits for a signal, a starting worker's report, or the next deadline.
+    /// Waits for a signal, a child's report, or the next deadline.
     fn sleep(&self, next_tick: Instant) -> nix::Result<()> {
         let deadline = self.generations.deadline().map_or(next_tick, |deadline| deadline.min(next_tick));
         let left = deadline.saturating_duration_since(Instant::now());
         let rounded_up = PollTimeout::try_from(left + Duration::from_millis(1)).unwrap_or(PollTimeout::ZERO);
-        let sources = self.generations.awaited().chain([self.signals.as_fd()]);
-        match poll(&mut sources.map(|fd| PollFd::new(fd, PollFlags::POLLIN)).collect::<Vec<_>>(), rounded_up)
-        {
+        let has_work = |sites: &Sites| sites.has_work(self.generations.backlog());
+        let timeout =
+            if self.resources.sites.as_ref().is_some_and(has_work) { PollTimeout::ZERO } else { rounded_up };
+        let clients = self.resources.acme.iter().flat_map(Acme::awaited);
+        let sources = self.generations.awaited().chain(clients).chain([self.signals.as_fd()]);
+        match poll(&mut sources.map(|fd| PollFd::new(fd, PollFlags::POLLIN)).collect::<Vec<_>>(), timeout) {
             Err(Errno::EINTR) => Ok(()),
             outcome => outcome.map(drop),
         }

@@ -6,17 +6,18 @@ use std::time::Instant;
 use shared::cli::{Context, Result};
 use shared::log;
 use worker::SharedMemory;
+use worker::change::Change;
 use worker::metrics::Metrics;
 
 use crate::acme::Acme;
-use crate::handover::{Exports, Handover, Imports};
+use crate::handover::{self, Exports, Handover, Imports};
 use crate::listen::Sockets;
-use crate::load::archive_file::ArchiveFile;
 use crate::load::keys::TlsKeys;
 use crate::load::{self, Instruments, Loaded};
 use crate::logs::Logs;
 use crate::options::Options;
 use crate::service::pidfile::Pidfile;
+use crate::sites::Sites;
 use crate::workers::{Generations, MAX_GENERATIONS};
 
 pub struct Resources {
@@ -26,6 +27,7 @@ pub struct Resources {
     pub sockets: Sockets,
     pub keys: Option<TlsKeys>,
     pub acme: Option<Acme>,
+    pub sites: Option<Sites>,
     /// It goes last, so that a script that waits for it finds the logs written and the ports free.
     pidfile: Option<Pidfile>,
 }
@@ -42,9 +44,10 @@ impl Resources {
         let keys = options.tls.as_ref().map(|tls| TlsKeys::new(tls, &mut memory)).transpose()?;
         let acme = options.acme.as_ref().map(|acme| Acme::open(acme, &mut memory)).transpose()?;
         acme.iter().try_for_each(Acme::check)?;
-        let mut resources = Self { memory, metrics, logs, sockets, keys, acme, pidfile };
+        let sites = Sites::new(options, Some(metrics.events), &mut memory, Vec::new())?;
+        let mut resources = Self { memory, metrics, logs, sockets, keys, acme, sites, pidfile };
         let mut generations = Generations::new(&options.workers, metrics);
-        generations.add(resources.load(options)?);
+        generations.add(resources.load(options, &generations)?);
         resources.sockets.announce();
         resources.acme.iter().for_each(Acme::announce);
         Ok((resources, generations))
@@ -69,12 +72,13 @@ impl Resources {
         let keys = options.tls.as_ref().zip(handover.keys);
         let keys = keys.map(|(tls, keys)| TlsKeys::inherit(tls, &mut memory, keys)).transpose()?;
         let acme = options.acme.as_ref().map(|acme| Acme::open(acme, &mut memory)).transpose()?;
+        let sites = Sites::new(options, Some(metrics.events), &mut memory, handover.site_counters)?;
         for label in memory.discard_unused() {
             log::warn!("this program cannot use the shared memory {label}, and starts without what it held");
         }
         let mut generations = Generations::new(&options.workers, metrics);
         generations.inherit(handover.generations, handover.generations_started, imports)?;
-        Ok((Self { memory, metrics, logs, sockets, keys, acme, pidfile }, generations))
+        Ok((Self { memory, metrics, logs, sockets, keys, acme, sites, pidfile }, generations))
     }
 
     /// Writes what [`inherit`](Self::inherit) takes.
@@ -86,6 +90,11 @@ impl Resources {
     ) -> Result<(File, Exports)> {
         let mut exports = Exports::default();
         let regions = self.memory.regions().iter();
+        let (files, site_counters) =
+            self.sites.as_ref().map(|it| it.hand_over(&mut exports)).unwrap_or_default();
+        let mut handed = generations.hand_over(&mut exports, now);
+        let serving = handed.iter_mut().find(|it| matches!(it.phase, handover::Phase::Serving));
+        serving.into_iter().zip([files]).for_each(|(generation, files)| generation.files.extend(files));
         let handover = Handover {
             processes: options.workers.processes,
             threads: options.workers.threads,
@@ -94,16 +103,36 @@ impl Resources {
             sockets: self.sockets.hand_over(&mut exports),
             keys: self.keys.as_ref().map(|keys| keys.hand_over(now)),
             logs: self.logs.hand_over(&mut exports),
-            generations: generations.hand_over(&mut exports, now),
+            generations: handed,
             generations_started: generations.started,
+            site_counters,
         };
         Ok((handover.write(&exports).context("cannot write the handover")?, exports))
     }
 
     /// Loads everything anew, for a generation.
-    pub fn load(&mut self, options: &Options) -> Result<(Loaded, Vec<ArchiveFile>)> {
+    pub fn load(&mut self, options: &Options, generations: &Generations) -> Result<Loaded> {
         let instruments = Instruments { access_log: self.logs.access.clone(), metrics: Some(self.metrics) };
-        load::load(options, &mut self.sockets, self.keys.as_ref(), self.acme.as_ref(), instruments)
+        let Self { sockets, keys, acme, sites, .. } = self;
+        let inherited = generations.inherited_files();
+        let loaded = load::load(
+            options,
+            sockets,
+            keys.as_ref(),
+            acme.as_mut(),
+            sites.as_mut(),
+            inherited,
+            instruments,
+        );
+        if let (Some(acme), Some(sites)) = (acme, sites) {
+            acme.assign(sites.names(), sites.outbox());
+        }
+        loaded
+    }
+
+    /// The sites and the certificates that a new worker starts with.
+    pub fn snapshot(&self) -> Vec<Change> {
+        self.sites.iter().flat_map(Sites::snapshot).chain(self.acme.iter().flat_map(Acme::snapshot)).collect()
     }
 }
 

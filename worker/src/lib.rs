@@ -4,9 +4,13 @@
 //! process -> event_loop -> transport (tcp, tls, quic) -> http (h1, h2, h3) -> respond (routing, ranges, ...)
 //! ```
 //!
-//! `proxy` reads what proxies say of a client, `paging` keeps the disk off that path, `telemetry` holds the logs and the metrics, and `os` the system calls.
+//! `sites` says which `release` serves a host, and a `change` from the supervisor alters that. `proxy` reads what
+//! proxies say of a client, `paging` keeps the disk off the path above, `telemetry` holds the logs and the metrics,
+//! and `os` the system calls.
 //! [`Worker::run`] is the way in.
 
+#[doc(hidden)]
+pub mod change;
 mod compat;
 pub mod control;
 mod event_loop;
@@ -17,8 +21,10 @@ mod os;
 mod paging;
 mod process;
 pub mod proxy;
+mod release;
 mod respond;
 mod settings;
+mod sites;
 mod telemetry;
 mod transport;
 
@@ -46,3 +52,10 @@ pub use settings::{Page, Settings};
 pub use telemetry::counters::{Counter, Counters};
 pub use telemetry::{logs, metrics};
 pub use transport::{quic, tls};
+/// Internal: for the supervisor.
+#[doc(hidden)]
+pub use {
+    os::{passing, truncation},
+    release::Release,
+    telemetry::counters::SiteCounters,
+};

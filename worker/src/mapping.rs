@@ -3,7 +3,7 @@
 #![allow(unsafe_code)]
 
 use crate::os::mapping::Shared;
-use crate::telemetry::counters::Counters;
+use crate::telemetry::counters::{Counters, SiteCounters};
 use crate::telemetry::metrics::ServerCounters;
 use crate::transport::quic::Claim;
 use crate::transport::tls::{Challenges, SessionSlot, TicketKeys};
@@ -16,6 +16,11 @@ unsafe impl Shared for Counters {
 // SAFETY: as above.
 unsafe impl Shared for ServerCounters {
     const LAYOUT: &str = "server-counters-1";
+}
+
+// SAFETY: as above.
+unsafe impl Shared for SiteCounters {
+    const LAYOUT: &str = "site-counters-1";
 }
 
 // SAFETY: as above.

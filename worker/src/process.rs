@@ -6,8 +6,9 @@ use std::sync::OnceLock;
 use std::thread;
 use std::time::Duration;
 
+use crate::change::Change;
 use crate::control::{Order, READY};
-use crate::event_loop::{EventLoop, Thread, ThreadGroup};
+use crate::event_loop::{EventLoop, Feed, Thread, ThreadGroup};
 use crate::os;
 use crate::respond::service::Service;
 use crate::transport::tls::{Tls, random};
@@ -26,13 +27,25 @@ impl Worker {
     ///
     /// The calling thread is the first of `threads`: a process with only one pays less for each system call.
     pub fn run(self) -> io::Result<()> {
+        self.run_with(Vec::new(), None)
+    }
+
+    /// Internal: starts with `changes` applied, and takes further ones from `feed`.
+    #[doc(hidden)]
+    pub fn run_with(self, changes: Vec<Change>, feed: Option<UnixStream>) -> io::Result<()> {
         let Self { service, tls, threads, control } = self;
+        os::truncation::catch()?;
         if tls.is_some() {
             // After a `fork`, aws-lc's first random bytes take tens of milliseconds. No client should wait for that.
             random::<1>()?;
         }
         let loops = threads.into_iter().map(|thread| EventLoop::new(service, tls.as_ref(), thread));
-        let (loops, wakers): (Vec<_>, Vec<_>) = loops.collect::<io::Result<_>>()?;
+        let (mut loops, wakers): (Vec<_>, Vec<_>) = loops.collect::<io::Result<_>>()?;
+        let feeds = feed.map(|socket| Feed::for_threads(socket, loops.len())).transpose()?;
+        loops.iter_mut().zip(feeds.into_iter().flatten()).try_for_each(|(it, feed)| it.subscribe(feed))?;
+        loops.iter_mut().for_each(|event_loop| event_loop.apply(&changes));
+        // It would keep the first archives mapped.
+        drop(changes);
         let group = &ThreadGroup::new(wakers);
         let mut loops = loops.into_iter();
         let Some(mut first) = loops.next() else { return Ok(()) };

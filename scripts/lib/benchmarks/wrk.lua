@@ -1,11 +1,13 @@
 -- Has wrk walk a list of paths over and over, and print its totals as JSON.
--- Arguments: the file of paths, and how many requests to pipeline.
+-- Arguments: the file of paths, and how many requests to pipeline. A path may have a host before it.
 
 function init(arguments)
    local requests, at = {}, 0
    local before, after = wrk.format(nil, "@"):match("(.-)@(.*)")
-   for path in io.lines(arguments[1]) do
-      requests[#requests + 1] = string.rep(before .. path .. after, tonumber(arguments[2]))
+   for line in io.lines(arguments[1]) do
+      local host, path = line:match("([^/]*)(.*)")
+      local rest = host == "" and after or after:gsub("Host: [^\r]*", "Host: " .. host)
+      requests[#requests + 1] = string.rep(before .. path .. rest, tonumber(arguments[2]))
    end
 
    if #requests == 1 then

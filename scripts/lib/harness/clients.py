@@ -7,6 +7,9 @@ from pathlib import Path
 from .process import pinned
 from .system import LOOPBACK, expect, output, run, scratch
 
+# What a connection that ends early raises.
+BROKEN = (OSError, http.client.HTTPException)
+
 
 def connect(endpoint, certificate=None):
     """Python's own HTTP/1.1 client, which connects again whenever the server has asked it to close."""
@@ -22,7 +25,7 @@ def get(endpoint, path):
         connection.request("GET", path)
         response = connection.getresponse()
         return response.status, response.read()
-    except (OSError, http.client.HTTPException):
+    except BROKEN:
         return None, None
     finally:
         connection.close()

@@ -17,9 +17,9 @@ PREDICTABLE = {"PEBBLE_VA_NOSLEEP": "1", "PEBBLE_WFE_NONCEREJECT": "0", "PEBBLE_
 
 
 class Pebble(contextlib.ExitStack):
-    """It validates names at `challenge_port`, and issues certificates that last `seconds`."""
+    """It validates names at `challenge_port`, and issues certificates that last `seconds`. It refuses `blocked`."""
 
-    def __init__(self, folder, challenge_port, seconds=90 * 86400):
+    def __init__(self, folder, challenge_port, seconds=90 * 86400, blocked=()):
         super().__init__()
         self.folder = folder / "pebble"
         self.folder.mkdir()
@@ -32,7 +32,11 @@ class Pebble(contextlib.ExitStack):
 
         settings = {"listenAddress": self.api.address, "managementListenAddress": self.management.address}
         settings |= {"certificate": str(self.certificate.public), "privateKey": str(self.certificate.private)}
-        settings |= {"httpPort": challenge_port, "certificateValidityPeriod": seconds}
+        settings |= {
+            "httpPort": challenge_port,
+            "certificateValidityPeriod": seconds,
+            "domainBlocklist": blocked,
+        }
         (self.folder / "settings.json").write_text(json.dumps({"pebble": settings}))
 
     def __enter__(self):
@@ -62,6 +66,10 @@ class Pebble(contextlib.ExitStack):
         record = json.dumps({"host": name, "addresses": [address]}).encode()
         urllib.request.urlopen(self.zone.url("/add-a"), record).close()
         return address
+
+    def forget(self, name: str) -> None:
+        """Undoes `resolve`."""
+        urllib.request.urlopen(self.zone.url("/clear-a"), json.dumps({"host": name}).encode()).close()
 
     def count(self, text):
         return self.process.said().count(text)

@@ -5,6 +5,7 @@ import re
 import shutil
 import signal
 import ssl
+from collections.abc import Sequence
 from pathlib import Path
 
 from .process import Process, proc
@@ -88,13 +89,14 @@ class Kawipiko(Server):
 class Certificate:
     """A self-signed P-256 certificate for the loopback address."""
 
-    def __init__(self, folder: Path, *extensions: str):
+    def __init__(self, folder: Path, *extensions: str, names: Sequence[str] = ()):
         self.public = folder / "certificate.pem"
         self.private = folder / "key.pem"
+        hosts = ",".join(f"DNS:{name}" for name in ("localhost", *names))
         run(
             *("openssl", "req", "-x509", "-nodes", "-days", "7"),
             *("-newkey", "ec", "-pkeyopt", "ec_paramgen_curve:P-256"),
-            *("-subj", "/CN=localhost", "-addext", f"subjectAltName=DNS:localhost,IP:{LOOPBACK}"),
+            *("-subj", "/CN=localhost", "-addext", f"subjectAltName={hosts},IP:{LOOPBACK}"),
             *(word for extension in extensions for word in ("-addext", extension)),
             *("-out", self.public, "-keyout", self.private),
         )

@@ -14,6 +14,7 @@ from ..harness.process import proc
 from ..harness.server import Certificate, Endpoint, Kawipiko
 from ..harness.system import LOOPBACK, expect, free_port, programs, run
 from ..harness.traffic import Traffic
+from .churn import Churn
 from .kills import Kills
 from .visitors import RELEASES, Visitors
 
@@ -51,6 +52,10 @@ class Subject(Kawipiko):
                 return self.descriptors() == self.resting_descriptors
 
         self.wait_until(lambda: not any("acme client" in proc(pid, "cmdline") for pid in self.pids()), "ACME")
+        self.wait_until(
+            lambda: not any("/sites/" in proc(pid, "maps") for pid in self.pids()),
+            "other sites to be unmapped",
+        )
         self.resting_descriptors = self.resting_descriptors or self.descriptors()
         self.wait_until(is_at_rest, f"the descriptors to be {self.resting_descriptors} again", 60)
         return self.memory_mib("Pss_Anon"), self.resting_descriptors
@@ -64,12 +69,14 @@ class Soak:
         pebble = running.enter_context(Pebble(folder, challenges.port, CERTIFICATE_SECONDS))
         acme = ["--domain", "site.test", "--acme", pebble.directory, "--acme-root", pebble.certificate.public]
         acme += ["--acme-state", folder / "state", "--bind", challenges.address]
+        self.churn = Churn(folder)
+        others = ("--sites", self.churn.folder)
         reloaded = shutil.copy(self.archives[0], folder / "reloaded.cdb")
-        self.reloaded = running.enter_context(Subject(reloaded, certificate, *acme))
+        self.reloaded = running.enter_context(Subject(reloaded, certificate, *acme, *others))
         steady = shutil.copy(self.archives[1], folder / "steady.cdb")
-        self.steady = running.enter_context(Subject(steady, certificate, KAWIPIKO_PORTABLE="1"))
+        self.steady = running.enter_context(Subject(steady, certificate, *others, KAWIPIKO_PORTABLE="1"))
         self.subjects = [self.reloaded, self.steady]
-        self.reloaded.wait_until(lambda: "reloaded" in self.reloaded.said(), "the first certificate")
+        self.reloaded.wait_until(self.certificates, "the first certificate")
         self.with_kills, self.kills = with_kills, Kills(self.reloaded)
         self.requests, self.excused, self.reloads = collections.Counter(), collections.Counter(), 0
         self.measure()
@@ -80,6 +87,8 @@ class Soak:
             for subject in self.subjects
             for kind, client in subject.visitors.clients().items()
         }
+        endpoints = [subject["h1"] for subject in self.subjects]
+        clients[self.steady, "changes to other sites"] = lambda: self.churn.change(endpoints)
         with Traffic(clients) as traffic:
             deadline = time.monotonic() + seconds
             while time.monotonic() < deadline:
@@ -106,6 +115,7 @@ class Soak:
         return self.reloaded.said().count("acme: obtained")
 
     def measure(self):
+        self.churn.clear()
         # A generation holds descriptors for those that were alive when it began, so it is to follow just one.
         self.reloaded.await_one_generation()
         workers = set(self.reloaded.workers())

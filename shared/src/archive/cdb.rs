@@ -82,8 +82,12 @@ pub(super) fn tail(file: &[u8]) -> Option<Tail> {
 
 /// The number of records, each of which has two slots.
 pub(super) fn count(file: &[u8]) -> usize {
+    slots(file) / 2
+}
+
+pub(super) fn slots(file: &[u8]) -> usize {
     let mut header = Reader(file.get(..HEADER).unwrap_or_default());
-    std::iter::from_fn(|| header.u32().and(header.size())).fold(0, usize::saturating_add) / 2
+    std::iter::from_fn(|| header.u32().and(header.size())).fold(0, usize::saturating_add)
 }
 
 /// The first record with `key`.
@@ -118,7 +122,7 @@ pub(super) fn find_where<'a>(
 }
 
 #[inline(always)]
-fn hash(key: &[u8]) -> u32 {
+pub(super) fn hash(key: &[u8]) -> u32 {
     key.iter().fold(5381u32, |hash, &byte| hash.wrapping_mul(33) ^ u32::from(byte))
 }
 

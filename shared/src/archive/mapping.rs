@@ -20,6 +20,7 @@ pub(crate) struct Image {
     pub bytes: Mmap,
     /// Only while `bytes` are the file's own pages.
     pub file: Option<File>,
+    pub residence: Residence,
 }
 
 impl Image {
@@ -41,9 +42,9 @@ impl Image {
             Residence::Mapped => {
                 // SAFETY: the mapping is read-only, but another process can write to the file. Every read of it
                 // is bounds-checked and assumes nothing of the content, so that yields wrong bytes, or SIGBUS
-                // after a truncation; the supervisor watches for both.
+                // after a truncation; the server watches for both.
                 let bytes = unsafe { MmapOptions::new().len(length).map(&file) }?;
-                Ok(Self { bytes, file: Some(file) })
+                Ok(Self { bytes, file: Some(file), residence })
             }
             Residence::Memory => {
                 let mut copy = MmapMut::map_anon(length)?;
@@ -51,7 +52,7 @@ impl Image {
                 #[cfg(target_os = "linux")]
                 let _ = copy.advise(memmap2::Advice::HugePage);
                 file.read_exact_at(&mut copy, 0)?;
-                Ok(Self { bytes: copy.make_read_only()?, file: None })
+                Ok(Self { bytes: copy.make_read_only()?, file: None, residence })
             }
         }
     }

@@ -3,6 +3,7 @@
 //! Opening checks the container and costs the same for any size of archive. Every offset in a record is checked
 //! when it is used, so a damaged file gives wrong answers or errors but never a wrong memory access.
 
+mod audit;
 mod cdb;
 pub mod dcz;
 mod digest;
@@ -23,6 +24,8 @@ use std::ops::Range;
 use std::path::Path;
 use std::{fmt, io};
 
+#[doc(hidden)]
+pub use audit::Audit;
 pub use digest::read_digest;
 pub use history::History;
 use index::PathIndex;
@@ -106,7 +109,14 @@ impl Archive {
     }
 
     pub fn from_file(file: File, residence: Residence) -> Result<Self, Error> {
-        let length = Some(file.metadata()?.len()).filter(|&length| length >= cdb::HEADER as u64);
+        let length = file.metadata()?.len();
+        Self::of_length(file, length, residence)
+    }
+
+    /// Internal: for a process whose sandbox does not let it ask for the file's length.
+    #[doc(hidden)]
+    pub fn of_length(file: File, length: u64, residence: Residence) -> Result<Self, Error> {
+        let length = Some(length).filter(|&length| length >= cdb::HEADER as u64);
         let image = Image::new(file, length.ok_or(Error::NotAnArchive)?, residence)?;
         let records = cdb::check(&image.bytes)?;
         match cdb::find(&image.bytes, key::SCHEMA).ok_or(Error::NotAnArchive)?.value {
@@ -215,6 +225,18 @@ impl Archive {
     pub fn locate(&self, bytes: &[u8]) -> Option<(&File, u64)> {
         let offset = bytes.as_ptr().addr().checked_sub(self.image.bytes.as_ptr().addr())?;
         (offset < self.image.bytes.len()).then_some((self.file()?, offset as u64))
+    }
+
+    /// Internal: spares a descriptor. The mapping stays.
+    #[doc(hidden)]
+    pub fn close_file(&mut self) {
+        self.image.file = None;
+    }
+
+    /// Internal.
+    #[doc(hidden)]
+    pub fn residence(&self) -> Residence {
+        self.image.residence
     }
 
     /// The open file, unless the archive was copied to memory.

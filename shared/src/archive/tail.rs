@@ -15,7 +15,7 @@ use crate::wire::Reader;
 /// What ext4 allows a file. A server that maps two such archives, as in a reload, still has address space to spare.
 pub const MAX_SIZE: u64 = 16 << 40;
 
-const FRAME_HEADER: u64 = 8 + HEX_DIGEST as u64;
+pub(super) const FRAME_HEADER: u64 = 8 + HEX_DIGEST as u64;
 
 /// Small bodies are gathered into writes of this size.
 const BUFFER: usize = 256 << 10;
@@ -24,7 +24,7 @@ const BUFFER: usize = 256 << 10;
 pub(super) struct Tail {
     pub span: Span,
     /// Of the frames' headers, so that the archive's own digest covers these bodies too.
-    digest: Digest,
+    pub digest: Digest,
 }
 
 impl Tail {

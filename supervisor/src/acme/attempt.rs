@@ -1,6 +1,7 @@
 //! The two processes of one attempt: the client, and the connector that opens its connections.
 
 use std::io;
+use std::os::fd::{AsFd, BorrowedFd};
 use std::os::unix::net::UnixStream;
 use std::process;
 use std::time::{Duration, Instant};
@@ -11,6 +12,7 @@ use shared::log;
 use super::client::Client;
 use super::connector::{self, Connector};
 use super::job::{Job, Report};
+use super::schedule::Failure;
 use crate::child::{Child, Exit, Forked, follow_parent};
 use crate::confinement::Confinement;
 use crate::os::{self, sandbox};
@@ -58,6 +60,11 @@ impl Attempt {
         Ok(Ok(Self { client, _connector: connector, received: Vec::new(), deadline: now + TIMEOUT }))
     }
 
+    /// The socket on which the client reports.
+    pub fn awaited(&self) -> BorrowedFd<'_> {
+        self.client.channel.as_fd()
+    }
+
     /// The next report, if it has come. A client that ends without a final one is given one.
     pub fn poll(&mut self, now: Instant) -> Option<Report> {
         let has_ended = self.client.receive(&mut self.received, MAX_REPORT);
@@ -76,7 +83,7 @@ impl Attempt {
         } else {
             return None;
         };
-        Some(Report::Failed { cause, retry_after: None })
+        Some(Report::Failed(Failure::new(cause)))
     }
 }
 
@@ -87,9 +94,7 @@ impl Role {
                 run_connector(port, &link, confinement).unwrap_or_else(|error| log::error!("acme: {error}"))
             }
             Self::Client { job, link, reports } => run_client(*job, link, &reports, confinement)
-                .unwrap_or_else(|error| {
-                    Report::Failed { cause: error.to_string(), retry_after: None }.send(&reports)
-                }),
+                .unwrap_or_else(|error| Report::Failed(Failure::new(error)).send(&reports)),
         }
         process::exit(0)
     }

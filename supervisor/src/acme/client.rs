@@ -14,7 +14,7 @@ use tokio::runtime::{self, Runtime};
 use super::connector::Connector;
 use super::https::{self, Https};
 use super::job::{Job, Report};
-use super::schedule::{self, Task};
+use super::schedule::{self, Failure, Task};
 use super::store;
 
 /// For the validation, and again for the issuance.
@@ -22,6 +22,9 @@ const POLLING: RetryPolicy = RetryPolicy::new().backoff(1.5).timeout(Duration::f
 
 /// How soon to ask again an authority that offers no renewal information.
 const DAY: u64 = 24 * 60 * 60;
+
+/// The waits between them add up to about twenty seconds.
+const MAX_RESUMPTIONS_OF_UNKNOWN: u32 = 4;
 
 type Result<T> = std::result::Result<T, Error>;
 
@@ -46,10 +49,16 @@ impl<'a> Client<'a> {
             Task::Order => self.runtime.block_on(self.obtain()),
             Task::Ask => self.runtime.block_on(self.ask()),
         };
-        outcome.unwrap_or_else(|error| {
-            let cause = error.to_string().replace("API error", "the authority says");
-            Report::Failed { cause, retry_after: self.https.retry_after() }
-        })
+        outcome.unwrap_or_else(|error| Report::Failed(self.failure(error)))
+    }
+
+    fn failure(&self, error: Error) -> Failure {
+        let cause = error.to_string().replace("API error", "the authority says");
+        Failure {
+            retry_after: self.https.retry_after(),
+            is_refusal: is_refusal(&error),
+            ..Failure::new(cause)
+        }
     }
 
     async fn ask(&self) -> Result<Report> {
@@ -70,27 +79,43 @@ impl<'a> Client<'a> {
     }
 
     async fn obtain(&self) -> Result<Report> {
-        let account = self.account().await?;
+        let account = match self.account().await {
+            Ok(account) => account,
+            Err(error) => return Ok(Report::Failed(Failure { is_general: true, ..self.failure(error) })),
+        };
         let (order, key) = match &self.job.order {
             Some(placed) => (account.order(placed.url.clone()).await, placed.key.clone()),
             None => {
                 let key = store::new_key().map_err(other)?;
-                let order = self.place(&account).await?;
-                Report::Ordered(schedule::Order { url: order.url().into(), key: key.clone() })
-                    .send(self.reports);
+                let order = match self.place(&account).await {
+                    Ok(order) => order,
+                    Err(error) => {
+                        let names = refused_names(&error, &self.job.names);
+                        return Ok(Report::Failed(Failure { names, ..self.failure(error) }));
+                    }
+                };
+                let placed = schedule::Order::new(order.url().into(), key.clone(), self.job.names.clone());
+                Report::Ordered(placed).send(self.reports);
                 (Ok(order), key)
             }
         };
         let abandon = || Report::Abandoned.send(self.reports);
-        let mut order = order.inspect_err(|error| is_refusal(error).then(abandon).unwrap_or_default())?;
+        let mut order = order.inspect_err(|error| self.is_final(error).then(abandon).unwrap_or_default())?;
         match self.complete(&mut order, &key).await {
             Ok(chain) => Ok(Report::Issued { chain }),
-            Err(error) if is_refusal(&error) || order.state().status == OrderStatus::Invalid => {
+            Err(error) if self.is_final(&error) || order.state().status == OrderStatus::Invalid => {
                 abandon();
-                Err(failed_challenge(&account, &order).await.unwrap_or(error))
+                failed_challenges(&account, &order).await.map(Report::Failed).ok_or(error)
             }
             Err(error) => Err(error),
         }
+    }
+
+    /// Whether the order is past saving. Let's Encrypt's replicas may not know of a new order or certificate yet.
+    fn is_final(&self, error: &Error) -> bool {
+        let is_unknown = matches!(error, Error::Api(problem) if problem.status == Some(404));
+        let resumptions = self.job.order.as_ref().map_or(0, |order| order.resumptions);
+        is_refusal(error) && (!is_unknown || resumptions >= MAX_RESUMPTIONS_OF_UNKNOWN)
     }
 
     /// Finds the account by its key, or makes it, so nothing but the key has to be kept.
@@ -106,7 +131,7 @@ impl<'a> Client<'a> {
     }
 
     async fn place(&self, account: &Account) -> Result<Order> {
-        let names: Vec<_> = self.job.options.names.iter().cloned().map(Identifier::Dns).collect();
+        let names: Vec<_> = self.job.names.iter().cloned().map(Identifier::Dns).collect();
         // Naming the old certificate exempts a renewal from rate limits. But the authority may not know the
         // field, or may hold that the certificate has been replaced already or belongs to another account.
         if let Some(held) = self.held() {
@@ -154,7 +179,7 @@ impl<'a> Client<'a> {
     }
 
     fn signing_request(&self, key: &str) -> std::result::Result<Vec<u8>, rcgen::Error> {
-        let mut params = CertificateParams::new(self.job.options.names.clone())?;
+        let mut params = CertificateParams::new(self.job.names.clone())?;
         params.distinguished_name = DistinguishedName::new();
         Ok(params.serialize_request(&KeyPair::from_pem(key)?)?.der().to_vec())
     }
@@ -165,18 +190,28 @@ impl<'a> Client<'a> {
     }
 }
 
-/// Why a name was not validated. The order itself says only that one was not.
-async fn failed_challenge(account: &Account, order: &Order) -> Option<Error> {
+/// Which names were not validated, and why. The order itself says only that one was not.
+async fn failed_challenges(account: &Account, order: &Order) -> Option<Failure> {
     let mut order = account.order(order.url().to_owned()).await.ok()?;
-    let mut authorizations = order.authorizations();
-    loop {
-        let authorization = authorizations.next().await?.ok()?;
+    let (mut authorizations, mut names, mut causes) = (order.authorizations(), Vec::new(), Vec::new());
+    while let Some(Ok(authorization)) = authorizations.next().await {
         if let Some(problem) = authorization.challenges.iter().find_map(|challenge| challenge.error.as_ref())
         {
-            let name = authorization.identifier();
-            return Some(other(format!("{problem}; check that port 80 of {name} leads to this server")));
+            let name = authorization.identifier().to_string();
+            causes.push(format!("{problem}; check that port 80 of {name} leads to this server"));
+            names.push(name);
         }
     }
+    let cause = causes.first()?.replace("API error", "the authority says");
+    Some(Failure { names, ..Failure::new(cause) })
+}
+
+/// Those of `names` for which the authority has refused an order. Not every authority lists them, so its text counts.
+fn refused_names(error: &Error, names: &[String]) -> Vec<String> {
+    let text = if is_refusal(error) { error.to_string().to_ascii_lowercase() } else { String::new() };
+    let words = text.split(|character: char| !character.is_ascii_alphanumeric() && !".-".contains(character));
+    let words: Vec<_> = words.map(|word| word.trim_matches('.')).collect();
+    names.iter().filter(|name| words.contains(&name.as_str())).cloned().collect()
 }
 
 /// Whether asking the same again would be refused again.

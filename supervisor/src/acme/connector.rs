@@ -8,7 +8,7 @@ use std::os::fd::AsFd;
 use std::os::unix::net::UnixStream;
 use std::time::Duration;
 
-use crate::os::passing;
+use worker::passing;
 
 /// For each address of the host.
 const TIMEOUT: Duration = Duration::from_secs(10);
@@ -25,7 +25,10 @@ impl Connector {
     pub fn connect(&self, host: &str, port: u16) -> io::Result<TcpStream> {
         let mut error = [0; 512];
         let asked = (&self.0).write_all(format!("{host}:{port}\n").as_bytes());
-        match asked.and_then(|()| passing::receive(&self.0, &mut error)) {
+        match asked
+            .and_then(|()| passing::receive(&self.0, &mut error))
+            .map(|(length, mut it)| (length, it.pop()))
+        {
             Ok((_, Some(socket))) => Ok(socket.into()),
             Ok((0, None)) | Err(_) => Err(io::Error::other("the connector process has died")),
             Ok((length, None)) => Err(io::Error::other(String::from_utf8_lossy(&error[..length]))),
@@ -38,7 +41,7 @@ pub fn serve(mut link: &UnixStream, port: u16) {
     for address in BufReader::new(link).lines().map_while(Result::ok) {
         // If the client cannot be told, the next read ends.
         let _ = match connect(&address, port) {
-            Ok(socket) => passing::send(link, socket.as_fd()),
+            Ok(socket) => passing::send(link, &[0], &[socket.as_fd()]).map(drop),
             Err(error) => link.write_all(error.to_string().as_bytes()),
         };
     }

@@ -117,11 +117,14 @@ pub fn roots(file: Option<&Path>) -> cli::Result<RootCertStore> {
         return Ok(roots);
     }
     let system = openssl_probe::probe();
+    // The library does not know where macOS keeps its bundle.
+    let bundle = system.cert_file.unwrap_or_else(|| "/etc/ssl/cert.pem".into());
+    let named = std::env::var_os("SSL_CERT_DIR");
+    let named = named.iter().flat_map(std::env::split_paths);
     // FreeBSD's base system has a file for each root, and no bundle.
-    if !system.cert_file.is_some_and(|bundle| add(&bundle).unwrap_or(false)) {
-        let entries = system.cert_dir.iter().flat_map(fs::read_dir).flatten().flatten();
-        entries.for_each(|entry| drop(add(&entry.path())));
-    }
+    let others = if add(&bundle).unwrap_or(false) { Vec::new() } else { system.cert_dir };
+    let entries = named.chain(others).flat_map(fs::read_dir).flatten().flatten();
+    entries.for_each(|entry| drop(add(&entry.path())));
     let cause = "this system trusts no root certificate; install ca-certificates, or give --acme-root";
     Some(roots).filter(|roots| !roots.is_empty()).ok_or_else(|| cli::Error::failure(cause))
 }

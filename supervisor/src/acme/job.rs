@@ -7,7 +7,7 @@ use std::process;
 use serde::{Deserialize, Serialize};
 use worker::tls::{Challenges, Issuance};
 
-use super::schedule::{Order, Task};
+use super::schedule::{Failure, Order, Task};
 use super::store::AccountKey;
 use crate::options;
 
@@ -15,6 +15,7 @@ use crate::options;
 pub struct Job {
     pub task: Task,
     pub options: options::Acme,
+    pub names: Vec<String>,
     pub account_key: AccountKey,
     /// To be resumed.
     pub order: Option<Order>,
@@ -35,10 +36,7 @@ pub enum Report {
         window: Option<(u64, u64)>,
         ask_again_in: u64,
     },
-    Failed {
-        cause: String,
-        retry_after: Option<u64>,
-    },
+    Failed(Failure),
 }
 
 impl Report {

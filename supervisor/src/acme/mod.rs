@@ -1,4 +1,4 @@
-//! Keeps a certificate for the names of `--domain` (RFC 8555).
+//! Keeps a certificate for the names of `--domain`, and one for those of each site (RFC 8555).
 //!
 //! The supervisor decides when to act, and alone reads and writes the state. For each attempt it forks a confined
 //! client, which talks to the authority and reports each step. So a client can die at any point and lose nothing.
@@ -6,63 +6,83 @@
 mod attempt;
 mod client;
 mod connector;
+mod held;
 mod https;
 mod job;
+mod limits;
+mod presented;
+mod queue;
 mod schedule;
 mod store;
+mod subscription;
 
+use std::collections::BTreeMap;
+use std::mem;
+use std::os::fd::BorrowedFd;
 use std::time::{Duration, Instant, UNIX_EPOCH};
 
-use shared::cli::{Context, Error, Result};
-use shared::log;
+use shared::cli::{Context, Result};
 use worker::SharedMemory;
-use worker::metrics::Expiry;
-use worker::tls::{Algorithm, Certificate, Challenges, Issuance};
+use worker::change::{Bundle, Change};
+use worker::tls::{Algorithm, Certificate, Challenges};
 
 use self::attempt::{Attempt, Role};
 use self::job::{Job, Report};
-use self::schedule::{Schedule, Task};
+use self::limits::Limits;
+use self::presented::Presented;
+use self::queue::{MAX_ATTEMPTS, Queue, Turn};
+use self::schedule::{Failure, Task, WEEK};
 use self::store::Store;
-use crate::options;
+use self::subscription::{Subscription, date, or_log};
+use crate::options::{self, parse_name};
+use crate::outbox::Outbox;
 
-/// How often a reload is asked for while a new certificate is not being served, as when an archive is broken.
-const INSTALL_INTERVAL: Duration = Duration::from_secs(60);
+/// The key of the subscription for `--domain`. That of a site is its name.
+const DOMAIN: &str = "";
+
+/// Between the starts of two attempts. Let's Encrypt allows an address five requests a second for its account.
+const PACE: Duration = Duration::from_millis(200);
 
 pub struct Acme {
     options: options::Acme,
     store: Store,
-    schedule: Schedule,
-    /// The last that was issued. It may have expired, or lack a name.
-    certificate: Option<Certificate>,
-    /// Self-signed, for the names that the other lacks.
-    placeholder: Certificate,
-    pub challenges: &'static Challenges,
-    attempt: Option<(Task, Attempt)>,
-    /// The last generation that was loaded without the new certificate, and when to ask for another.
-    installation: Option<(u64, Instant)>,
+    subscriptions: BTreeMap<String, Subscription>,
+    queue: Queue,
+    lanes: Vec<Lane>,
+    next_start: Instant,
+    /// Self-signed, for the names that have nothing better.
+    placeholder: Bundle,
+    presented: Presented,
+}
+
+/// Room for one attempt.
+struct Lane {
+    challenges: &'static Challenges,
+    attempt: Option<(Turn, Attempt)>,
 }
 
 impl Acme {
     /// Reads the state, and writes nothing. What is damaged is logged and done without.
     pub fn open(options: &options::Acme, memory: &mut SharedMemory) -> Result<Self> {
-        let placeholder = Algorithm::P256.self_signed_pem(&options.names).map_err(Error::failure);
-        let placeholder =
-            placeholder.and_then(|pem| Certificate::from_pem(&pem, "".as_ref()).map_err(Error::failure));
-        let store = Store::new(options);
-        let schedule = or_log(store.schedule(), "starting a new one").unwrap_or_default();
+        let placeholder = Algorithm::P256.self_signed_pem(&options.names).map_err(|error| error.to_string());
+        let (store, now) = (Store::new(options), unix_time());
         or_log(store.account_key(), "the next order will deal with it");
-        let mut acme = Self {
+        let domain = || (DOMAIN.to_owned(), Subscription::open(Store::new(options), &options.names, now));
+        let schedules = store.recent_schedules(Duration::from_secs(WEEK));
+        let lane = |_| Challenges::share(memory).map(|challenges| Lane { challenges, attempt: None });
+        let lanes = (0..MAX_ATTEMPTS).map(lane).collect::<Result<_, _>>();
+        Ok(Self {
             options: options.clone(),
-            schedule: schedule.resume(&options.names, unix_time()),
+            subscriptions: (!options.names.is_empty()).then(domain).into_iter().collect(),
+            queue: Queue::new(Limits::new(options.is_lets_encrypt(), schedules, now)),
             store,
-            certificate: None,
-            placeholder: placeholder.context("cannot make a self-signed certificate")?,
-            challenges: Challenges::share(memory).context("cannot map the table of ACME challenges")?,
-            attempt: None,
-            installation: None,
-        };
-        acme.reread();
-        Ok(acme)
+            lanes: lanes.context("cannot map the table of ACME challenges")?,
+            next_start: Instant::now(),
+            placeholder: placeholder
+                .and_then(Bundle::try_from)
+                .context("cannot make a self-signed certificate")?,
+            presented: Presented::default(),
+        })
     }
 
     /// Finds out whether the authority could be trusted and the state written.
@@ -72,165 +92,198 @@ impl Acme {
     }
 
     pub fn announce(&self) {
-        let (names, now) = (self.options.names.join(", "), unix_time());
-        match (self.held(), self.schedule.next(None, now).1.saturating_sub(now)) {
-            (Some(held), _) => {
-                log::info!("acme: the certificate for {names} is valid until {}", date(held.not_after))
-            }
-            (None, 0) => log::info!("acme: a self-signed certificate serves until one for {names} is issued"),
-            (None, wait) => {
-                log::warn!("acme: earlier attempts for {names} failed; trying again in {}", span(wait))
-            }
+        self.subscriptions.get(DOMAIN).into_iter().for_each(|domain| domain.announce(unix_time()));
+        let sites = || self.subscriptions.iter().filter(|(key, _)| *key != DOMAIN);
+        let (count, ready) =
+            (sites().count(), sites().filter(|(_, site)| site.expiry() > unix_time()).count());
+        if count > 0 {
+            shared::log::info!("acme: {ready} of {count} sites have a certificate for all their names");
         }
     }
 
-    /// Takes up a certificate that someone else has put in the state.
+    /// For SIGHUP: takes up certificates that someone else has put in the state, and tries again what has failed.
     pub fn reread(&mut self) {
-        let remedy =
-            if self.certificate.is_some() { "keeping the one in memory" } else { "ordering another" };
-        self.certificate = or_log(self.store.certificate(), remedy).or(self.certificate.take());
+        for subscription in self.subscriptions.values_mut() {
+            subscription.reread();
+            subscription.schedule.hurry(unix_time());
+        }
+        self.queue.hurry();
     }
 
-    /// What to present, the best first.
+    /// No site orders a name that one of these certificates from files has.
+    pub fn defer_to(&mut self, files: &[Certificate]) {
+        self.presented.defer_to(files);
+    }
+
+    /// Follows the sites. Each has its own name first.
+    pub fn assign(&mut self, sites: Vec<Vec<String>>, outbox: &mut Outbox) {
+        let (mut before, now) = (mem::take(&mut self.subscriptions), unix_time());
+        self.subscriptions.extend(before.remove_entry(DOMAIN));
+        for mut names in sites {
+            let Some(key) = names.first().cloned() else { continue };
+            let is_elsewhere =
+                |name: &String| self.options.names.contains(name) || self.presented.is_in_files(name);
+            names.retain(|name| parse_name(name).is_ok() && !is_elsewhere(name));
+            names.truncate(Challenges::CAPACITY);
+            let subscription = match before.remove(&key) {
+                _ if names.is_empty() => continue,
+                Some(known) if known.schedule.names == names => known,
+                known => {
+                    let mut it =
+                        known.unwrap_or_else(|| Subscription::open(self.store.of_site(&key), &names, now));
+                    (it.schedule, it.not_before) = (it.schedule.resume(&names, now), now + 1);
+                    it
+                }
+            };
+            self.subscriptions.insert(key, subscription);
+        }
+        for lane in &mut self.lanes {
+            let is_wanted = |turn: &Turn| {
+                let names = self.subscriptions.get(&turn.key).map(|it| &it.schedule.names);
+                names.is_some_and(|names| turn.names.iter().all(|name| names.contains(name)))
+            };
+            lane.attempt.take_if(|(turn, _)| !is_wanted(turn));
+        }
+        self.queue.wake();
+        self.present(outbox);
+    }
+
+    /// What a generation presents to a client that none of the others suits, the best first.
     pub fn certificates(&self) -> impl Iterator<Item = Certificate> {
-        self.certificate.iter().chain(self.held().is_none().then_some(&self.placeholder)).cloned()
+        let current = self.subscriptions.get(DOMAIN).and_then(|domain| domain.current.as_ref());
+        current
+            .map(|held| &held.bundle)
+            .into_iter()
+            .chain([&self.placeholder])
+            .map(|it| it.certificate.clone())
     }
 
-    /// While there is no certificate for all the names, the time is 0, so that an alert on expiry covers that too.
-    pub fn expiry(&self) -> Expiry {
-        let time = self.held().map_or(0, |held| held.not_after);
-        Expiry { name: self.options.names[0].clone(), source: "acme".to_owned(), time }
+    pub fn challenges(&self) -> impl Iterator<Item = &'static Challenges> {
+        self.lanes.iter().map(|lane| lane.challenges)
+    }
+
+    /// What a new worker starts with.
+    pub fn snapshot(&self) -> impl Iterator<Item = Change> {
+        self.presented.snapshot()
+    }
+
+    /// The sockets on which the clients report.
+    pub fn awaited(&self) -> impl Iterator<Item = BorrowedFd<'_>> {
+        self.lanes.iter().filter_map(|lane| Some(lane.attempt.as_ref()?.1.awaited()))
     }
 
     /// Starts an attempt if one is due. It returns something in a child alone.
     pub fn spawn(&mut self, now: Instant) -> Option<Role> {
-        let (task, due) = self.schedule.next(self.held().as_ref(), unix_time());
-        if self.attempt.is_some() || unix_time() < due {
-            return None;
-        }
-        match self.prepare(task).and_then(|job| Attempt::start(job, now).context("cannot fork")) {
+        let running: Vec<_> = self.lanes.iter().filter_map(|lane| Some(&lane.attempt.as_ref()?.0)).collect();
+        let (lane, time) = (self.lanes.iter().position(|lane| lane.attempt.is_none()), unix_time());
+        let lane = lane.filter(|_| now >= self.next_start)?;
+        let (key, task) = self.queue.next(&self.subscriptions, &running, time)?;
+        let (subscription, lane) = (self.subscriptions.get_mut(&key)?, &mut self.lanes[lane]);
+        self.next_start = now + PACE;
+        lane.challenges.clear();
+        let begun = subscription.begin(task, time);
+        let names = subscription.schedule.names_to_order(time);
+        let job = begun.and_then(|()| self.store.usable_account_key(time)).map(|account_key| Job {
+            task,
+            options: self.options.clone(),
+            names: names.clone(),
+            account_key,
+            order: subscription.schedule.order.clone(),
+            held: subscription.coverage().map(|held| held.issuance.clone()),
+            challenges: lane.challenges,
+        });
+        match job.and_then(|job| Attempt::start(job, now).context("cannot fork")) {
             Ok(Err(role)) => return Some(role),
-            Ok(Ok(attempt)) => self.attempt = Some((task, attempt)),
-            Err(cause) => self.fail(task, &cause.to_string(), None),
+            Ok(Ok(attempt)) => lane.attempt = Some((Turn { key, task, names }, attempt)),
+            Err(cause) => {
+                subscription.fail(task, &names, &Failure::new(cause), time);
+                self.queue.note_outage(time);
+            }
         }
         None
     }
 
-    /// Acts on what the client has reported. `latest` is the number of the last generation that was loaded.
-    pub fn poll(&mut self, latest: u64, now: Instant) {
-        while let Some((task, report)) =
-            self.attempt.as_mut().and_then(|(task, it)| Some((*task, it.poll(now)?)))
-        {
-            self.attempt.take_if(|_| report.is_final());
-            match report {
-                Report::Ordered(order) => self.schedule.place(order, self.held().as_ref(), unix_time()),
-                Report::Abandoned => self.schedule.order = None,
-                Report::Issued { chain } => match self.accept(&chain) {
-                    Ok(()) => self.installation = Some((latest, now)),
-                    Err(cause) => self.fail(task, &cause.to_string(), None),
-                },
-                Report::Advised { window, ask_again_in } => {
-                    let chance = getrandom::u64().unwrap_or_default();
-                    self.schedule.advise(window, chance, ask_again_in, unix_time());
+    /// Acts on what the clients have reported.
+    pub fn poll(&mut self, outbox: &mut Outbox, now: Instant) {
+        let mut has_issued = false;
+        for lane in &mut self.lanes {
+            while let Some((turn, attempt)) = &mut lane.attempt
+                && let Some(subscription) = self.subscriptions.get_mut(&turn.key)
+                && let Some(report) = attempt.poll(now)
+            {
+                let is_final = report.is_final();
+                has_issued |= matches!(report, Report::Issued { .. });
+                if let Err(cause) = take_report(report, turn, subscription, &mut self.queue, outbox) {
+                    subscription.fail(turn.task, &turn.names, &Failure::new(cause), unix_time());
                 }
-                Report::Failed { cause, retry_after } => self.fail(task, &cause, retry_after),
+                if subscription.schedule.order.is_none() {
+                    lane.challenges.clear();
+                }
+                subscription.save();
+                lane.attempt.take_if(|_| is_final);
+                self.queue.wake();
             }
-            if self.schedule.order.is_none() {
-                self.challenges.clear();
-            }
-            or_log(
-                self.store.save_schedule(&self.schedule).map(Some),
-                "a restart would not know of this step",
-            );
+        }
+        if has_issued {
+            self.present(outbox);
         }
     }
 
-    /// Whether to reload now for the sake of a new certificate, given the number of the serving generation.
-    pub fn wants_reload(&mut self, serving: Option<u64>, now: Instant) -> bool {
-        self.installation.take_if(|(without, _)| serving > Some(*without));
-        let due = self.installation.as_mut().filter(|(_, due)| *due <= now);
-        due.map(|(_, due)| *due = now + INSTALL_INTERVAL).is_some()
-    }
-
-    /// Ends the attempt under way. The next resumes its order.
+    /// Ends the attempts under way. The next ones resume their orders.
     pub fn interrupt(&mut self) {
-        self.attempt = None;
+        self.lanes.iter_mut().for_each(|lane| lane.attempt = None);
+        self.queue.wake();
     }
 
-    /// The certificate, if it is for all the names.
-    fn held(&self) -> Option<Issuance> {
-        self.certificate.as_ref().and_then(|certificate| self.covering(certificate))
-    }
-
-    fn covering(&self, certificate: &Certificate) -> Option<Issuance> {
-        let names = certificate.names();
-        certificate.issuance().filter(|_| self.options.names.iter().all(|name| names.contains(name)))
-    }
-
-    /// Records the attempt as failed before it begins, so that not even a crash lets the next come sooner.
-    fn prepare(&mut self, task: Task) -> Result<Job> {
-        let held = self.held();
-        self.schedule.begin(task, held.as_ref(), unix_time());
-        self.store.save_schedule(&self.schedule)?;
-        Ok(Job {
-            task,
-            options: self.options.clone(),
-            account_key: self.store.usable_account_key(unix_time())?,
-            order: self.schedule.order.clone(),
-            held,
-            challenges: self.challenges,
-        })
-    }
-
-    /// The order is kept until its certificate is on disk, so that a full disk costs no second one.
-    fn accept(&mut self, chain: &str) -> Result<()> {
-        let order = self.schedule.order.take().ok_or_else(|| Error::failure("nothing was ordered"))?;
-        let bundle = format!("{}\n{}", chain.trim(), order.key);
-        let certificate =
-            Certificate::from_pem(&bundle, "what the authority sent".as_ref()).map_err(Error::failure)?;
-        let issued =
-            self.covering(&certificate).ok_or_else(|| Error::failure("the new certificate lacks a name"))?;
-        self.store.save_certificate(&bundle).inspect_err(|_| self.schedule.order = Some(order))?;
-
-        self.schedule.succeed();
-        self.certificate = Some(certificate);
-        let names = self.options.names.join(", ");
-        log::info!("acme: obtained a certificate for {names}, valid until {}", date(issued.not_after));
-        Ok(())
-    }
-
-    fn fail(&mut self, task: Task, cause: &str, retry_after: Option<u64>) {
-        let now = unix_time();
-        self.schedule.fail(task, retry_after, now);
-        let wait = span(self.schedule.next(self.held().as_ref(), now).1.saturating_sub(now));
-        let names = self.options.names.join(", ");
-        match task {
-            Task::Order => {
-                log::error!("acme: cannot get a certificate for {names}: {cause}; trying again in {wait}")
-            }
-            Task::Ask => log::warn!("acme: cannot ask the authority when to renew: {cause}"),
-        }
+    fn present(&mut self, outbox: &mut Outbox) {
+        self.presented.update(
+            self.subscriptions.values(),
+            self.subscriptions.get(DOMAIN),
+            &self.placeholder,
+            outbox,
+        );
     }
 }
 
-fn or_log<T>(outcome: Result<Option<T>>, remedy: &str) -> Option<T> {
-    outcome.inspect_err(|cause| log::error!("acme: {cause}; {remedy}")).ok().flatten()
+fn take_report(
+    report: Report,
+    turn: &Turn,
+    subscription: &mut Subscription,
+    queue: &mut Queue,
+    outbox: &mut Outbox,
+) -> Result<()> {
+    let now = unix_time();
+    match report {
+        Report::Ordered(order) => {
+            subscription.schedule.place(order, subscription.current.as_ref().map(|held| &held.coverage), now);
+            queue.limits.note_order(now);
+            queue.note_answer();
+        }
+        Report::Abandoned => subscription.schedule.order = None,
+        Report::Issued { chain } => {
+            let (names, is_renewal) = subscription.accept(&chain, now)?;
+            if !is_renewal {
+                queue.limits.note_certificate(&names, now);
+            }
+            let until = date(subscription.coverage().map_or(0, |held| held.issuance.not_after));
+            outbox
+                .info(format!("acme: obtained a certificate for {}, valid until {until}", names.join(", ")));
+        }
+        Report::Advised { window, ask_again_in } => {
+            subscription.schedule.advise(window, getrandom::u64().unwrap_or_default(), ask_again_in, now)
+        }
+        Report::Failed(failure) => {
+            if failure.is_general {
+                queue.note_outage(now);
+            } else if turn.task == Task::Order {
+                queue.note_answer();
+            }
+            subscription.fail(turn.task, &turn.names, &failure, now);
+        }
+    }
+    Ok(())
 }
 
 fn unix_time() -> u64 {
     UNIX_EPOCH.elapsed().unwrap_or_default().as_secs()
-}
-
-fn date(second: u64) -> String {
-    let mut text = Vec::new();
-    worker::logs::rfc3339(second, &mut text);
-    String::from_utf8_lossy(&text).into_owned()
-}
-
-fn span(seconds: u64) -> String {
-    match seconds {
-        ..120 => format!("{seconds}s"),
-        120..7200 => format!("{}m", seconds.div_ceil(60)),
-        _ => format!("{}h", seconds.div_ceil(3600)),
-    }
 }

@@ -4,6 +4,7 @@ use std::fs::{self, DirBuilder, File};
 use std::io::{self, ErrorKind, Read, Write};
 use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 use instant_acme::Key;
 use nix::errno::Errno;
@@ -11,13 +12,17 @@ use nix::unistd::{AccessFlags, access};
 use rustls::pki_types::PrivatePkcs8KeyDer;
 use shared::cli::{Context, Error, Result};
 use shared::log;
-use worker::tls::{Certificate, PemFile};
+use worker::tls::PemFile;
 
+use super::held::Held;
 use super::schedule::Schedule;
 use crate::options;
 
 const ACCOUNT_KEY: &str = "account.key";
-const CERTIFICATE: &str = "certificate.pem";
+pub const CERTIFICATE: &str = "certificate.pem";
+/// The one before, while it has a name that the last lacks.
+pub const EARLIER: &str = "earlier.pem";
+const SITES: &str = "sites";
 const SCHEDULE: &str = "schedule.json";
 
 /// Far more than any of the files holds.
@@ -26,6 +31,7 @@ const MAX_FILE: u64 = 1 << 20;
 pub type AccountKey = PrivatePkcs8KeyDer<'static>;
 
 /// Each authority has a folder of its own, so that a certificate from a staging one is never taken for real.
+/// It holds the account and the certificate of `--domain`, and a folder for that of each site.
 pub struct Store {
     folder: PathBuf,
 }
@@ -36,6 +42,23 @@ impl Store {
         let is_separator = |character: char| !character.is_ascii_alphanumeric() && !".-".contains(character);
         let name = name.trim_start_matches("https://").trim_end_matches('/').replace(is_separator, "_");
         Self { folder: options.state.join(name) }
+    }
+
+    /// `name` is a host's, so it cannot lead out of the folder.
+    pub fn of_site(&self, name: &str) -> Self {
+        Self { folder: self.folder.join(SITES).join(name) }
+    }
+
+    /// This schedule, and those of all sites that have done anything within `age`, even if they have gone since.
+    pub fn recent_schedules(&self, age: Duration) -> impl Iterator<Item = Schedule> {
+        let sites = fs::read_dir(self.folder.join(SITES)).into_iter().flatten().flatten();
+        let is_recent = move |site: &fs::DirEntry| {
+            site.metadata()
+                .and_then(|it| it.modified())
+                .is_ok_and(|time| !time.elapsed().is_ok_and(|it| it > age))
+        };
+        let folders = sites.filter(is_recent).map(|site| site.path()).chain([self.folder.clone()]);
+        folders.filter_map(|folder| Self { folder }.schedule().ok().flatten())
     }
 
     /// Finds out, without writing, whether the folder could be made and written to.
@@ -56,14 +79,18 @@ impl Store {
         self.write(SCHEDULE, &serde_json::to_string(schedule).map_err(Error::failure)?)
     }
 
-    pub fn certificate(&self) -> Result<Option<Certificate>> {
-        let parse = |text: String| Certificate::from_pem(&text, &self.folder.join(CERTIFICATE));
-        self.read(CERTIFICATE)?.map(parse).transpose().map_err(Error::failure)
+    /// One that is `known` is not parsed again.
+    pub fn certificate(&self, name: &str, known: Option<&Held>) -> Result<Option<Held>> {
+        let parse = |text: String| match known {
+            Some(known) if *known.bundle.pem == text => Ok(known.clone()),
+            _ => Held::parse(text, &self.folder.join(name)),
+        };
+        self.read(name)?.map(parse).transpose()
     }
 
     /// The chain and its key are one file, so that they can never be out of step.
-    pub fn save_certificate(&self, bundle: &str) -> Result<()> {
-        self.write(CERTIFICATE, bundle)
+    pub fn save_certificate(&self, name: &str, held: &Held) -> Result<()> {
+        self.write(name, &held.bundle.pem)
     }
 
     pub fn account_key(&self) -> Result<Option<AccountKey>> {

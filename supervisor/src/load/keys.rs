@@ -53,15 +53,15 @@ impl TlsKeys {
     }
 
     /// Reads the certificate files anew, for one generation. They rank first, and self-signed ones last.
-    pub fn load(&self, acme: Option<&Acme>) -> Result<(Tls, Vec<Expiry>)> {
+    pub fn load(&self, mut acme: Option<&mut Acme>) -> Result<(Tls, Vec<Expiry>)> {
         let (mut certificates, mut expiries) = (Vec::new(), Vec::new());
         for files in &self.options.files {
             let certificate = Certificate::load(&files.public, &files.private).map_err(Error::failure)?;
             expiries.extend(expiry(&certificate, files.public.display().to_string()));
             certificates.push(certificate);
         }
+        acme.iter_mut().for_each(|acme| acme.defer_to(&certificates));
         certificates.extend(acme.iter().flat_map(|acme| acme.certificates()));
-        expiries.extend(acme.map(Acme::expiry));
         for pem in &self.self_signed {
             let certificate = Certificate::from_pem(pem, SELF_SIGNED.as_ref()).map_err(Error::failure)?;
             expiries.extend(expiry(&certificate, SELF_SIGNED.to_owned()));

@@ -1,6 +1,5 @@
 //! Reads everything that a generation serves. Start, reload and `--check` all come through here.
 
-pub mod archive_file;
 pub mod keys;
 mod pages;
 
@@ -9,21 +8,19 @@ use std::os::fd::OwnedFd;
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::Path;
 
-use shared::archive::Residence;
 use shared::cli::{Context, Result};
-use shared::log;
 use worker::logs::AccessLog;
 use worker::metrics::Metrics;
 use worker::quic::Channels;
 use worker::tls::Tls;
-use worker::{Service, Settings, Sites, Timeouts};
+use worker::{Service, Settings, Timeouts};
 
-use self::archive_file::ArchiveFile;
 use self::keys::TlsKeys;
 use crate::acme::Acme;
 use crate::listen::Sockets;
-use crate::options::{Archives, Content, Options, alt_svc};
+use crate::options::{Content, Options, alt_svc};
 use crate::os;
+use crate::sites::Sites;
 
 /// What each worker of a generation inherits. The supervisor drops it when the generation starts to drain.
 pub struct Loaded {
@@ -39,18 +36,20 @@ pub struct Instruments {
     pub metrics: Option<Metrics>,
 }
 
-/// Also gives the files that are mapped, which must be watched for as long as any worker serves them.
-pub fn load(
+/// The sites come after the rest, since running workers get their changes even if no generation follows.
+pub fn load<'a>(
     options: &Options,
     sockets: &mut Sockets,
     keys: Option<&TlsKeys>,
-    acme: Option<&Acme>,
+    mut acme: Option<&mut Acme>,
+    sites: Option<&mut Sites>,
+    inherited: impl Iterator<Item = (&'a Path, &'a File)>,
     instruments: Instruments,
-) -> Result<(Loaded, Vec<ArchiveFile>)> {
-    let (tls, expiries) = keys.map(|keys| keys.load(acme)).transpose()?.unzip();
-    let mut files = Vec::new();
+) -> Result<Loaded> {
+    let (tls, expiries) = keys.map(|keys| keys.load(acme.as_deref_mut())).transpose()?.unzip();
     let content = match &options.content {
-        Content::Archives(archives) => worker::Content::Sites(load_sites(archives, &mut files)?),
+        // A worker gets them as they are when it is forked.
+        Content::Archives(_) => worker::Content::Sites(worker::Sites::new(None, Vec::new())),
         Content::Dummy { body, .. } => worker::Content::Dummy(*body),
     };
     let service = Service::new(content, settings(options, sockets, instruments)?)
@@ -58,22 +57,14 @@ pub fn load(
         .with_base_path(options.proxy.base_path.clone())
         .with_expiries(expiries.unwrap_or_default())
         .with_congestion(options.congestion.quic, options.congestion.tries_bbr)
-        .with_challenges(acme.map(|acme| acme.challenges));
+        .with_site_counters(sites.as_ref().map(|sites| sites.counters()).unwrap_or_default())
+        .with_logged_hosts(options.reporting.logs_hosts);
+    let challenges = acme.iter().flat_map(|acme| acme.challenges());
+    let service = challenges.fold(service, |service, table| service.with_challenges(Some(table)));
+    sites.map(|sites| sites.load(inherited)).transpose()?;
     // Last, so that a load that fails does not use up the channels that the serving workers know of.
     let channels = sockets.next_channels().context("cannot make the sockets that forward QUIC packets")?;
-    Ok((Loaded { service, tls, channels }, files))
-}
-
-fn load_sites(archives: &Archives, mapped: &mut Vec<ArchiveFile>) -> Result<Sites> {
-    let mut open = |path: &Path| {
-        let (archive, file) = ArchiveFile::load(path, archives)?;
-        log::debug!("{}: {} bytes, schema {}", path.display(), archive.size(), archive.schema().name());
-        mapped.extend((archives.residence == Residence::Mapped).then_some(file));
-        Ok(archive)
-    };
-    let default = archives.default.as_deref().map(&mut open).transpose()?;
-    let hosts = archives.hosts.iter().map(|(host, path)| Ok((host.clone(), open(path)?)));
-    Ok(Sites::new(default, hosts.collect::<Result<_>>()?))
+    Ok(Loaded { service, tls, channels })
 }
 
 fn settings(options: &Options, sockets: &Sockets, instruments: Instruments) -> Result<Settings> {

@@ -12,7 +12,7 @@ pub const FLAGS: Group = Group {
     flags: &[
         Flag::value("domain", "NAME", "get and renew a certificate for this name; repeatable"),
         Flag::value("acme", "AUTHORITY", "letsencrypt, letsencrypt-staging or a URL; this accepts its terms"),
-        Flag::value("acme-state", "DIR", "where to keep the account and the certificate"),
+        Flag::value("acme-state", "DIR", "where to keep the account and the certificates"),
         Flag::value("acme-contact", "EMAIL", "an address to give the authority"),
         Flag::value("acme-root", "FILE", "the root that signs a private authority's own HTTPS"),
     ],
@@ -25,7 +25,7 @@ const AUTHORITIES: [(&str, &str); 2] = [
 
 #[derive(Clone)]
 pub struct Acme {
-    /// At least one. They are in lower case, sorted and distinct, so that the order of the flags does not matter.
+    /// Those of `--domain`. They are in lower case, sorted and distinct, so that the order of the flags does not matter.
     pub names: Vec<String>,
     pub directory: Uri,
     pub state: PathBuf,
@@ -34,14 +34,15 @@ pub struct Acme {
 }
 
 impl Acme {
-    /// Gives nothing without `--domain`.
-    pub fn parse(arguments: &Arguments) -> Result<Option<Self>> {
+    /// Gives nothing without `--domain`, unless there is a folder of sites and `--acme`.
+    pub fn parse(arguments: &Arguments, has_folder: bool) -> Result<Option<Self>> {
         let mut names = arguments.values("domain", parse_name)?;
         names.sort();
         names.dedup();
-        if names.is_empty() {
+        if names.is_empty() && (!has_folder || arguments.each(&["acme"]).is_empty()) {
+            let needed = if has_folder { "--acme" } else { "--domain or --sites" };
             return match arguments.each(&["acme", "acme-state", "acme-contact", "acme-root"]).first() {
-                Some((flag, _)) => Err(Error::usage(format_args!("--{flag} needs --domain"))),
+                Some((flag, _)) => Err(Error::usage(format_args!("--{flag} needs {needed}"))),
                 None => Ok(None),
             };
         }
@@ -62,13 +63,18 @@ impl Acme {
         Ok(Some(Self { names, directory, state, contact, root: arguments.path("acme-root") }))
     }
 
+    /// Whether it is the authority whose limits for a domain are known.
+    pub fn is_lets_encrypt(&self) -> bool {
+        self.directory == AUTHORITIES[0].1
+    }
+
     /// The authority's.
     pub fn port(&self) -> u16 {
         self.directory.port_u16().unwrap_or(443)
     }
 }
 
-fn parse_name(text: &str) -> Result<String, &'static str> {
+pub fn parse_name(text: &str) -> Result<String, &'static str> {
     let name = text.strip_suffix('.').unwrap_or(text).to_ascii_lowercase();
     let is_label = |label: &str| {
         let is_plain = label.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'-');

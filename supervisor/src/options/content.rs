@@ -2,7 +2,7 @@
 
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 use shared::archive::Residence;
 use shared::cli::{Arguments, Error, Flag, Group, Result};
@@ -13,10 +13,11 @@ pub const FLAGS: Group = Group {
     flags: &[
         Flag::value("archive", "FILE", "the archive, made by kawipiko-archiver"),
         Flag::value("host-archive", "HOST=FILE", "the archive for one host or for *.example.com; repeatable"),
+        Flag::value("sites", "DIR", "serve each NAME.cdb in DIR as the host NAME, and follow every change"),
         Flag::switch("archive-mmap", "map the archive (the default)"),
         Flag::switch("archive-inmem", "copy the archive to memory, once for all workers"),
         Flag::switch("archive-preload", "read the archive into the page cache first"),
-        Flag::switch("archive-watch", "reload when an archive or a certificate is replaced"),
+        Flag::switch("archive-watch", "take up an archive or a certificate when it is replaced"),
         Flag::switch("index-paths", "build a table of paths in memory"),
         Flag::switch("index-data-meta", "no effect: a path leads straight to its headers"),
         Flag::switch("index-data-content", "no effect: a path leads straight to its body"),
@@ -31,12 +32,14 @@ pub enum Content {
     Dummy { body: Dummy, watch: bool },
 }
 
-/// At least one archive, and how to hold them all.
+/// At least one archive or a folder of them, and how to hold them all.
+#[derive(Clone)]
 pub struct Archives {
     /// For every host that has none of its own.
     pub default: Option<PathBuf>,
     /// Each name is in lower case, and may start with `*.`.
     pub hosts: Vec<(String, PathBuf)>,
+    pub folder: Option<PathBuf>,
     pub residence: Residence,
     pub preload: bool,
     pub index: bool,
@@ -51,10 +54,10 @@ impl Content {
             (false, false) => None,
         };
         let archives = Archives::parse(arguments)?;
-        match (dummy, archives.paths().count()) {
-            (None, 0) => Err(Error::missing("archive")),
+        match (dummy, archives.default.is_none() && archives.hosts.is_empty() && archives.folder.is_none()) {
+            (None, true) => Err(Error::missing("archive")),
             (None, _) => Ok(Self::Archives(archives)),
-            (Some(body), 0) => Ok(Self::Dummy { body, watch: archives.watch }),
+            (Some(body), true) => Ok(Self::Dummy { body, watch: archives.watch }),
             (Some(_), _) => {
                 Err(Error::usage("--dummy and --dummy-empty serve no archive; give one or the other"))
             }
@@ -78,11 +81,15 @@ impl Archives {
     /// One mapped archive for every host, reloaded whenever it is replaced.
     pub fn watching(path: PathBuf) -> Self {
         let residence = Residence::Mapped;
-        Self { default: Some(path), hosts: Vec::new(), residence, preload: false, index: false, watch: true }
-    }
-
-    pub fn paths(&self) -> impl Iterator<Item = &Path> {
-        self.default.iter().chain(self.hosts.iter().map(|(_, path)| path)).map(PathBuf::as_path)
+        Self {
+            default: Some(path),
+            hosts: Vec::new(),
+            folder: None,
+            residence,
+            preload: false,
+            index: false,
+            watch: true,
+        }
     }
 
     fn parse(arguments: &Arguments) -> Result<Self> {
@@ -93,7 +100,12 @@ impl Archives {
             (false, true) => Residence::Memory,
             (_, false) => Residence::Mapped,
         };
+        let folder = arguments.path("sites");
+        if folder.is_some() && arguments.switch("hosts-disable") {
+            return Err(Error::usage("--sites can never apply with --hosts-disable"));
+        }
         Ok(Self {
+            folder,
             default: arguments.path("archive"),
             hosts: parse_hosts(arguments)?,
             residence,
@@ -125,12 +137,16 @@ fn split_host(value: &OsStr) -> Result<(String, PathBuf), &'static str> {
     let (Some(host), Some(path @ [_, ..])) = (parts.next(), parts.next()) else {
         return Err("expected HOST=FILE");
     };
-    let host = String::from_utf8_lossy(host.strip_suffix(b".").unwrap_or(host)).to_ascii_lowercase();
+    let host = parse_host(host)
+        .ok_or("expected a host such as example.com or *.example.com, in ASCII and without a port")?;
+    Ok((host, OsStr::from_bytes(path).into()))
+}
+
+/// In lower case. It may start with `*.`.
+pub fn parse_host(text: &[u8]) -> Option<String> {
+    let host = str::from_utf8(text.strip_suffix(b".").unwrap_or(text)).ok()?.to_ascii_lowercase();
     let is_label = |label: &str| {
         !label.is_empty() && label.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_".contains(&byte))
     };
-    if !host.strip_prefix("*.").unwrap_or(&host).split('.').all(is_label) {
-        return Err("expected a host such as example.com or *.example.com, in ASCII and without a port");
-    }
-    Ok((host, OsStr::from_bytes(path).into()))
+    host.strip_prefix("*.").unwrap_or(&host).split('.').all(is_label).then_some(host)
 }

@@ -18,10 +18,10 @@ use shared::about::Build;
 use shared::cli::{Arguments, Error, Group, Program, Result};
 use shared::log::{self, Level};
 
-pub use acme::Acme;
+pub use acme::{Acme, parse_name};
 pub use answers::Answers;
 pub use congestion::Congestion;
-pub use content::{Archives, Content};
+pub use content::{Archives, Content, parse_host};
 pub use listen::Listen;
 pub use proxy::Proxy;
 pub use reporting::Reporting;
@@ -35,7 +35,11 @@ pub const PROGRAM: Program = Program {
     name: "kawipiko-server",
     summary: "Serves a site that kawipiko-archiver has packed, over HTTP/1.1, HTTP/2 and HTTP/3.\n\
               HUP reloads; USR1 reopens logs; USR2 upgrades; TERM and QUIT drain, then stop; INT stops at once.",
-    usage: &["--archive FILE --bind ADDR [FLAGS]", "--dummy --bind ADDR [FLAGS]"],
+    usage: &[
+        "--archive FILE --bind ADDR [FLAGS]",
+        "--sites DIR --bind ADDR [FLAGS]",
+        "--dummy --bind ADDR [FLAGS]",
+    ],
     operands: 0,
     groups: GROUPS,
     manual: &[include_str!("../../../man/kawipiko-server.8")],
@@ -78,15 +82,19 @@ impl Options {
             (false, false) => Level::Info,
         });
         let (mut listen, mut answers) = (Listen::parse(arguments)?, Answers::parse(arguments)?);
-        let (acme, workers) = (Acme::parse(arguments)?, Workers::parse(arguments)?);
-        if acme.is_some() {
+        let has_folder = content.archives().is_some_and(|archives| archives.folder.is_some());
+        let (acme, workers) = (Acme::parse(arguments, has_folder)?, Workers::parse(arguments)?);
+        if let Some(acme) = &acme {
             if listen.is_empty() {
                 // FreeBSD's sandbox forbids what QUIC needs.
                 listen.add_standard_ports(!(cfg!(target_os = "freebsd") && workers.sandbox));
                 answers.redirect_https = arguments.explicit_switch("redirect-https").unwrap_or(true);
             }
             if !listen.needs_tls() {
-                return Err(Error::usage("--domain needs --bind-tls, or else no bind flag at all"));
+                let flag = if acme.names.is_empty() { "acme" } else { "domain" };
+                return Err(Error::usage(format_args!(
+                    "--{flag} needs --bind-tls, or else no bind flag at all"
+                )));
             }
             if content.archives().is_none() {
                 return Err(Error::usage("--domain needs an archive, since --dummy answers no challenge"));
@@ -108,17 +116,11 @@ impl Options {
         })
     }
 
-    /// Those of the files whose replacement `--archive-watch` takes for a reason to reload.
+    /// Those of the certificate files, whose replacement `--archive-watch` takes for a reason to reload.
     pub fn watched_versions(&self) -> Vec<Option<FileVersion>> {
         let keys =
             self.tls.iter().flat_map(|tls| &tls.files).flat_map(|files| [&*files.public, &files.private]);
-        self.content
-            .archives()
-            .into_iter()
-            .flat_map(Archives::paths)
-            .chain(keys)
-            .map(FileVersion::of)
-            .collect()
+        keys.map(FileVersion::of).collect()
     }
 
     /// The files that the server writes, each with its flag.

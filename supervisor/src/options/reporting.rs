@@ -11,7 +11,7 @@ pub const FLAGS: Group = Group {
         Flag::value("log-file", "FILE", "log to this file instead of standard error"),
         Flag::switch("syslog", "log to syslog instead of standard error"),
         Flag::value("access-log", "FILE|-", "log each request to this file, or to standard output"),
-        Flag::value("access-log-format", "FORMAT", "combined (the default) or json"),
+        Flag::value("access-log-format", "FORMAT", "combined (the default), vhost or json"),
         Flag::switch("report", "log totals over all workers every few seconds"),
         Flag::value("profile-cpu", "FILE", "write a pprof profile of each worker when it exits (Linux)"),
         Flag::value("profile-mem", "FILE", "write a report on each worker's memory when it exits"),
@@ -22,6 +22,8 @@ pub struct Reporting {
     pub log_file: Option<PathBuf>,
     pub syslog: bool,
     pub access_log: Option<(PathBuf, AccessFormat)>,
+    /// Whether each line of the combined format starts with the host.
+    pub logs_hosts: bool,
     pub report: bool,
     pub cpu_profile: Option<PathBuf>,
     pub memory_profile: Option<PathBuf>,
@@ -45,6 +47,8 @@ impl Reporting {
             log_file: arguments.path("log-file"),
             syslog: arguments.switch("syslog"),
             access_log,
+            logs_hosts: arguments.value("access-log-format", |name| Ok::<_, &str>(name == "vhost"))?
+                == Some(true),
             report: arguments.switch("report"),
             cpu_profile,
             memory_profile,
@@ -54,8 +58,8 @@ impl Reporting {
 
 fn parse_format(name: &str) -> Result<AccessFormat, &'static str> {
     match name {
-        "combined" => Ok(AccessFormat::Combined),
+        "combined" | "vhost" => Ok(AccessFormat::Combined),
         "json" => Ok(AccessFormat::Json),
-        _ => Err("expected combined or json"),
+        _ => Err("expected combined, vhost or json"),
     }
 }

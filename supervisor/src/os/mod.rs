@@ -4,7 +4,7 @@
 
 pub mod congestion;
 pub mod exec;
-pub mod passing;
+pub mod folder_events;
 pub mod process;
 // The unwinder of 32-bit ARM cannot tell which frame a signal interrupted.
 #[cfg(all(target_os = "linux", not(target_arch = "arm")))]
@@ -13,7 +13,6 @@ pub mod sandbox;
 pub mod socket;
 pub mod sysctl;
 pub mod title;
-pub mod truncation;
 
 pub use worker::is_portable;
 

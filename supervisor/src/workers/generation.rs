@@ -1,4 +1,4 @@
-//! The workers that serve one load of the archives, from their start until the last has left.
+//! The workers that one start or reload has forked, from their start until the last has left.
 
 use std::path::PathBuf;
 use std::time::{Duration, Instant};
@@ -8,10 +8,10 @@ use shared::log;
 use worker::Counters;
 use worker::control::Order;
 
+use super::mapped_file::MappedFile;
 use super::slot::Slot;
 use crate::handover::{self, Exports, Imports};
 use crate::load::Loaded;
-use crate::load::archive_file::ArchiveFile;
 
 /// How long a worker that was told to stop at once may take to write its logs and profiles.
 const HALT_TIMEOUT: Duration = Duration::from_secs(3);
@@ -23,8 +23,8 @@ pub struct Generation {
     pub counter_set: usize,
     pub slots: Vec<Slot>,
     pub phase: Phase,
-    /// The files that its workers have mapped.
-    pub files: Vec<ArchiveFile>,
+    /// Only for one from before an upgrade.
+    pub files: Vec<MappedFile>,
 }
 
 /// A generation goes through these in order, and may skip any.
@@ -47,12 +47,12 @@ impl Generation {
     pub fn new(
         number: u64,
         counter_set: usize,
-        (loaded, files): (Loaded, Vec<ArchiveFile>),
+        loaded: Loaded,
         counters: impl Iterator<Item = &'static [Counters]>,
         now: Instant,
     ) -> Self {
         let slots = counters.map(|counters| Slot::new(counters, now)).collect();
-        Self { number, counter_set, slots, phase: Phase::Starting(loaded), files }
+        Self { number, counter_set, slots, phase: Phase::Starting(loaded), files: Vec::new() }
     }
 
     pub fn hand_over(&self, exports: &mut Exports, now: Instant) -> handover::Generation {
@@ -91,7 +91,7 @@ impl Generation {
             handover::Phase::Halting(left) => Phase::Halting(now + left),
         };
         let files =
-            files.into_iter().map(|file| ArchiveFile::inherit(file, imports)).collect::<Result<_>>()?;
+            files.into_iter().map(|file| MappedFile::inherit(file, imports)).collect::<Result<_>>()?;
         Ok(Self { number, counter_set, slots, phase, files })
     }
 
@@ -139,8 +139,8 @@ impl Generation {
     }
 
     /// The path of an archive that has been overwritten under its workers. Each is reported once.
-    pub fn overwritten_archive(&mut self, now: Instant) -> Option<PathBuf> {
-        self.files.extract_if(.., |file| file.is_overwritten(now)).next().map(|file| file.path)
+    pub fn overwritten_archive(&mut self) -> Option<PathBuf> {
+        self.files.extract_if(.., |file| file.is_overwritten()).next().map(|file| file.path)
     }
 
     /// Moves from starting to serving if every worker has reported that it is ready, and says whether it did.

@@ -2,28 +2,36 @@
 //!
 //! On any failure the old generation keeps serving.
 
+mod feed;
 mod generation;
+mod mapped_file;
 mod slot;
 pub mod start;
 
+use std::fs::File;
 use std::os::fd::BorrowedFd;
+use std::path::Path;
+use std::rc::Rc;
 use std::slice::Chunks;
 use std::time::Instant;
 
 use shared::cli::{Error, Result};
 use shared::log;
 use worker::Counters;
+use worker::change::Change;
 use worker::control::Order;
 use worker::metrics::Metrics;
 
+use self::feed::Feed;
 use self::generation::Generation;
 use self::slot::Slot;
 use self::start::NewWorker;
 use crate::handover::{self, Exports, Imports};
 use crate::load::Loaded;
-use crate::load::archive_file::{ArchiveFile, USE_RENAME};
 use crate::options;
+use crate::outbox::Parcel;
 use crate::service::systemd;
+use crate::sites::USE_RENAME;
 
 /// Bounds the processes and memory that reloads can pile up behind slow clients. A further reload waits.
 pub const MAX_GENERATIONS: usize = 16;
@@ -108,7 +116,7 @@ impl Generations {
     }
 
     /// Its workers are forked by [`spawn`](Self::spawn).
-    pub fn add(&mut self, load: (Loaded, Vec<ArchiveFile>)) {
+    pub fn add(&mut self, load: Loaded) {
         let is_free = |&set: &usize| self.list.iter().all(|generation| generation.counter_set != set);
         let set = (0..MAX_GENERATIONS).find(is_free).expect("none is added to a full list");
         self.started += 1;
@@ -160,11 +168,11 @@ impl Generations {
         self.list.iter_mut().for_each(|generation| generation.halt(now));
     }
 
-    /// Halts those whose archive has been overwritten. True if one of them was not draining anyway.
+    /// Halts those from before an upgrade whose archive has been overwritten. True if one of them was not draining anyway.
     pub fn halt_overwritten(&mut self, now: Instant) -> bool {
         let mut was_wanted = false;
         for generation in &mut self.list {
-            let Some(path) = generation.overwritten_archive(now) else { continue };
+            let Some(path) = generation.overwritten_archive() else { continue };
             log::error!("{} was changed in place while being served; {USE_RENAME}", path.display());
             was_wanted |= generation.is_wanted();
             // Its workers would mix old lengths and headers with new bytes.
@@ -181,7 +189,7 @@ impl Generations {
                     place: (position, index),
                     cause: Error::failure(format_args!("cannot fork a worker: {error}")),
                 })?;
-                let Some(control) = forked else { continue };
+                let Some((control, feed)) = forked else { continue };
                 let loaded = generation.take_loaded().expect("a generation that can fork is loaded");
                 let counters = generation.slots[index].counters;
                 return Ok(Some(NewWorker {
@@ -190,6 +198,7 @@ impl Generations {
                     counters,
                     loaded,
                     control,
+                    feed,
                 }));
             }
         }
@@ -243,9 +252,36 @@ impl Generations {
         self.list.iter().filter_map(Generation::deadline).min()
     }
 
-    /// The sockets on which starting workers will report.
+    /// The sockets on which workers will report.
     pub fn awaited(&self) -> impl Iterator<Item = BorrowedFd<'_>> {
-        self.list.iter().filter(|it| it.is_wanted()).flat_map(|it| &it.slots).filter_map(Slot::awaited)
+        let starting = self.list.iter().filter(|it| it.is_wanted()).flat_map(|it| &it.slots);
+        starting.filter_map(Slot::awaited).chain(self.feeds().filter_map(Feed::awaited))
+    }
+
+    /// Passes `changes` on to every worker. Gives the serials of the releases that any has lost, with the causes.
+    pub fn publish(&mut self, changes: Vec<Change<Parcel>>) -> Vec<(u64, String)> {
+        let changes = changes.into_iter().filter_map(|change| change.convert(|it| Some(Rc::new(it))));
+        let (changes, mut lost) = (changes.collect::<Vec<_>>(), Vec::new());
+        for feed in self.list.iter_mut().flat_map(|it| &mut it.slots).filter_map(Slot::feed_mut) {
+            feed.push(&changes);
+            feed.poll(&mut lost);
+        }
+        lost
+    }
+
+    /// How many changes the slowest worker has yet to apply.
+    pub fn backlog(&self) -> usize {
+        self.feeds().map(Feed::backlog).max().unwrap_or(0)
+    }
+
+    /// The archives that the workers from before an upgrade serve, each with the path that it came from.
+    pub fn inherited_files(&self) -> impl Iterator<Item = (&Path, &File)> {
+        let inherited = self.list.iter().filter(|generation| generation.is_inherited());
+        inherited.flat_map(|generation| &generation.files).map(|it| (it.path.as_path(), &it.file))
+    }
+
+    fn feeds(&self) -> impl Iterator<Item = &Feed> {
+        self.list.iter().flat_map(|generation| &generation.slots).filter_map(Slot::feed)
     }
 
     /// For each worker, the counters of its threads.

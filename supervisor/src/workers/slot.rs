@@ -10,6 +10,7 @@ use shared::cli::Result;
 use worker::Counters;
 use worker::control::{Order, READY};
 
+use super::feed::Feed;
 use crate::child::{Child, Exit, Forked};
 use crate::handover::{self, Exports, Imports};
 
@@ -32,6 +33,8 @@ pub struct Slot {
 
 struct Process {
     child: Child,
+    /// One from before an upgrade has none.
+    feed: Option<Feed>,
     started: Instant,
     /// The first byte that it sent: `READY` or `FAILED`.
     report: Option<u8>,
@@ -54,17 +57,27 @@ impl Slot {
         self.process.as_ref().is_some_and(|process| process.report == Some(READY))
     }
 
-    /// Forks a process into the slot if it is empty and due. The child alone gets something: its control socket.
-    pub fn fork_if_due(&mut self, now: Instant) -> io::Result<Option<UnixStream>> {
+    /// Forks a process into the slot if it is empty and due. The child alone gets something: its control socket,
+    /// and that of its feed.
+    pub fn fork_if_due(&mut self, now: Instant) -> io::Result<Option<(UnixStream, UnixStream)>> {
         if self.respawn_at().is_some_and(|due| due <= now) {
-            let child = match Child::fork().inspect_err(|_| self.back_off(now))? {
-                Forked::Parent(child) => child,
-                Forked::Child(control) => return Ok(Some(control)),
+            let forked = Feed::new().and_then(|feed| Ok((feed, Child::fork()?)));
+            let (child, feed) = match forked.inspect_err(|_| self.back_off(now))? {
+                ((feed, _), Forked::Parent(child)) => (child, feed),
+                ((_, feed), Forked::Child(control)) => return Ok(Some((control, feed))),
             };
             shared::log::debug!("worker {} started", child.id);
-            self.fill(child, None, now);
+            self.fill(child, Some(feed), None, now);
         }
         Ok(None)
+    }
+
+    pub fn feed(&self) -> Option<&Feed> {
+        self.process.as_ref()?.feed.as_ref()
+    }
+
+    pub fn feed_mut(&mut self) -> Option<&mut Feed> {
+        self.process.as_mut()?.feed.as_mut()
     }
 
     /// Its worker, and that worker's report.
@@ -78,12 +91,12 @@ impl Slot {
         (worker, report): (handover::Child, Option<u8>),
         imports: &mut Imports,
     ) -> Result<()> {
-        Child::inherit(worker, imports).map(|child| self.fill(child, report, Instant::now()))
+        Child::inherit(worker, imports).map(|child| self.fill(child, None, report, Instant::now()))
     }
 
-    fn fill(&mut self, child: Child, report: Option<u8>, now: Instant) {
+    fn fill(&mut self, child: Child, feed: Option<Feed>, report: Option<u8>, now: Instant) {
         let heartbeats = vec![(0, 0); self.counters.len()];
-        self.process = Some(Process { child, started: now, report, heartbeats, is_hung: false });
+        self.process = Some(Process { child, feed, started: now, report, heartbeats, is_hung: false });
     }
 
     /// The socket on which a starting worker will report.

@@ -10,6 +10,7 @@ use nix::fcntl::AtFlags;
 use nix::unistd::{AccessFlags, faccessat};
 use shared::cli::Context;
 use shared::log;
+use worker::change::Change;
 use worker::{Counters, Thread, Worker};
 
 use super::slot;
@@ -29,12 +30,19 @@ pub struct NewWorker {
     pub(super) counters: &'static [Counters],
     pub(super) loaded: Loaded,
     pub(super) control: UnixStream,
+    pub(super) feed: UnixStream,
 }
 
 impl NewWorker {
     /// Serves until told to stop. An error goes to the supervisor, which may still have a terminal to show it.
-    pub fn run(self, options: &Options, confinement: &Confinement, sockets: Sockets) -> ! {
-        let Self { generation, index, counters, loaded, mut control } = self;
+    pub fn run(
+        self,
+        options: &Options,
+        confinement: &Confinement,
+        sockets: Sockets,
+        sites: Vec<Change>,
+    ) -> ! {
+        let Self { generation, index, counters, loaded, mut control, feed } = self;
         os::title::set(&format!("worker {} of generation {generation}", index + 1));
         let serve = || {
             if options.service.daemon {
@@ -63,7 +71,7 @@ impl NewWorker {
                 );
             }
             confinement.seal(challenges)?;
-            worker.run().map_err(|error| confinement.explain(error))?;
+            worker.run_with(sites, Some(feed)).map_err(|error| confinement.explain(error))?;
             profiles.finish()
         };
         let Err(error) = serve() else { process::exit(0) };

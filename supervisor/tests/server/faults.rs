@@ -133,7 +133,7 @@ fn a_truncated_archive_is_reported_and_served_again_once_whole() {
 
 #[test]
 fn an_archive_overwritten_in_place_never_completes_a_download_with_new_bytes() {
-    let server = site_with_a_large_file().serve(["--debug"]);
+    let server = site_with_a_large_file().serve([]);
     let next = site_with_a_large_file();
     next.write("index.html", "new");
     let next = fs::read(next.pack()).unwrap();
@@ -141,9 +141,8 @@ fn an_archive_overwritten_in_place_never_completes_a_download_with_new_bytes() {
 
     File::options().write(true).open(server.site().archive()).unwrap().write_all(&next).unwrap();
     server.expect_log("changed in place");
-    server.expect_log("generation 1 has ended");
-    assert!(!completes(download));
     server.await_text("/", "new");
+    assert!(!completes(download));
 }
 
 #[test]

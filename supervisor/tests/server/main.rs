@@ -7,6 +7,7 @@ mod acme;
 mod content;
 mod faults;
 mod flags;
+mod folder;
 mod http1;
 mod http2;
 mod http3;

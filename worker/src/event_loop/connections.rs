@@ -113,6 +113,15 @@ impl Connections {
         }
     }
 
+    /// Bodies that are not queued yet need no closing, since the pager refuses them.
+    pub fn close_revoked(&mut self, workspace: &mut Workspace) {
+        for key in 0..self.slots.capacity() {
+            if self.slots.get(key).is_some_and(|slot| slot.connection.holds_revoked(&workspace.handler)) {
+                self.visit(key, workspace, |_, _| Next::Close);
+            }
+        }
+    }
+
     /// Closes those that have been idle longest, or failing that stalled longest. Returns whether there were any.
     ///
     /// It takes a share of them, so that the search is paid for by many accepts.

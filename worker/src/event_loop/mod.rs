@@ -2,29 +2,33 @@
 
 mod acceptor;
 mod connections;
+mod feed;
 #[cfg(test)]
 mod tests;
 mod thread_group;
 
 use std::io::{self, ErrorKind, Read};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use acceptor::Acceptor;
 pub use acceptor::Listener;
 use connections::Connections;
+pub(crate) use feed::Feed;
 use mio::net::UnixStream;
 use mio::{Events, Interest, Poll, Token, Waker};
 pub(crate) use thread_group::ThreadGroup;
 
+use crate::change::{Change, Report};
 use crate::control::Order;
 use crate::http::handler::Handler;
 use crate::os;
 use crate::paging::{Pager, Waiter};
-use crate::respond::service::Service;
+use crate::respond::service::{Content, Service};
 use crate::telemetry::counters::Counters;
 use crate::transport::quic;
 use crate::transport::tcp::Workspace;
-use crate::transport::tls::Tls;
+use crate::transport::tls::{Overlay, Tls};
 
 /// Tokens below this are connections.
 const FIRST_LISTENER: usize = 1 << 29;
@@ -32,6 +36,7 @@ const FIRST_QUIC: usize = 1 << 30;
 const WAKER: usize = 1 << 31;
 const CONTROL: usize = WAKER + 1;
 const PAGER: usize = WAKER + 2;
+const FEED: usize = WAKER + 3;
 
 const MAX_EVENTS: usize = 256;
 
@@ -55,6 +60,9 @@ pub(crate) struct EventLoop {
     quic: Option<quic::Server>,
     /// The first thread listens to the supervisor for all.
     control: Option<UnixStream>,
+    feed: Option<Feed>,
+    /// For TCP and for QUIC.
+    certificates: Vec<Arc<Overlay>>,
     obeyed: Option<Order>,
     drained: bool,
     /// How long the last wait for events took.
@@ -67,11 +75,16 @@ impl EventLoop {
         let (poll, now) = (Poll::new()?, Instant::now());
         let registry = poll.registry();
         let waker = Waker::new(registry, Token(WAKER))?;
+        let (tls, certificates) = tls.map(Tls::with_overlay).unzip();
+        let tls = tls.as_ref();
         let quic = thread.quic.zip(tls).map(|(thread, tls)| {
             quic::Server::new(thread, tls.quic.clone(), service, registry, Token(FIRST_QUIC))
         });
-        let mut handler = Handler::new(service, thread.counters, now);
-        handler.pager = Pager::new(service.archives(), registry, Token(PAGER))?;
+        let pager = match service.content {
+            Content::Sites(_) => Pager::new(registry, Token(PAGER))?,
+            Content::Dummy(_) => Pager::default(),
+        };
+        let handler = Handler::with_pager(service, thread.counters, now, pager);
         let event_loop = Self {
             workspace: Workspace::new(handler),
             acceptor: Acceptor::new(thread.listeners, tls.map(|tls| &tls.tcp), registry, FIRST_LISTENER)?,
@@ -79,6 +92,8 @@ impl EventLoop {
             quic: quic.transpose()?,
             poll,
             control: None,
+            feed: None,
+            certificates: certificates.into_iter().flatten().collect(),
             obeyed: None,
             drained: false,
             waited: Duration::ZERO,
@@ -94,8 +109,23 @@ impl EventLoop {
         Ok(control)
     }
 
+    pub fn subscribe(&mut self, feed: Feed) -> io::Result<()> {
+        self.feed.insert(feed).register(self.poll.registry(), Token(FEED))
+    }
+
+    pub fn apply(&mut self, changes: &[Change]) {
+        self.workspace.handler.apply(changes);
+        for change in changes {
+            if let Change::Certificate { host, bundle } = change {
+                let certificate = bundle.as_ref().map(|bundle| &bundle.certificate);
+                self.certificates.iter().for_each(|overlay| overlay.set(host, certificate));
+            }
+        }
+    }
+
     /// Returns when the whole group has drained or must halt.
     pub fn run(mut self, group: &ThreadGroup) -> io::Result<()> {
+        os::truncation::take_fault();
         let mut events = Events::with_capacity(MAX_EVENTS);
         while group.order() != Some(Order::Halt) {
             self.turn(&mut events, group, Instant::now)?;
@@ -110,11 +140,16 @@ impl EventLoop {
         clock: impl Fn() -> Instant,
     ) -> io::Result<()> {
         self.wait(events, clock)?;
+        self.drop_revoked();
         for event in &*events {
             match event.token().0 {
                 ..FIRST_LISTENER => self.connections.handle(event, &mut self.workspace),
                 FIRST_QUIC..WAKER => self.quic.iter_mut().for_each(|quic| quic.ready(event.token())),
-                WAKER => {}
+                WAKER => self.take_changes(),
+                FEED => {
+                    self.feed.iter_mut().for_each(Feed::receive);
+                    group.wake();
+                }
                 CONTROL => self.take_orders(group),
                 PAGER => self.wake_waiters(),
                 listener => self.acceptor.note(listener - FIRST_LISTENER),
@@ -129,6 +164,7 @@ impl EventLoop {
         if let Some(quic) = &mut self.quic {
             quic.turn(&mut self.workspace.handler);
         }
+        self.drop_revoked();
         self.report_if_drained(group);
         Ok(())
     }
@@ -166,6 +202,27 @@ impl EventLoop {
                 Waiter::Quic(handle) => self.quic.iter_mut().for_each(|quic| quic.wake(handle)),
                 Waiter::Nobody => {}
             }
+        }
+    }
+
+    fn take_changes(&mut self) {
+        while let Some(batch) = self.feed.as_ref().and_then(Feed::batch) {
+            self.apply(&batch.changes);
+            self.drop_revoked();
+        }
+    }
+
+    /// Ends the responses from releases that any thread has found cut short, or that the supervisor has revoked.
+    #[inline]
+    fn drop_revoked(&mut self) {
+        let handler = &mut self.workspace.handler;
+        handler.pager.take_fault();
+        let (Some(revoked), now) = (handler.pager.take_revoked(), handler.now()) else { return };
+        self.connections.close_revoked(&mut self.workspace);
+        self.quic.iter_mut().for_each(|quic| quic.close_revoked(&revoked, now));
+        for serial in revoked {
+            let report = Report::Lost { serial, cause: "a part of it cannot be read".to_owned() };
+            self.feed.iter().for_each(|feed| feed.report(&report));
         }
     }
 

@@ -46,7 +46,7 @@ impl ThreadGroup {
         }
     }
 
-    fn wake(&self) {
+    pub fn wake(&self) {
         for waker in &self.wakers {
             // A thread that misses this looks within a second anyway.
             let _ = waker.wake();

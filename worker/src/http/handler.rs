@@ -1,28 +1,35 @@
 //! What a protocol calls to have a request answered, encoded and counted. Each thread has one.
 
 use std::cell::Cell;
+use std::collections::BTreeMap;
 use std::time::{Duration, Instant, SystemTime};
 
 use bytes::Bytes;
 use shared::fields::{Dialect, Name};
 
+use crate::change::Change;
 use crate::http::body::Body;
 use crate::http::fields::encoder::{Encoder, Group};
-use crate::http::priority::{Hint, Priority};
+use crate::http::priority::{Priority, RecentPriorities};
 use crate::http::request::{Field, Kind, Peer, Request, Version};
 use crate::limits::MAX_AT_ONCE;
 use crate::paging::{Miss, Pager};
 use crate::respond::service::{Content, Dummy, Service};
 use crate::respond::{Context, Response, Scratch, respond};
 use crate::settings::Settings;
+use crate::sites::Table;
 use crate::telemetry::counters::Counters;
 use crate::telemetry::logs::{AccessBuffer, Exchange};
+use crate::telemetry::metrics::Expiry;
 
 pub struct Handler {
     service: &'static Service,
     counters: &'static Counters,
     now: Instant,
     date: Date,
+    sites: Table,
+    expiries: BTreeMap<String, Expiry>,
+    priorities: RecentPriorities,
     scratch: Scratch,
     stopping: bool,
     access_log: Option<AccessBuffer>,
@@ -35,22 +42,62 @@ pub struct Reply {
     /// So much of its front piece is in memory now.
     pub ready: usize,
     /// Worked out only for HTTP/2 and HTTP/3.
-    pub priority: Hint,
+    pub priority: Priority,
 }
 
 impl Handler {
     pub fn new(service: &'static Service, counters: &'static Counters, now: Instant) -> Self {
-        let access_log = service.settings.access_log.clone().map(AccessBuffer::new);
-        Self {
+        Self::with_pager(service, counters, now, Pager::default())
+    }
+
+    pub(crate) fn with_pager(
+        service: &'static Service,
+        counters: &'static Counters,
+        now: Instant,
+        pager: Pager,
+    ) -> Self {
+        let mut handler = Self {
             service,
             counters,
             now,
             date: Date::new(now),
+            sites: Table::default(),
+            expiries: BTreeMap::new(),
+            priorities: RecentPriorities::default(),
             scratch: Scratch::default(),
             stopping: false,
-            access_log,
-            pager: Pager::default(),
+            access_log: service
+                .settings
+                .access_log
+                .clone()
+                .map(|log| AccessBuffer::new(log, service.logs_hosts)),
+            pager,
+        };
+        if let Content::Sites(sites) = &service.content {
+            handler.apply(&sites.0);
         }
+        handler
+    }
+
+    /// Responses that have begun go on from the archives that they began with.
+    pub(crate) fn apply(&mut self, changes: &[Change]) {
+        for change in changes {
+            match change {
+                Change::Expiry { name, time: None } => drop(self.expiries.remove(name)),
+                &Change::Expiry { ref name, time: Some(time) } => {
+                    let expiry = Expiry { name: name.clone(), source: "acme".to_owned(), time };
+                    self.expiries.insert(name.clone(), expiry);
+                }
+                _ => self.sites.apply(change, self.service.site_counters, &mut self.pager),
+            }
+        }
+        self.priorities = RecentPriorities::default();
+        self.pager.prune();
+    }
+
+    /// The serial of the last release that has answered.
+    pub(crate) fn last_release(&self) -> u64 {
+        self.scratch.serial
     }
 
     /// Appends the status and fields of the answer to `head`.
@@ -71,27 +118,34 @@ impl Handler {
                     Dummy::Hello => b"hello world!\n",
                     Dummy::Empty => b"",
                 });
-                encoder.begin(head);
+                encoder.begin(self.sites.epoch, head);
                 E::Dialect::status(head, 200);
                 E::Dialect::computed(
                     head,
                     Name::CONTENT_LENGTH,
                     itoa::Buffer::new().format(body.len()).as_bytes(),
                 );
-                let reply =
-                    Reply { ready: body.len(), body: body.into(), priority: Hint::Known(Priority::DEFAULT) };
+                let reply = Reply { ready: body.len(), body: body.into(), priority: Priority::DEFAULT };
                 return Some(self.finish(request, peer, 200, reply));
             }
             _ => {
                 let (stopping, second) = (self.stopping, self.date.second);
-                let context = Context { peer, stopping, second, pager: &self.pager, miss: &miss };
+                let (sites, expiries, pager) = (&self.sites, &self.expiries, &self.pager);
+                let context = Context { peer, sites, expiries, stopping, second, pager, miss: &miss };
                 respond(self.service, request, context, &mut self.scratch)
             }
         };
         let wanted = if request.method == b"HEAD" { 0 } else { MAX_AT_ONCE };
         match miss.get().map_or_else(|| self.pager.ready(response.body.front(), wanted), Err) {
-            Ok(ready) => Some(self.send(encoder, request, peer, response, ready, head)),
-            Err(Miss::Cold) => None,
+            Ok(ready) => {
+                let (status, reply) =
+                    (response.status, self.send(encoder, request, peer, response, ready, head));
+                Some(self.finish(request, peer, status, reply))
+            }
+            Err(Miss::Cold) => {
+                self.scratch.counters = None;
+                None
+            }
             Err(Miss::Unreadable) => Some(self.refuse(encoder, 500, request, peer, head)),
         }
     }
@@ -108,7 +162,8 @@ impl Handler {
     ) -> Reply {
         let response = self.service.builtin.error(status);
         let ready = response.body.len();
-        self.send(encoder, request, peer, response, ready, head)
+        let reply = self.send(encoder, request, peer, response, ready, head);
+        self.finish(request, peer, status, reply)
     }
 
     /// The time at which this turn of the loop began.
@@ -155,7 +210,7 @@ impl Handler {
 
     #[inline(always)]
     fn send<E: Encoder>(
-        &mut self,
+        &self,
         encoder: &mut E,
         request: &Request,
         peer: &Peer,
@@ -164,7 +219,7 @@ impl Handler {
         head: &mut Vec<u8>,
     ) -> Reply {
         let (date, suppressed) = (&self.date, response.suppressed());
-        encoder.begin(head);
+        encoder.begin(self.sites.epoch, head);
         E::Dialect::status(head, response.status);
         encoder.group(
             Group::Date(date.second),
@@ -180,11 +235,11 @@ impl Handler {
             |out| self.service.defaults.write::<E::Dialect>(peer.kind, suppressed, out),
         );
         let priority = match request.version {
-            Version::Http10 | Version::Http11 => Hint::Known(Priority::DEFAULT),
+            Version::Http10 | Version::Http11 => Priority::DEFAULT,
             Version::Http2 | Version::Http3 => (request.get(Field::Priority).and_then(Priority::parse))
-                .map_or_else(|| response.default_priority(), Hint::Known),
+                .unwrap_or_else(|| self.priorities.of(response.headers())),
         };
-        self.finish(request, peer, response.status, Reply { body: response.body, ready, priority })
+        Reply { body: response.body, ready, priority }
     }
 
     #[inline(always)]
@@ -199,9 +254,13 @@ impl Handler {
                 Version::Http3 => 2,
             };
             self.counters.requests[protocol].add(1);
-            self.counters.responses[usize::from(status / 100).clamp(2, 5) - 2].add(1);
-            let body_length = reply.body.len();
+            let (class, body_length) = (usize::from(status / 100).clamp(2, 5) - 2, reply.body.len());
+            self.counters.responses[class].add(1);
             self.counters.body_bytes.add(body_length as u64);
+            if let Some(site) = self.scratch.counters {
+                self.scratch.counters = None;
+                site.count(class, body_length);
+            }
             if let Some(log) = &mut self.access_log {
                 let peer = &self.service.proxies.client(request, peer);
                 log.record(&Exchange { request, peer, status, body_length }, self.date.second, self.now);

@@ -2,15 +2,17 @@
 
 pub(crate) mod mapping;
 mod pages;
+pub mod passing;
 mod send_queue;
 mod socket;
 mod tcp;
 pub(crate) mod thread;
 mod time;
+pub mod truncation;
 
 use std::sync::LazyLock;
 
-pub(crate) use pages::{page_size, read_and_discard, resident_pages, tells_residency};
+pub(crate) use pages::{page_size, read_and_discard, resident_pages, tells_residency, touch};
 pub(crate) use send_queue::SendQueue;
 pub(crate) use socket::*;
 pub(crate) use tcp::{Path, path, use_algorithm};

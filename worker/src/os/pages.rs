@@ -73,3 +73,13 @@ pub(crate) fn read_and_discard(file: &File, range: Range<usize>) -> io::Result<u
     Ok(Errno::result(unsafe { libc::preadv(file.as_raw_fd(), pieces.as_ptr(), count as _, offset) })?
         as usize)
 }
+
+/// Brings a part of a mapping into memory without its file. It starts at a page.
+pub(crate) fn touch(mapped: &[u8]) {
+    // SAFETY: the advice changes no byte. It lets the disk have one request, where faults would make many.
+    unsafe { libc::madvise(mapped.as_ptr().cast_mut().cast(), mapped.len(), libc::MADV_WILLNEED) };
+    for byte in mapped.iter().step_by(page_size()) {
+        // SAFETY: a reference can always be read.
+        unsafe { std::ptr::read_volatile(byte) };
+    }
+}

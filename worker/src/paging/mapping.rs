@@ -1,12 +1,10 @@
 //! Which pages of one mapped archive were lately seen in memory.
 
 use std::cell::{Cell, OnceCell};
-use std::fs::File;
 use std::ops::Range;
 
-use shared::archive::Archive;
-
 use crate::os;
+use crate::release::Lease;
 
 /// A bit for each page of a chunk.
 pub(super) type Pages = u32;
@@ -18,17 +16,20 @@ const TRUST_IF_ASKED: u32 = 2;
 const TRUST_IF_READ: u32 = 30;
 
 pub(super) struct Mapping {
-    pub bytes: &'static [u8],
+    /// Of its first byte.
+    pub address: usize,
     pub source: Source,
     /// For each chunk, until when it is trusted, and its pages.
     table: Box<[Cell<u64>]>,
     pub can_ask: OnceCell<bool>,
+    /// Since when, by the pager's clock, nothing of it may be read.
+    pub revoked: Option<u32>,
 }
 
 /// What it takes to read a chunk.
-#[derive(Clone, Copy)]
+#[derive(Clone)]
 pub(super) struct Source {
-    pub file: &'static File,
+    pub release: Lease,
     pub length: usize,
     /// A page has this power of two of bytes.
     pub page_bits: u32,
@@ -46,18 +47,17 @@ impl Source {
 }
 
 impl Mapping {
-    /// An archive that was copied to memory has none.
-    pub fn new(archive: &'static Archive) -> Option<Self> {
-        let bytes = archive.bytes();
-        let source =
-            Source { file: archive.file()?, length: bytes.len(), page_bits: os::page_size().ilog2() };
-        let table = vec![0; bytes.len().div_ceil(source.chunk_size())].into_iter().map(Cell::new).collect();
-        Some(Self { bytes, source, table, can_ask: OnceCell::new() })
+    pub fn new(release: Lease) -> Self {
+        let (address, length) = (release.as_ref().as_ptr().addr(), release.as_ref().len());
+        let source = Source { release, length, page_bits: os::page_size().ilog2() };
+        let table = vec![0; length.div_ceil(source.chunk_size())].into_iter().map(Cell::new).collect();
+        Self { address, source, table, can_ask: OnceCell::new(), revoked: None }
     }
 
     #[inline(always)]
     pub fn is_known(&self, range: Range<usize>, clock: u32) -> bool {
-        self.chunks(range).all(|(number, wanted)| wanted & !self.known(number, clock) == 0)
+        self.revoked.is_none()
+            && self.chunks(range).all(|(number, wanted)| wanted & !self.known(number, clock) == 0)
     }
 
     /// The first offset of `range` that is not in memory.
@@ -74,7 +74,8 @@ impl Mapping {
     /// Those of a chunk's `wanted` pages that are not in memory. It asks the kernel if it can.
     pub fn missing(&self, number: usize, wanted: Pages, clock: u32) -> Pages {
         if wanted & !self.known(number, clock) != 0 && self.can_ask() {
-            self.note(number, os::resident_pages(&self.bytes[self.source.chunk(number)]), clock);
+            let chunk = &self.source.release.as_ref()[self.source.chunk(number)];
+            self.note(number, os::resident_pages(chunk), clock);
         }
         wanted & !self.known(number, clock)
     }
@@ -108,8 +109,7 @@ impl Mapping {
     }
 
     fn can_ask(&self) -> bool {
-        *self
-            .can_ask
-            .get_or_init(|| !os::is_portable() && os::tells_residency(self.source.file, self.source.length))
+        let file = || self.source.release.archive.file().filter(|_| !os::is_portable());
+        *self.can_ask.get_or_init(|| file().is_some_and(|file| os::tells_residency(file, self.source.length)))
     }
 }

@@ -4,7 +4,7 @@ use std::fs::File;
 use std::time::Duration;
 
 use mio::{Events, Poll};
-use shared::archive::{Residence, Writer};
+use shared::archive::{Archive, Writer};
 
 use super::*;
 
@@ -27,9 +27,11 @@ impl Paged {
         let body = writer.body(&[0; 32], &vec![7; LENGTH]).unwrap();
         writer.finish().unwrap();
         let archive = Archive::from_file(file.try_clone().unwrap(), Residence::Mapped).unwrap();
-        let (archive, poll) = (&*Box::leak(Box::new(archive)), Poll::new().unwrap());
-        let pager = Pager::new([archive].into_iter(), poll.registry(), Token(0)).unwrap();
-        pager.mappings[0].can_ask.set(false).unwrap();
+        let (release, poll) = (Release::new(archive, 1, 0), Poll::new().unwrap());
+        let mut pager = Pager::new(poll.registry(), Token(0)).unwrap();
+        pager.add(&Lease::new(release.clone()));
+        pager.mappings.all[0].can_ask.set(false).unwrap();
+        let archive = &Box::leak(Box::new(release)).archive;
         pager.current.set(Waiter::Tcp(5));
         Self { pager, poll, file, body: archive.body(body).unwrap(), offset: body.span.offset }
     }
@@ -80,7 +82,7 @@ fn a_range_is_split_into_exactly_its_pages() {
         let pages = |(chunk, pages): (usize, Pages)| {
             (0..32).filter(move |n| pages >> n & 1 == 1).map(move |n| 32 * chunk + n)
         };
-        let found: Vec<_> = paged.pager.mappings[0].chunks(start..end).flat_map(pages).collect();
+        let found: Vec<_> = paged.pager.mappings.all[0].chunks(start..end).flat_map(pages).collect();
         let expected: Vec<_> = (start / page..end.div_ceil(page)).filter(|_| end > start).collect();
         assert_eq!(found, expected);
     }

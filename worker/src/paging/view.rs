@@ -5,6 +5,7 @@
 
 use std::cell::Cell;
 
+use bytes::Bytes;
 use shared::archive::{Archive, Body, Damaged, Entry, Routing, Span, Tier};
 use shared::headers::Block;
 use shared::pattern::Tree;
@@ -19,14 +20,16 @@ const MAX_BEHIND: usize = 256 << 10;
 
 #[derive(Clone, Copy)]
 pub(crate) struct View<'a> {
-    pub archive: &'static Archive,
+    pub archive: &'a Archive,
+    /// All of it.
+    pub bytes: &'a Bytes,
     pub pager: &'a Pager,
     pub miss: &'a Cell<Option<Miss>>,
 }
 
-impl View<'_> {
+impl<'a> View<'a> {
     #[inline(always)]
-    pub fn entry(self, path: &[u8]) -> Result<Option<Entry<'static>>, Damaged> {
+    pub fn entry(self, path: &[u8]) -> Result<Option<Entry<'a>>, Damaged> {
         let entry = self.archive.entry_where(
             path,
             #[inline(always)]
@@ -36,32 +39,38 @@ impl View<'_> {
     }
 
     #[inline(always)]
-    pub fn rules(self, tier: Tier) -> Tree<'static> {
+    pub fn rules(self, tier: Tier) -> Tree<'a> {
         let tree = self.archive.tree(tier);
         let is_readable = tree.is_empty() || self.pager.recent.has_tree(tier, tree, || self.can_read(tree));
         Tree::new(if is_readable { tree } else { &[] })
     }
 
     #[inline(always)]
-    pub fn headers(self, span: Span) -> Result<Block<'static>, Damaged> {
+    pub fn headers(self, span: Span) -> Result<Block<'a>, Damaged> {
         let block = self.archive.headers(span)?;
         if self.can_read(block.0) { Ok(block) } else { Err(Damaged) }
     }
 
     /// Call [`can_read`](Self::can_read) before touching these bytes. A protocol checks each part as it sends it.
     #[inline(always)]
-    pub fn body(self, body: Body) -> Result<&'static [u8], Damaged> {
+    pub fn body(self, body: Body) -> Result<&'a [u8], Damaged> {
         self.archive.body(body)
     }
 
+    /// A part of a body, in a form that keeps the archive mapped until it has been sent.
     #[inline(always)]
-    pub fn body_digest(self, body: Body) -> Option<&'static [u8; 64]> {
+    pub fn hold(self, part: &[u8]) -> Bytes {
+        self.bytes.slice_ref(part)
+    }
+
+    #[inline(always)]
+    pub fn body_digest(self, body: Body) -> Option<&'a [u8; 64]> {
         let digest = self.archive.body_digest(body)?;
         self.can_read(digest).then_some(digest)
     }
 
     /// Those of a redirect that no rule makes.
-    pub fn redirect_headers(self) -> Result<Block<'static>, Damaged> {
+    pub fn redirect_headers(self) -> Result<Block<'a>, Damaged> {
         self.headers(self.archive.redirect_headers())
     }
 

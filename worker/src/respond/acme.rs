@@ -18,7 +18,7 @@ const MAX_PROOF: u64 = 4 << 10;
 pub(super) fn proof(service: &Service, token: &[u8]) -> Option<Vec<u8>> {
     let is_base64url = |byte: &u8| byte.is_ascii_alphanumeric() || b"-_".contains(byte);
     let token = Some(token).filter(|token| token.iter().all(is_base64url))?;
-    let own = service.challenges.and_then(|challenges| challenges.find(token));
+    let own = service.challenges.iter().find_map(|challenges| challenges.find(token));
     own.or_else(|| read(service.settings.acme_challenges.as_ref()?, token))
 }
 

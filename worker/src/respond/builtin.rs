@@ -9,9 +9,12 @@ use shared::headers::Headers;
 use super::Response;
 use super::response::{ALLOWED_METHODS, Detail};
 use crate::http::request::decimal;
+use crate::release::Release;
 use crate::settings::Page;
+use crate::telemetry::logs::rfc3339;
 
 pub(super) const PREFIX: &[u8] = b"/__/";
+pub(super) const RELEASE: &[u8] = b"/__/kawipiko/release";
 
 const PLAIN_TEXT: &str = "text/plain; charset=utf-8";
 
@@ -42,17 +45,17 @@ impl Builtin {
     }
 
     #[cold]
-    pub fn error(&'static self, status: u16) -> Response {
+    pub fn error(&'static self, status: u16) -> Response<'static> {
         let headers = if status == 405 { &self.not_allowed } else { &self.text };
         page(status, headers, self.banner(status.into()).unwrap_or_default())
     }
 
-    pub(super) fn text(&'static self, body: Bytes) -> Response {
+    pub(super) fn text(&'static self, body: Bytes) -> Response<'static> {
         page(200, &self.text, body)
     }
 
     /// `None` leaves the path to the site.
-    pub(super) fn special(&'static self, path: &[u8], stopping: bool) -> Option<Response> {
+    pub(super) fn special(&'static self, path: &[u8], stopping: bool) -> Option<Response<'static>> {
         if is_heartbeat(path) {
             return Some(if stopping { self.error(503) } else { self.text("OK\n".into()) });
         }
@@ -76,8 +79,20 @@ impl Builtin {
 }
 
 #[cold]
-pub(super) fn metrics(text: String) -> Response {
-    let headers = uncached("text/plain; version=0.0.4; charset=utf-8").encode().into();
+pub(super) fn metrics(text: String) -> Response<'static> {
+    generated("text/plain; version=0.0.4; charset=utf-8", text)
+}
+
+#[cold]
+pub(super) fn release(release: &Release) -> Response<'static> {
+    let mut date = Vec::new();
+    rfc3339(release.date, &mut date);
+    let (digest, date) = (serde_json::Value::from(release.archive.digest()), String::from_utf8_lossy(&date));
+    generated("application/json", format!("{{\"digest\":{digest},\"date\":\"{date}\"}}\n"))
+}
+
+fn generated(content_type: &str, text: String) -> Response<'static> {
+    let headers = uncached(content_type).encode().into();
     Response { status: 200, headers, detail: Detail::None, body: Bytes::from(text).into() }
 }
 
@@ -85,7 +100,7 @@ pub(super) fn is_heartbeat(path: &[u8]) -> bool {
     matches!(path.strip_prefix(b"/__/heartbeat"), Some([] | [b'/', ..]))
 }
 
-fn page(status: u16, headers: &'static [u8], body: Bytes) -> Response {
+fn page(status: u16, headers: &'static [u8], body: Bytes) -> Response<'static> {
     Response { status, headers: Cow::Borrowed(headers), detail: Detail::None, body: body.into() }
 }
 

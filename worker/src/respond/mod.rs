@@ -16,6 +16,7 @@ mod select;
 pub(crate) mod service;
 
 use std::cell::Cell;
+use std::collections::BTreeMap;
 use std::time::{Duration, UNIX_EPOCH};
 
 use response::Detail;
@@ -23,15 +24,21 @@ pub(crate) use response::Response;
 use shared::archive::Tier;
 use shared::url;
 
-use self::service::{Content, Service};
+use self::service::Service;
 use crate::http::request::{Field, Kind, Peer, Request};
 use crate::limits::MAX_TARGET;
 use crate::paging::{Miss, Pager, View};
+use crate::sites::{Served, Site, Table};
+use crate::telemetry::counters::SiteCounters;
+use crate::telemetry::metrics::{Expiry, Metrics, SiteState};
 
 /// What an answer depends on that is neither in the request nor fixed for the generation.
 #[derive(Clone, Copy)]
 pub(crate) struct Context<'a> {
     pub peer: &'a Peer,
+    pub sites: &'a Table,
+    /// Of the certificates that come and go with sites.
+    pub expiries: &'a BTreeMap<String, Expiry>,
     pub stopping: bool,
     /// That of `Date`, since 1970.
     pub second: u64,
@@ -46,6 +53,10 @@ pub(crate) struct Scratch {
     path: Vec<u8>,
     host: Vec<u8>,
     key: Vec<u8>,
+    /// Those of the site that has answered, for the caller to take.
+    pub counters: Option<&'static SiteCounters>,
+    /// That of the last release that has answered.
+    pub serial: u64,
 }
 
 /// A request's target, taken apart.
@@ -58,13 +69,16 @@ struct Target<'a> {
 }
 
 #[inline(always)]
-pub(crate) fn respond(
+pub(crate) fn respond<'a>(
     service: &'static Service,
     request: &Request,
-    context: Context,
+    context: Context<'a>,
     scratch: &mut Scratch,
-) -> Response {
-    if service.amends_responses || request.has_any([Field::XForwardedPrefix]) {
+) -> Response<'a> {
+    if !service.base_path.is_root()
+        || context.sites.latest_date > context.second
+        || request.has_any([Field::XForwardedPrefix])
+    {
         return respond_and_amend(service, request, context, scratch);
     }
     respond_at_root(service, request, context, scratch)
@@ -72,12 +86,12 @@ pub(crate) fn respond(
 
 /// What refers to a path of the site must stay below where the client sees the site, and no date may lie ahead.
 #[inline(never)]
-fn respond_and_amend(
+fn respond_and_amend<'a>(
     service: &'static Service,
     request: &Request,
-    context: Context,
+    context: Context<'a>,
     scratch: &mut Scratch,
-) -> Response {
+) -> Response<'a> {
     let mut response = respond_at_root(service, request, context, scratch);
     let prefix = || service.base_path.prefix(&service.proxies, request, context.peer.address);
     match &mut response.detail {
@@ -94,13 +108,13 @@ fn respond_and_amend(
 }
 
 #[inline(always)]
-fn respond_at_root(
+fn respond_at_root<'a>(
     service: &'static Service,
     request: &Request,
-    context: Context,
+    context: Context<'a>,
     scratch: &mut Scratch,
-) -> Response {
-    let Service { content, settings, builtin, .. } = service;
+) -> Response<'a> {
+    let Service { settings, builtin, .. } = service;
     let is_options = match request.method {
         b"GET" | b"HEAD" => false,
         b"OPTIONS" if request.target == b"*" => return Response::options(Default::default()),
@@ -119,7 +133,7 @@ fn respond_at_root(
     if context.peer.kind == Kind::Metrics
         && let (b"/metrics", Some(metrics)) = (target.path, &settings.metrics)
     {
-        return builtin::metrics(metrics.expose(&service.expiries));
+        return expose(service, metrics, context);
     }
     if let Some(token) = target.path.strip_prefix(acme::PREFIX)
         && let Some(proof) = acme::proof(service, token)
@@ -139,25 +153,29 @@ fn respond_at_root(
         if !settings.special_pages {
             return builtin.error(403);
         }
+        if target.path == builtin::RELEASE && context.peer.kind != Kind::Metrics {
+            return describe_release(service, authority, context, scratch);
+        }
         if let Some(page) = builtin.special(target.path, context.stopping) {
             return page;
         }
     }
 
-    let (Content::Sites(sites), Kind::Plain | Kind::Tls, Some(_)) = (content, context.peer.kind, within)
-    else {
-        return builtin.error(404);
-    };
+    let (Kind::Plain | Kind::Tls, Some(_)) = (context.peer.kind, within) else { return builtin.error(404) };
     scratch.host.clear();
-    let archive = match sites.sole() {
-        Some(archive) if !settings.hosts || archive.tree(Tier::Host).is_empty() => archive,
+    let site = match context.sites.sole() {
+        Some(site) if !settings.hosts => site,
+        Some(site) if site.served().is_none_or(|it| it.release.archive.tree(Tier::Host).is_empty()) => site,
         _ => {
             url::normalise_host(authority, &mut scratch.host);
-            let Some(archive) = sites.of_host(&scratch.host) else { return builtin.error(421) };
-            archive
+            let Some(site) = context.sites.of_host(&scratch.host) else { return builtin.error(421) };
+            site
         }
     };
-    let archive = View { archive, pager: context.pager, miss: context.miss };
+    scratch.counters = site.counters;
+    let Some(Served { release, bytes }) = site.served() else { return builtin.error(503) };
+    scratch.serial = release.serial;
+    let archive = View { archive: &release.archive, bytes, pager: context.pager, miss: context.miss };
     let lookup = route::Lookup { archive, builtin, request, target, host: &scratch.host };
     if target.path.is_empty() {
         return lookup.to_root().unwrap_or_else(|_damaged| builtin.error(500));
@@ -197,6 +215,34 @@ impl<'a> Target<'a> {
     }
 }
 
+#[cold]
+fn describe_release(
+    service: &'static Service,
+    authority: &[u8],
+    context: Context,
+    scratch: &mut Scratch,
+) -> Response<'static> {
+    scratch.host.clear();
+    url::normalise_host(authority, &mut scratch.host);
+    match context.sites.of_host(&scratch.host).map(Site::served) {
+        Some(Some(served)) => builtin::release(&served.release),
+        Some(None) => service.builtin.error(503),
+        None => service.builtin.error(421),
+    }
+}
+
+#[cold]
+fn expose(service: &Service, metrics: &Metrics, context: Context) -> Response<'static> {
+    let sites = context.sites.sites().map(|(name, site)| {
+        let release =
+            site.served().map(|it| (it.release.archive.digest().unwrap_or_default(), it.release.date));
+        SiteState { name, release, counters: site.counters }
+    });
+    let mut sites: Vec<_> = sites.collect();
+    sites.sort_unstable_by(|a, b| a.name.cmp(&b.name));
+    builtin::metrics(metrics.expose(service.expiries.iter().chain(context.expiries.values()), &sites))
+}
+
 /// Gives nothing if the client has used HTTPS to reach a proxy.
 #[cold]
 fn to_https(
@@ -205,7 +251,7 @@ fn to_https(
     context: Context,
     own_port: u16,
     target: Target,
-) -> Option<Response> {
+) -> Option<Response<'static>> {
     const SCHEME: &[u8] = b"https://";
     let port = match service.proxies.claims(request, context.peer.address).and_then(|claims| claims.is_https)
     {

@@ -14,7 +14,7 @@ const MAX_EXCESS: usize = 1 << 10;
 #[cold]
 pub(super) fn compose(
     block: Block,
-    whole: &'static [u8],
+    whole: &Bytes,
     digest: Option<&[u8; 64]>,
     ranges: &[(u64, u64)],
 ) -> Option<(Vec<u8>, Body)> {
@@ -32,7 +32,7 @@ pub(super) fn compose(
         let length = whole.len();
         let head =
             format!("\r\n--{boundary}\r\n{media_type}Content-Range: bytes {first}-{last}/{length}\r\n\r\n");
-        pieces.extend([head.into(), Bytes::from_static(whole.get(first as usize..=last as usize)?)]);
+        pieces.extend([head.into(), whole.slice_ref(whole.get(first as usize..=last as usize)?)]);
     }
     pieces.push(format!("\r\n--{boundary}--\r\n").into());
     let body: Body = pieces.into_iter().collect();

@@ -10,40 +10,39 @@ use shared::headers::{Block, Headers};
 
 use crate::http::body::Body;
 use crate::http::fields::encoder::{Coding, Encoder, Group, Vary};
-use crate::http::priority::{Hint, Priority};
 
 pub(super) const ALLOWED_METHODS: &str = "GET, HEAD, OPTIONS";
 
-pub(crate) struct Response {
+pub(crate) struct Response<'a> {
     pub status: u16,
     /// A header [`Block`], which is owned only where rules had to be applied to a miss.
-    pub(super) headers: Cow<'static, [u8]>,
-    pub(super) detail: Detail,
+    pub(super) headers: Cow<'a, [u8]>,
+    pub(super) detail: Detail<'a>,
     pub body: Body,
 }
 
 /// What the fields that are not stored are computed from.
-pub(super) enum Detail {
+pub(super) enum Detail<'a> {
     None,
-    Stored(Representation),
+    Stored(Representation<'a>),
     Location(Vec<u8>),
     /// The length of the body that a range lies beyond.
     Unsatisfiable(u64),
 }
 
-pub(super) struct Representation {
+pub(super) struct Representation<'a> {
     pub coding: Coding,
     pub vary: Vary,
-    pub etag: ETag,
+    pub etag: ETag<'a>,
     /// Where the body starts in the whole, and the length of the whole.
     pub part: Option<(u64, u64)>,
 }
 
 /// The digits, without quotes.
-pub(super) type ETag = Option<&'static [u8; 64]>;
+pub(super) type ETag<'a> = Option<&'a [u8; 64]>;
 
-impl Response {
-    pub(super) fn redirect(status: u16, headers: Cow<'static, [u8]>, location: Vec<u8>) -> Self {
+impl<'a> Response<'a> {
+    pub(super) fn redirect(status: u16, headers: Cow<'a, [u8]>, location: Vec<u8>) -> Self {
         Self { status, headers, detail: Detail::Location(location), body: Body::default() }
     }
 
@@ -70,13 +69,11 @@ impl Response {
         Block(&self.headers).suppressed()
     }
 
-    /// Its priority if the client signals none.
+    /// Its header block, and the address of that if it stays there.
     #[inline(always)]
-    pub fn default_priority(&self) -> Hint {
-        match &self.headers {
-            Cow::Borrowed(headers) => Hint::Headers(Block(headers)),
-            Cow::Owned(headers) => Hint::Known(Priority::of_headers(Block(headers))),
-        }
+    pub fn headers(&self) -> (Block<'_>, Option<usize>) {
+        let address = matches!(self.headers, Cow::Borrowed(_)).then(|| self.headers.as_ptr().addr());
+        (Block(&self.headers), address)
     }
 
     #[inline(always)]

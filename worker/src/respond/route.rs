@@ -13,8 +13,8 @@ use crate::http::request::Request;
 use crate::paging::View;
 
 /// One request at one archive.
-pub(super) struct Lookup<'a> {
-    pub archive: View<'a>,
+pub(super) struct Lookup<'s, 'a> {
+    pub archive: View<'s>,
     pub builtin: &'static Builtin,
     pub request: &'a Request<'a>,
     pub target: Target<'a>,
@@ -23,11 +23,11 @@ pub(super) struct Lookup<'a> {
 }
 
 /// `None` passes the request on to the next step.
-type Step = Result<Option<Response>, Damaged>;
+type Step<'s> = Result<Option<Response<'s>>, Damaged>;
 
-impl Lookup<'_> {
+impl<'s> Lookup<'s, '_> {
     #[inline(always)]
-    pub fn respond(&self, key: &mut Vec<u8>) -> Result<Response, Damaged> {
+    pub fn respond(&self, key: &mut Vec<u8>) -> Result<Response<'s>, Damaged> {
         let path = self.target.path;
         if !self.host.is_empty()
             && let Some(response) = self.by_rule(Tier::Host, concatenate(key, &[self.host, path]))?
@@ -49,7 +49,7 @@ impl Lookup<'_> {
 
     /// Succeeds whatever `GET` would get, since a browser sends no request after a preflight that fails.
     #[cold]
-    pub fn options(&self, key: &mut Vec<u8>) -> Result<Response, Damaged> {
+    pub fn options(&self, key: &mut Vec<u8>) -> Result<Response<'s>, Damaged> {
         let unconditional = Request::new(self.request.version);
         let stored = Lookup { request: &unconditional, ..*self }.respond(key)?.headers;
         // The built-in 404 has not had the rules applied. To apply them twice changes nothing.
@@ -59,13 +59,13 @@ impl Lookup<'_> {
 
     /// For the base path without its final slash.
     #[cold]
-    pub fn to_root(&self) -> Result<Response, Damaged> {
+    pub fn to_root(&self) -> Result<Response<'s>, Damaged> {
         Ok(self.redirect(308, self.archive.redirect_headers()?.0.into(), b"/".to_vec()))
     }
 
     /// The headers of an entry were settled for its path when the site was packed.
     #[inline(always)]
-    fn by_entry(&self, action: Action<'static>) -> Result<Response, Damaged> {
+    fn by_entry(&self, action: Action<'s>) -> Result<Response<'s>, Damaged> {
         let headers = Cow::Borrowed(self.archive.headers(action.headers())?.0);
         match action {
             Action::Serve { status, variants, .. } => self.content(status, headers, &variants),
@@ -76,12 +76,12 @@ impl Lookup<'_> {
         }
     }
 
-    fn by_pattern(&self) -> Result<Response, Damaged> {
+    fn by_pattern(&self) -> Result<Response<'s>, Damaged> {
         Ok(self.by_rule(Tier::Pattern, self.target.path)?.unwrap_or_else(|| self.builtin.error(404)))
     }
 
     #[inline(never)]
-    fn by_rule(&self, tier: Tier, subject: &[u8]) -> Step {
+    fn by_rule(&self, tier: Tier, subject: &[u8]) -> Step<'s> {
         let mut least = 0;
         while let Some(found) = self.archive.rules(tier).first_from(least, subject) {
             let action = Rule::decode(found.value).ok_or(Damaged)?.action;
@@ -98,7 +98,7 @@ impl Lookup<'_> {
     }
 
     /// A rule does not apply where it would redirect a request to itself, or rewrite it to what is no file.
-    fn by_match(&self, found: &Match<'static, '_>, action: Action<'static>) -> Step {
+    fn by_match(&self, found: &Match<'s, '_>, action: Action<'s>) -> Step<'s> {
         let block = self.archive.headers(action.headers())?;
         let response = match action {
             Action::Serve { status, variants, .. } => self.borrowed_content(status, block, None, variants)?,
@@ -126,7 +126,7 @@ impl Lookup<'_> {
     }
 
     /// What would answer if there were no rules and no fallbacks.
-    fn by_own_entry(&self) -> Step {
+    fn by_own_entry(&self) -> Step<'s> {
         match self.archive.entry(self.target.path)?.as_ref().and_then(Entry::action) {
             Some(action) => self.by_entry(action.clone()).map(Some),
             None => self.respelled(&mut Vec::new()),
@@ -135,7 +135,7 @@ impl Lookup<'_> {
 
     /// A redirect to another spelling of a path that has no entry.
     #[inline(never)]
-    fn respelled(&self, key: &mut Vec<u8>) -> Step {
+    fn respelled(&self, key: &mut Vec<u8>) -> Step<'s> {
         match self.archive.routing().fold(self.target.path) {
             Cow::Owned(folded) if self.archive.entry(&folded)?.is_some() => {
                 let mut location = Vec::new();
@@ -151,7 +151,7 @@ impl Lookup<'_> {
     }
 
     /// 308 to the path with or without its final slash, if that exists.
-    fn slash_redirect(&self, key: &mut Vec<u8>) -> Step {
+    fn slash_redirect(&self, key: &mut Vec<u8>) -> Step<'s> {
         let path = self.target.path;
         if !self.archive.slash_redirects() || path == b"/" {
             return Ok(None);
@@ -173,10 +173,10 @@ impl Lookup<'_> {
     fn borrowed_content(
         &self,
         status: u16,
-        block: Block<'static>,
+        block: Block<'s>,
         file: Option<Block>,
         mut variants: Variants,
-    ) -> Result<Response, Damaged> {
+    ) -> Result<Response<'s>, Damaged> {
         let is_for_asset =
             status == 200 && missing_asset::is_page_for_asset(self.target.path, file.unwrap_or(block));
         let Some(mut headers) = self.edited(block, file).or_else(|| is_for_asset.then(|| block.decode()))
@@ -205,12 +205,12 @@ impl Lookup<'_> {
     }
 
     /// Gives nothing for a redirect to this very request.
-    fn redirect_elsewhere(&self, status: u16, block: Block<'static>, location: Vec<u8>) -> Option<Response> {
+    fn redirect_elsewhere(&self, status: u16, block: Block<'s>, location: Vec<u8>) -> Option<Response<'s>> {
         (!self.is_this_request(&location))
             .then(|| self.redirect(status, self.redirect_headers(block, status), location))
     }
 
-    fn redirect_headers(&self, block: Block<'static>, status: u16) -> Cow<'static, [u8]> {
+    fn redirect_headers(&self, block: Block<'s>, status: u16) -> Cow<'s, [u8]> {
         let edited = if self.archive.routing().bare_redirects { None } else { self.edited(block, None) };
         edited.map_or(block.0.into(), |headers| headers.for_status(status).encode().into())
     }
@@ -236,13 +236,13 @@ impl Lookup<'_> {
     fn content(
         &self,
         status: u16,
-        headers: Cow<'static, [u8]>,
+        headers: Cow<'s, [u8]>,
         variants: &Variants,
-    ) -> Result<Response, Damaged> {
+    ) -> Result<Response<'s>, Damaged> {
         select::content(self.archive, self.builtin, self.request, status, headers, variants)
     }
 
-    fn redirect(&self, status: u16, headers: Cow<'static, [u8]>, mut location: Vec<u8>) -> Response {
+    fn redirect(&self, status: u16, headers: Cow<'s, [u8]>, mut location: Vec<u8>) -> Response<'s> {
         self.target.carry_query(&mut location);
         Response::redirect(status, headers, location)
     }

@@ -3,7 +3,6 @@
 use std::borrow::Cow;
 use std::cmp::Ordering;
 
-use bytes::Bytes;
 use shared::archive::{Body, Damaged, Encoding, Variant, Variants};
 use shared::headers::Block;
 
@@ -16,14 +15,14 @@ use crate::http::request::{Field, Request};
 use crate::paging::View;
 
 #[inline(always)]
-pub(super) fn content(
-    archive: View,
+pub(super) fn content<'a>(
+    archive: View<'a>,
     builtin: &'static Builtin,
     request: &Request,
     status: u16,
-    headers: Cow<'static, [u8]>,
+    headers: Cow<'a, [u8]>,
     variants: &Variants,
-) -> Result<Response, Damaged> {
+) -> Result<Response<'a>, Damaged> {
     let block = Block(&headers);
     let etag = |body: Body| if block.has_etag() { archive.body_digest(body) } else { None };
 
@@ -64,7 +63,7 @@ pub(super) fn content(
             (206, whole.get(first as usize..=last as usize).ok_or(Damaged)?)
         }
         Part::Ranges(ranges) => {
-            let parts = multipart::compose(block, whole, archive.body_digest(body), &ranges);
+            let parts = multipart::compose(block, &archive.hold(whole), archive.body_digest(body), &ranges);
             if let Some((headers, body)) = parts.filter(|_| !is_encoded(variant)) {
                 let detail = Detail::Stored(representation);
                 return Ok(Response { status: 206, headers: headers.into(), detail, body });
@@ -75,12 +74,7 @@ pub(super) fn content(
             return Ok(Response { detail: Detail::Unsatisfiable(whole.len() as u64), ..builtin.error(416) });
         }
     };
-    Ok(Response {
-        status,
-        headers,
-        detail: Detail::Stored(representation),
-        body: Bytes::from_static(body).into(),
-    })
+    Ok(Response { status, headers, detail: Detail::Stored(representation), body: archive.hold(body).into() })
 }
 
 #[inline(never)]

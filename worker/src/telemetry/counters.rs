@@ -1,6 +1,9 @@
 //! What one thread has done, kept where the supervisor and the other workers can read it.
 
+use std::io;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use crate::os::mapping::SharedMemory;
 
 /// Aligned so that no two threads write to one cache line.
 #[derive(Debug, Default)]
@@ -29,6 +32,31 @@ impl Counters {
     pub fn settle(&self) {
         self.connections_closed
             .add(self.connections_opened.get().wrapping_sub(self.connections_closed.get()));
+    }
+}
+
+/// Internal: what all threads together have answered for one site.
+#[derive(Default)]
+#[repr(C, align(64))]
+pub struct SiteCounters {
+    pub(crate) responses: [AtomicU64; 4],
+    pub(crate) body_bytes: AtomicU64,
+}
+
+impl SiteCounters {
+    pub fn share(memory: &mut SharedMemory, count: usize) -> io::Result<&'static [Self]> {
+        Ok(memory.map(count)?.0)
+    }
+
+    /// For the next site that gets this place.
+    pub fn clear(&self) {
+        self.responses.iter().chain([&self.body_bytes]).for_each(|counter| counter.store(0, Relaxed));
+    }
+
+    #[inline]
+    pub(crate) fn count(&self, class: usize, body_length: usize) {
+        self.responses[class].fetch_add(1, Relaxed);
+        self.body_bytes.fetch_add(body_length as u64, Relaxed);
     }
 }
 

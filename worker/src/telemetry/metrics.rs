@@ -6,7 +6,9 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::UNIX_EPOCH;
 
 use crate::os::mapping::{Contents, SharedMemory};
-use crate::telemetry::counters::{Counter, Counters};
+use crate::telemetry::counters::{Counter, Counters, SiteCounters};
+
+const CLASSES: [&str; 4] = ["2xx", "3xx", "4xx", "5xx"];
 
 /// Every number that the processes share. The supervisor maps it once, so it outlives reloads and crashes.
 #[derive(Clone, Copy)]
@@ -48,6 +50,14 @@ pub struct Expiry {
     pub time: u64,
 }
 
+/// What the metrics say of one site.
+pub(crate) struct SiteState<'a> {
+    pub name: String,
+    /// The digest and the date of its archive, unless it is down.
+    pub release: Option<(&'a str, u64)>,
+    pub counters: Option<&'a SiteCounters>,
+}
+
 impl Metrics {
     /// With counters for so many threads. It goes on from the numbers that `memory` has inherited, if any.
     pub fn map(memory: &mut SharedMemory, threads: usize) -> io::Result<Self> {
@@ -80,7 +90,11 @@ impl Metrics {
     }
 
     /// The text exposition format, version 0.0.4.
-    pub(crate) fn expose(&self, expiries: &[Expiry]) -> String {
+    pub(crate) fn expose<'a>(
+        &self,
+        expiries: impl Iterator<Item = &'a Expiry>,
+        sites: &[SiteState],
+    ) -> String {
         let events = self.events;
         let mut page = Exposition::default();
         page.family("requests_total", "Requests answered.");
@@ -88,7 +102,7 @@ impl Metrics {
             page.labelled("protocol", protocol, self.total(|it| &it.requests[index]));
         }
         page.family("responses_total", "Responses, by class of status.");
-        for (index, class) in ["2xx", "3xx", "4xx", "5xx"].into_iter().enumerate() {
+        for (index, class) in CLASSES.into_iter().enumerate() {
             page.labelled("class", class, self.total(|it| &it.responses[index]));
         }
         page.family("body_bytes_total", "Bytes of bodies queued.").value(self.total(|it| &it.body_bytes));
@@ -118,6 +132,7 @@ impl Metrics {
             env!("CARGO_PKG_VERSION"),
             1,
         );
+        page.sites(sites);
         page.text
     }
 }
@@ -135,6 +150,30 @@ impl Exposition {
         let _ = writeln!(self.text, "# HELP kawipiko_{name} {help}\n# TYPE kawipiko_{name} {kind}");
         self.name = name;
         self
+    }
+
+    fn sites(&mut self, sites: &[SiteState]) {
+        self.family("site_up", "Whether the site has an archive to answer from.");
+        sites
+            .iter()
+            .for_each(|site| self.labelled("site", &escape(&site.name), site.release.is_some().into()));
+        self.family(
+            "site_release_time_seconds",
+            "The date of the site's archive, with its digest as a label.",
+        );
+        for (name, (digest, date)) in sites.iter().filter_map(|it| Some((escape(&it.name), it.release?))) {
+            self.sample(format_args!(r#"{{site="{name}",digest="{}"}}"#, escape(digest)), date);
+        }
+        let counted = || sites.iter().filter_map(|site| Some((escape(&site.name), site.counters?)));
+        self.family("site_responses_total", "Responses of the site, by class of status.");
+        for (name, counters) in counted() {
+            for (class, count) in CLASSES.iter().zip(&counters.responses) {
+                self.sample(format_args!(r#"{{site="{name}",class="{class}"}}"#), count.load(Relaxed));
+            }
+        }
+        self.family("site_body_bytes_total", "Bytes of the site's bodies queued.");
+        counted()
+            .for_each(|(name, counters)| self.labelled("site", &name, counters.body_bytes.load(Relaxed)));
     }
 
     fn value(&mut self, value: u64) {

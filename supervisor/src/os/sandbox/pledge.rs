@@ -15,11 +15,11 @@ pub fn check(_: Needs) -> io::Result<()> {
 pub fn enter(folder: Readable) -> io::Result<()> {
     // After a chroot the folder may have no name but its descriptor.
     let (path, permissions, promises) = match folder.map(nix::unistd::fchdir) {
-        Some(Ok(())) => (c".", c"r", c"stdio inet rpath"),
+        Some(Ok(())) => (c".", c"r", c"stdio inet recvfd rpath"),
         // Nothing can be read in a folder that cannot be entered, but trying must not be fatal.
-        Some(Err(Errno::EACCES)) => (c"/", c"", c"stdio inet rpath"),
+        Some(Err(Errno::EACCES)) => (c"/", c"", c"stdio inet recvfd rpath"),
         Some(Err(errno)) => return Err(errno.into()),
-        None => (c"/", c"", c"stdio inet"),
+        None => (c"/", c"", c"stdio inet recvfd"),
     };
     // SAFETY: each argument is a C string, or null where that means no change. Without the promise "unveil",
     // nothing more can be unveiled.

@@ -68,6 +68,8 @@ pub struct Client {
     protocol: Protocol,
     address: SocketAddr,
     connection: Option<Box<dyn Connection>>,
+    /// How many it has opened.
+    pub connections: usize,
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -95,7 +97,7 @@ pub fn request<'a>(
 
 impl Client {
     pub fn new(protocol: Protocol, address: SocketAddr) -> Self {
-        Self { protocol, address, connection: None }
+        Self { protocol, address, connection: None, connections: 0 }
     }
 
     #[track_caller]
@@ -118,7 +120,7 @@ impl Client {
         for _ in 0..20 {
             let mut connection = match self.connection.take() {
                 Some(connection) => connection,
-                None => self.protocol.connect(self.address)?,
+                None => self.protocol.connect(self.address).inspect(|_| self.connections += 1)?,
             };
             if let Some(download) = connection.send(request.clone())? {
                 self.connection = Some(connection);

@@ -19,6 +19,8 @@ const LONGEST_PAUSE: Duration = Duration::from_millis(250);
 pub enum Reuse {
     KeepAlive,
     ConnectionPerRequest,
+    /// It fails if the server ends that, even in good order.
+    OneConnection,
 }
 
 /// One client. Dropping it stops it.
@@ -36,6 +38,16 @@ struct Progress {
 impl Load {
     /// Gets `/` until told to stop, or until an answer is not a 200 that `is_right` accepts.
     pub fn start(server: &Server, protocol: Protocol, reuse: Reuse, is_right: fn(&Response) -> bool) -> Self {
+        Self::for_host(server, "localhost", protocol, reuse, is_right)
+    }
+
+    pub fn for_host(
+        server: &Server,
+        host: &'static str,
+        protocol: Protocol,
+        reuse: Reuse,
+        is_right: fn(&Response) -> bool,
+    ) -> Self {
         let (progress, address) = (Arc::new(Progress::default()), server.address(protocol));
         let shared = Arc::clone(&progress);
         let thread = thread::spawn(move || {
@@ -45,7 +57,10 @@ impl Load {
                 if reuse == Reuse::ConnectionPerRequest {
                     client = Client::new(protocol, address);
                 }
-                match client.try_send(request("GET", "/", [])) {
+                match client.try_send(request("GET", "/", [("host", host)])) {
+                    _ if reuse == Reuse::OneConnection && client.connections > 1 => {
+                        return Err(format!("{protocol:?}: the connection for {host} was ended"));
+                    }
                     Ok(response) if response.status == 200 && is_right(&response) => {}
                     wrong => return Err(format!("{protocol:?}, {reuse:?}: {wrong:?}")),
                 }

@@ -7,8 +7,8 @@ use shared::fields::Dialect;
 pub trait Encoder {
     type Dialect: Dialect;
 
-    /// Precedes the first field of a response.
-    fn begin(&mut self, _out: &mut Vec<u8>) {}
+    /// Precedes the first field of a response. The `epoch` changes when addresses may have got other fields.
+    fn begin(&mut self, _epoch: u64, _out: &mut Vec<u8>) {}
 
     /// Appends fields that are likely to come again: what `write` appends, or something that stands for it.
     fn group(&mut self, group: Group, out: &mut Vec<u8>, write: impl FnOnce(&mut Vec<u8>));
@@ -19,7 +19,7 @@ pub trait Encoder {
 pub enum Group {
     /// Of this second since the epoch.
     Date(u64),
-    /// Those at this address, where they stay for the life of the process.
+    /// Those at this address, where they stay until the epoch changes.
     Stored(usize),
     Representation {
         coding: Option<Coding>,
@@ -47,6 +47,7 @@ pub enum Vary {
 
 impl Group {
     pub const DATE: usize = 0;
+    pub const STORED: usize = 1;
 
     /// The variant that a [key](Self::key) was made from, from 0 to 3.
     #[inline(always)]

@@ -7,7 +7,7 @@ use bytes::Bytes;
 use super::frame::{self, Code, MAX_PAYLOAD, StreamId, flag, kind};
 use crate::http::body::Body;
 use crate::http::output::Output;
-use crate::http::priority::{Hint, Scheduler};
+use crate::http::priority::{Priority, Scheduler};
 use crate::paging::{Miss, Pager};
 
 const DEFAULT_WINDOW: i64 = 65_535;
@@ -54,7 +54,7 @@ impl Sender {
     pub fn send(
         &mut self,
         stream: StreamId,
-        priority: Hint,
+        priority: Priority,
         mut response: Outgoing,
         ready: usize,
         out: &mut Output,
@@ -66,7 +66,7 @@ impl Sender {
         }
         let limit = self.allowance(response.window).min(out.room()).min(ready);
         if length > limit || response.early || !self.queue.is_empty() {
-            self.queue.push(stream.into(), priority.priority(), response);
+            self.queue.push(stream.into(), priority, response);
             return 0;
         }
         self.put_data(stream, response.body.take(length), true, out)

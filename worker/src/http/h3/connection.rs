@@ -248,6 +248,7 @@ impl Connection {
             context.transport.stop(stream, Code::NoError);
         }
         context.scratch.request = incoming.head;
+        self.outgoing.note_release(context.handler.last_release());
         let response = Response::new(&context.scratch.response, body);
         match context.handler.settings().delay {
             Some(delay) => self.outgoing.delay(stream, priority, response, context.now + delay),
@@ -258,6 +259,11 @@ impl Connection {
         self.budget.note_response();
         self.note_activity(context.now);
         Ok(())
+    }
+
+    /// Whether it has lately answered from the release with this serial.
+    pub fn has_sent_from(&self, serial: u64) -> bool {
+        self.outgoing.releases.contains(&serial)
     }
 
     /// RFC 9218, section 7.2. The limit on streams bounds the updates that are kept.

@@ -8,7 +8,7 @@ use bytes::Bytes;
 
 use super::{Code, Refusal, Transport, frame};
 use crate::http::body::Body;
-use crate::http::priority::{Hint, Queued, Scheduler};
+use crate::http::priority::{Priority, Queued, Scheduler};
 use crate::limits::MIN_STEP;
 use crate::paging::{Miss, Pager};
 
@@ -25,9 +25,11 @@ pub struct Response {
 pub struct Outgoing {
     pub queue: Scheduler<Response>,
     /// Those that `--delay` holds back, and until when.
-    delayed: VecDeque<(Instant, u64, Hint, Response)>,
+    delayed: VecDeque<(Instant, u64, Priority, Response)>,
     /// How much more the transport may be given before it has sent what it has.
     pub room: usize,
+    /// The serials of the last releases that have answered, of which the transport may still hold bytes.
+    pub releases: [u64; 4],
 }
 
 impl Outgoing {
@@ -35,7 +37,7 @@ impl Outgoing {
     pub fn send(
         &mut self,
         stream: u64,
-        priority: Hint,
+        priority: Priority,
         mut response: Response,
         pager: &Pager,
         transport: &mut impl Transport,
@@ -46,11 +48,19 @@ impl Outgoing {
             self.room = self.room.saturating_sub(written);
         }
         if !response.is_done() {
-            self.queue.push(stream, priority.priority(), response);
+            self.queue.push(stream, priority, response);
         }
     }
 
-    pub fn delay(&mut self, stream: u64, priority: Hint, response: Response, until: Instant) {
+    #[inline]
+    pub fn note_release(&mut self, serial: u64) {
+        if self.releases[0] != serial && !self.releases.contains(&serial) {
+            self.releases.rotate_right(1);
+            self.releases[0] = serial;
+        }
+    }
+
+    pub fn delay(&mut self, stream: u64, priority: Priority, response: Response, until: Instant) {
         self.delayed.push_back((until, stream, priority, response));
     }
 
@@ -105,7 +115,7 @@ impl Outgoing {
 
 impl Default for Outgoing {
     fn default() -> Self {
-        Self { queue: Scheduler::default(), delayed: VecDeque::new(), room: MIN_STEP }
+        Self { queue: Scheduler::default(), delayed: VecDeque::new(), room: MIN_STEP, releases: [0; 4] }
     }
 }
 

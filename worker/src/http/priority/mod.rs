@@ -2,6 +2,7 @@
 
 mod scheduler;
 
+use std::cell::Cell;
 use std::convert::Infallible;
 
 pub(crate) use scheduler::{Queued, Scheduler};
@@ -48,19 +49,21 @@ impl Priority {
     }
 }
 
-/// What a priority can be had from. Most responses leave at once, and never need one.
-#[derive(Clone, Copy)]
-pub enum Hint {
-    Known(Priority),
-    Headers(Block<'static>),
-}
+/// The priorities of the header blocks that were lately sent, by their addresses. Finding one takes a search.
+#[derive(Default)]
+pub(crate) struct RecentPriorities([Cell<Option<(usize, Priority)>>; 32]);
 
-impl Hint {
-    pub fn priority(self) -> Priority {
-        match self {
-            Self::Known(priority) => priority,
-            Self::Headers(headers) => Priority::of_headers(headers),
+impl RecentPriorities {
+    #[inline(always)]
+    pub fn of(&self, (headers, address): (Block, Option<usize>)) -> Priority {
+        let Some(address) = address else { return Priority::of_headers(headers) };
+        let slot = &self.0[(address ^ address >> 5) % self.0.len()];
+        if let Some((_, priority)) = slot.get().filter(|&(known, _)| known == address) {
+            return priority;
         }
+        let priority = Priority::of_headers(headers);
+        slot.set(Some((address, priority)));
+        priority
     }
 }
 

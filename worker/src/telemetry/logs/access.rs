@@ -32,10 +32,10 @@ pub struct AccessBuffer {
 }
 
 impl AccessBuffer {
-    pub fn new(AccessLog { queue, format }: AccessLog) -> Self {
+    pub fn new(AccessLog { queue, format }: AccessLog, with_hosts: bool) -> Self {
         Self {
             queue,
-            formatter: Formatter::new(format),
+            formatter: Formatter::new(format, with_hosts),
             lines: Vec::with_capacity(BACKLOG),
             flush_at: BATCH,
             due: None,

@@ -5,7 +5,7 @@ use std::net::IpAddr;
 
 use time::OffsetDateTime;
 
-use crate::http::request::{Field, Kind, Peer, Request, Version};
+use crate::http::request::{Field, Kind, Peer, Request, Version, decimal};
 use crate::proxy::UNIX_PEER;
 
 /// The most bytes that each field takes in a line; the rest is cut. A line must fit a datagram on any system.
@@ -32,14 +32,16 @@ pub struct Exchange<'a> {
 
 pub struct Formatter {
     format: AccessFormat,
+    /// This makes Apache's `vhost_combined` of the combined format.
+    with_hosts: bool,
     /// The text of `second`.
     time: Vec<u8>,
     second: Option<u64>,
 }
 
 impl Formatter {
-    pub fn new(format: AccessFormat) -> Self {
-        Self { format, time: Vec::with_capacity(32), second: None }
+    pub fn new(format: AccessFormat, with_hosts: bool) -> Self {
+        Self { format, with_hosts, time: Vec::with_capacity(32), second: None }
     }
 
     pub fn write(&mut self, exchange: &Exchange, second: u64, output: &mut Vec<u8>) {
@@ -52,6 +54,7 @@ impl Formatter {
         }
         let line = Line { output, format: self.format, time: &self.time };
         match self.format {
+            AccessFormat::Combined if self.with_hosts => line.host(exchange).combined(exchange),
             AccessFormat::Combined => line.combined(exchange),
             AccessFormat::Json => line.json(exchange),
         }
@@ -85,6 +88,20 @@ struct Line<'a> {
 }
 
 impl Line<'_> {
+    /// Any host but a plain name is written as `-`, since a space or a colon would shift the other fields.
+    fn host(mut self, &Exchange { request, peer, .. }: &Exchange) -> Self {
+        let authority = request.get(Field::Host).unwrap_or_default();
+        let mut parts = authority.splitn(2, |&byte| byte == b':');
+        let (name, port) = (parts.next().unwrap_or_default(), parts.next().and_then(decimal));
+        let name = name.strip_suffix(b".").unwrap_or(name);
+        let is_plain = |byte: &u8| byte.is_ascii_alphanumeric() || b"-._".contains(byte);
+        let name = Some(name).filter(|it| (1..MAX_HOST).contains(&it.len()) && it.iter().all(is_plain));
+        self.output.extend(name.unwrap_or(b"-").iter().map(u8::to_ascii_lowercase));
+        let port = port.and_then(|port| u16::try_from(port).ok());
+        self.text(":").number(port.unwrap_or(if peer.kind == Kind::Tls { 443 } else { 80 })).text(" ");
+        self
+    }
+
     fn combined(mut self, &Exchange { request, peer, status, body_length }: &Exchange) {
         self.address(peer.address.ip()).text(" - - [").time().text("] \"");
         if request.method.is_empty() {

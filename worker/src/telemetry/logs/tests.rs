@@ -25,7 +25,7 @@ fn exchange<'a>(request: &'a Request<'a>) -> Exchange<'a> {
 
 fn line(format: AccessFormat, exchange: &Exchange) -> String {
     let mut line = Vec::new();
-    Formatter::new(format).write(exchange, SECOND, &mut line);
+    Formatter::new(format, false).write(exchange, SECOND, &mut line);
     String::from_utf8(line).unwrap()
 }
 
@@ -67,7 +67,8 @@ fn no_bytes_can_break_out_of_a_field_or_overflow_a_batch() {
 fn every_line_is_either_delivered_whole_or_counted() {
     static DROPPED: AtomicU64 = AtomicU64::new(0);
     let (queue, receiver) = Queue::new(&DROPPED).unwrap();
-    let mut buffer = AccessBuffer::new(AccessLog { queue: Arc::new(queue), format: AccessFormat::Combined });
+    let mut buffer =
+        AccessBuffer::new(AccessLog { queue: Arc::new(queue), format: AccessFormat::Combined }, false);
     let request = request(b"GET", &[b'a'; 4000]);
     let exchange = exchange(&request);
     (0..4000).for_each(|_| buffer.record(&exchange, SECOND, Instant::now()));
@@ -88,7 +89,7 @@ fn logging_a_request_allocates_nothing() {
     static DROPPED: AtomicU64 = AtomicU64::new(0);
     for format in [AccessFormat::Combined, AccessFormat::Json] {
         let (queue, _receiver) = Queue::new(&DROPPED).unwrap();
-        let mut buffer = AccessBuffer::new(AccessLog { queue: Arc::new(queue), format });
+        let mut buffer = AccessBuffer::new(AccessLog { queue: Arc::new(queue), format }, false);
         let request = request(b"GET", b"/a\"b");
         let log = || (0..1000).for_each(|second| buffer.record(&exchange(&request), second, Instant::now()));
         assert_eq!(allocation_counter::measure(log).count_total, 0);

@@ -68,9 +68,22 @@ impl Connection {
     /// Reads what has arrived, answers it, and acts on the timers that are due.
     pub fn serve(&mut self, now: Instant, handler: &mut Handler, scratch: &mut Scratch) {
         self.quic.handle_timeout(now);
-        if let Err(code) = self.try_serve(now, handler, scratch) {
-            self.close(code, now);
+        match self.try_serve(now, handler, scratch) {
+            _ if handler.pager.take_fault() => self.close(Code::InternalError, now),
+            Err(code) => self.close(code, now),
+            Ok(()) => {}
         }
+    }
+
+    /// Closes it if quinn may hold bytes of one of these releases, which cannot be taken back. True if it did.
+    pub fn close_if_sending(&mut self, revoked: &[u64], now: Instant) -> bool {
+        let is_tainted =
+            self.http.as_ref().is_some_and(|http| revoked.iter().any(|&it| http.has_sent_from(it)))
+                && h3::Transport::open_requests(&mut Streams(&mut self.quic)) > 0;
+        if is_tainted {
+            self.close(Code::InternalError, now);
+        }
+        is_tainted
     }
 
     /// Tells the client, once, that the connection is over.
@@ -91,6 +104,10 @@ impl Connection {
             let segments = sender.max_segments(self.listener);
             let transmit =
                 match congestion::had_data(|| self.quic.poll_transmit(now, segments, sender.buffer())) {
+                    _ if handler.is_some_and(|it| it.pager.take_fault()) => {
+                        self.close(Code::InternalError, now);
+                        continue;
+                    }
                     (Some(transmit), _) => transmit,
                     // If a refill does not leave either, the client's address has yet to be validated.
                     (None, false)

@@ -156,6 +156,14 @@ impl Endpoint {
         }
     }
 
+    pub fn close_revoked(&mut self, revoked: &[u64], now: Instant) {
+        for index in 0..self.entries.len() {
+            if self.entries[index].as_mut().is_some_and(|it| it.connection.close_if_sending(revoked, now)) {
+                self.wake(ConnectionHandle(index));
+            }
+        }
+    }
+
     pub fn refuse_newcomers(&mut self) {
         self.is_refusing = true;
     }

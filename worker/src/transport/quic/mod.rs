@@ -145,6 +145,11 @@ impl Server {
         self.endpoint.warm(quinn_proto::ConnectionHandle(handle));
     }
 
+    /// Closes the connections that are sending from one of these releases.
+    pub fn close_revoked(&mut self, revoked: &[u64], now: Instant) {
+        self.endpoint.close_revoked(revoked, now);
+    }
+
     /// Whether all that the last turn did was to answer acknowledgements with more of some downloads. Asking resets it.
     pub fn was_streaming(&mut self) -> bool {
         std::mem::take(&mut self.endpoint.is_streaming)

@@ -135,6 +135,7 @@ impl Connection {
         self.try_turn(workspace).unwrap_or_else(|error| {
             shared::log::debug!("{}: {error}", self.peer.address);
             workspace.output.clear();
+            workspace.handler.pager.take_fault();
             Next::Close
         })
     }
@@ -179,6 +180,12 @@ impl Connection {
             self.retry = !self.unread.is_empty();
         }
         self.turn(workspace)
+    }
+
+    /// Whether it has queued bytes of a release that was revoked since.
+    pub fn holds_revoked(&self, handler: &Handler) -> bool {
+        let mut queued = self.backlog.iter().flat_map(|backlog| backlog.output.chunks());
+        queued.any(|chunk| handler.pager.is_revoked(chunk))
     }
 
     /// What it is doing, and since when nothing has come of that.
@@ -261,7 +268,7 @@ impl Connection {
             }
             (self.active, self.undelivered) = (handler.now(), None);
         }
-        let Sent { length, then: flush } = self.stream.send(output, handler.service(), self.is_over())?;
+        let Sent { length, then: flush } = self.stream.send(output, handler, self.is_over())?;
         self.congestion.note_sent(&self.stream.socket, length, handler.now());
         let awaited_room =
             std::mem::replace(&mut self.awaits_room, flush == Flush::Done && self.protocol.wants_transmit());
@@ -283,7 +290,7 @@ impl Connection {
     }
 
     fn send_backlog(&mut self, mut backlog: Box<Backlog>, handler: &Handler) -> io::Result<Flush> {
-        let sent = self.stream.send(&mut backlog.output, handler.service(), self.is_over())?;
+        let sent = self.stream.send(&mut backlog.output, handler, self.is_over())?;
         self.congestion.note_sent(&self.stream.socket, sent.length, handler.now());
         backlog.progress += sent.length;
         if backlog.progress >= REAL_PROGRESS {

@@ -9,9 +9,9 @@ use mio::net::TcpStream;
 use rustls::ServerConnection;
 
 use super::records::RecordSize;
+use crate::http::handler::Handler;
 use crate::http::output::Output;
-use crate::os;
-use crate::respond::service::Service;
+use crate::os::{self, truncation};
 
 /// From this size on, sparing the copy is worth a system call of its own.
 const MIN_SENDFILE: usize = 16 << 10;
@@ -79,14 +79,18 @@ impl Stream {
 
     /// Sends as much of `output` as the socket takes. With `closing`, nothing will follow it.
     #[inline(always)]
-    pub fn send(&mut self, output: &mut Output, service: &Service, closing: bool) -> io::Result<Sent> {
+    pub fn send(&mut self, output: &mut Output, handler: &Handler, closing: bool) -> io::Result<Sent> {
         let mut length = 0;
         while length < MAX_FLUSH {
             let step = match &mut self.tls {
                 None if output.is_empty() => None,
-                None => Some(send_plain(&self.socket, output, service, closing)),
+                None if truncation::has_faulted() => return Err(cut_short()),
+                None => Some(send_plain(&self.socket, output, handler, closing)),
                 Some(tls) => {
                     encrypt(tls, &mut self.records, output, closing)?;
+                    if truncation::has_faulted() {
+                        return Err(cut_short());
+                    }
                     let more = closing || !output.is_empty() && !tls.is_handshaking();
                     tls.wants_write().then(|| tls.write_tls(&mut Sink { socket: &self.socket, more }))
                 }
@@ -94,7 +98,7 @@ impl Stream {
             match step {
                 None => return Ok(Sent { length, then: Flush::Done }),
                 // The archive has been truncated under `sendfile`.
-                Some(Ok(0)) => return Err(ErrorKind::WriteZero.into()),
+                Some(Ok(0)) => return Err(cut_short()),
                 Some(Ok(sent)) => length += sent,
                 Some(Err(error)) if error.kind() == ErrorKind::WouldBlock => {
                     return Ok(Sent { length, then: Flush::Blocked });
@@ -124,16 +128,22 @@ impl Stream {
     }
 }
 
+/// What is about to be sent holds zeros in the place of the archive's bytes.
+#[cold]
+fn cut_short() -> io::Error {
+    io::Error::other("the archive has been cut short")
+}
+
 #[inline(always)]
 fn send_plain(
     socket: &TcpStream,
     output: &mut Output,
-    service: &Service,
+    handler: &Handler,
     closing: bool,
 ) -> io::Result<usize> {
     let sent = match output.as_slice() {
         Some(bytes) => os::send(socket, &[IoSlice::new(bytes)], closing)?,
-        None => send_spliced(socket, output, service, closing)?,
+        None => send_spliced(socket, output, handler, closing)?,
     };
     output.advance(sent);
     Ok(sent)
@@ -141,9 +151,10 @@ fn send_plain(
 
 /// Sends either one large body from its file, or all that precedes the next such.
 #[inline(never)]
-fn send_spliced(socket: &TcpStream, output: &Output, service: &Service, closing: bool) -> io::Result<usize> {
+fn send_spliced(socket: &TcpStream, output: &Output, handler: &Handler, closing: bool) -> io::Result<usize> {
+    let may_splice = os::HAS_SENDFILE && handler.settings().sendfile;
     let in_file =
-        |chunk: &[u8]| (os::HAS_SENDFILE && chunk.len() >= MIN_SENDFILE).then(|| service.locate(chunk))?;
+        |chunk: &[u8]| (may_splice && chunk.len() >= MIN_SENDFILE).then(|| handler.pager.in_file(chunk))?;
     if let Some(first) = output.chunks().next()
         && let Some((file, offset)) = in_file(first)
     {

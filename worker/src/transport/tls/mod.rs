@@ -29,6 +29,7 @@ pub use challenges::Challenges;
 pub use error::CertificateError;
 pub(crate) use sessions::SessionSlot;
 pub use sessions::Sessions;
+pub(crate) use sni::Overlay;
 pub(crate) use tickets::TicketKeys;
 pub use tickets::Tickets;
 pub use x509::Issuance;
@@ -69,6 +70,17 @@ impl Tls {
         quic.alpn_protocols = vec![b"h3".to_vec()];
         tcp.alpn_protocols = protocols.names().iter().map(|name| name.as_bytes().to_vec()).collect();
         Self { tcp: Arc::new(tcp), quic: Arc::new(quic) }
+    }
+
+    /// A copy for one thread, which presents the certificates of the overlay first.
+    pub(crate) fn with_overlay(&self) -> (Self, [Arc<Overlay>; 2]) {
+        let mut tls = self.clone();
+        let overlays = [&mut tls.tcp, &mut tls.quic].map(|config| {
+            let overlay = Arc::new(Overlay::new(config.cert_resolver.clone()));
+            Arc::make_mut(config).cert_resolver = overlay.clone();
+            overlay
+        });
+        (tls, overlays)
     }
 
     /// With `sessions`, QUIC resumes from those alone, and accepts early data.

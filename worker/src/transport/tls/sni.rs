@@ -1,7 +1,7 @@
 //! Chooses a certificate by the host that the client names (RFC 6066, section 3).
 
 use std::collections::HashMap;
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 
 use rustls::crypto::aws_lc_rs::ALL_CIPHER_SUITES;
 use rustls::server::{ClientHello, ResolvesServerCert};
@@ -52,6 +52,40 @@ impl ResolvesServerCert for Resolver {
         let wildcard = host.split_once('.').and_then(|(_, domain)| self.wildcards.get(domain));
         let mut candidates = [exact, wildcard, Some(&self.all)].into_iter().flatten().flatten();
         candidates.find(|candidate| can_verify(&hello, candidate)).cloned()
+    }
+}
+
+/// The certificates that change while a worker runs. They rank before those that it started with.
+///
+/// Each thread has its own, so nobody waits for the lock.
+#[derive(Debug)]
+pub(crate) struct Overlay {
+    /// The empty name stands for all others.
+    hosts: Mutex<HashMap<String, Arc<CertifiedKey>>>,
+    base: Arc<dyn ResolvesServerCert>,
+}
+
+impl Overlay {
+    pub(super) fn new(base: Arc<dyn ResolvesServerCert>) -> Self {
+        Self { hosts: Mutex::default(), base }
+    }
+
+    pub fn set(&self, host: &str, certificate: Option<&Certificate>) {
+        let Ok(mut hosts) = self.hosts.lock() else { return };
+        match certificate {
+            Some(certificate) => hosts.insert(host.to_owned(), certificate.0.clone()),
+            None => hosts.remove(host),
+        };
+    }
+}
+
+impl ResolvesServerCert for Overlay {
+    fn resolve(&self, hello: ClientHello<'_>) -> Option<Arc<CertifiedKey>> {
+        let host = hello.server_name().unwrap_or_default().trim_end_matches('.');
+        let own = self.hosts.lock().ok().and_then(|hosts| hosts.get(host).or_else(|| hosts.get("")).cloned());
+        let own = own.filter(|certificate| can_verify(&hello, certificate));
+        // The base also decides whether the client is served at all.
+        self.base.resolve(hello).map(|base| own.unwrap_or(base))
     }
 }
 

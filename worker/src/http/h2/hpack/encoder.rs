@@ -30,6 +30,7 @@ pub struct EncoderTable {
     /// For each kind of group, where in `kept` the last one was found. The next response mostly has the same.
     hints: [u8; 4],
     table: Table,
+    epoch: u64,
 }
 
 /// A client that wants a smaller table than the default gets none.
@@ -85,7 +86,11 @@ impl Encoder for EncoderTable {
     type Dialect = Hpack;
 
     #[inline]
-    fn begin(&mut self, out: &mut Vec<u8>) {
+    fn begin(&mut self, epoch: u64, out: &mut Vec<u8>) {
+        if self.epoch != epoch {
+            self.epoch = epoch;
+            self.kept.retain(|kept| Group::kind(kept.key) != Group::STORED);
+        }
         if self.table == Table::Dropping {
             out.push(NO_DYNAMIC_TABLE);
             self.table = Table::Dropped;
@@ -163,7 +168,7 @@ mod tests {
 
     fn send(encoder: &mut EncoderTable, group: Group, fields: &Fields) -> Vec<u8> {
         let mut block = Vec::new();
-        encoder.begin(&mut block);
+        encoder.begin(0, &mut block);
         encoder.group(group, &mut block, |out| {
             fields.iter().for_each(|(name, value)| Hpack::stored(out, name, value.as_bytes()))
         });

@@ -8,14 +8,13 @@ use super::harness::*;
 use crate::Priority;
 use crate::http::h3::outgoing::{Outgoing, Response};
 use crate::http::h3::{Code, End, Refusal, Transport, frame};
-use crate::http::priority::Hint;
 use crate::limits::MIN_STEP;
 use crate::paging::Pager;
 
 static BODY: [u8; 1 << 20] = [7; 1 << 20];
 
 fn send(outgoing: &mut Outgoing, stream: u64, priority: &str, body: Bytes, transport: &mut impl Transport) {
-    let priority = Hint::Known(Priority::parse(priority.as_bytes()).unwrap());
+    let priority = Priority::parse(priority.as_bytes()).unwrap();
     outgoing.send(stream, priority, Response::new(b"head", body.into()), &Pager::default(), transport);
 }
 

@@ -1,0 +1,343 @@
+//! The table of sites, for `--archive`, `--host-archive` and `--sites` alike. Each is loaded, and fails, alone.
+//!
+//! A new worker inherits the mappings. A running one is sent a descriptor for each archive that changes.
+
+mod candidate;
+mod counters;
+mod folder;
+mod loader;
+mod served;
+mod site;
+mod source;
+
+use std::cmp::Reverse;
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::fs::File;
+use std::mem;
+use std::ops::Bound;
+use std::path::{Path, PathBuf};
+use std::time::{Duration, Instant};
+
+use shared::cli::{Context, Error, Result};
+use shared::log;
+use worker::change::{Change, DEFAULT_SITE};
+use worker::metrics::Events;
+use worker::{Kind, SharedMemory, SiteCounters};
+
+pub use self::candidate::USE_RENAME;
+use self::counters::Places;
+use self::folder::{Folder, Listing};
+use self::loader::Loader;
+use self::served::Doubt;
+use self::site::{MAX_AUDITED, Occasion, Site};
+use self::source::Source;
+use crate::handover::{self, Exports};
+use crate::options::Options;
+use crate::outbox::Outbox;
+
+/// In the folder. Linux allows a process 65,530 mappings, and replaced archives linger for their downloads.
+const MAX_SITES: usize = 50_000;
+const MAX_LINKS: usize = 4 * MAX_SITES;
+
+/// How many files are looked at in each tick, in turn, for writes that nothing has told of.
+const SWEEP: usize = 128;
+
+/// Each holds two descriptors.
+const MAX_CANDIDATES: usize = 32;
+
+/// Loading pauses while a worker is so far behind, since each archive on its way holds a descriptor.
+const MAX_BACKLOG: usize = 64;
+
+/// The longest that signals and workers wait for a turn of loading.
+const TURN: Duration = Duration::from_millis(20);
+
+/// After a start, so many of the newest archives in the folder are read through, up to [`MAX_AUDITED`] in all.
+const AUDITED_AT_START: usize = 256;
+
+pub struct Sites {
+    loader: Loader,
+    places: Places,
+    sites: BTreeMap<String, Site>,
+    /// The names of those that flags name.
+    given: VecDeque<String>,
+    folder: Option<Folder>,
+    /// The inode's number of each site in the folder, as last listed.
+    listed: BTreeMap<String, u64>,
+    links: BTreeMap<String, String>,
+    have_names_changed: bool,
+    /// To be looked at now, at the next tick, and last by the sweep.
+    due: BTreeSet<String>,
+    unsettled: BTreeSet<String>,
+    swept: String,
+    /// Those with a candidate, which take turns.
+    auditing: VecDeque<String>,
+}
+
+impl Sites {
+    /// Reads no file, and gives nothing for `--dummy`. `places` are those of the sites' counters before an upgrade.
+    pub fn new(
+        options: &Options,
+        events: Option<&'static Events>,
+        memory: &mut SharedMemory,
+        places: Vec<(String, usize)>,
+    ) -> Result<Option<Self>> {
+        let Some(archives) = options.content.archives() else { return Ok(None) };
+        let count = 1 + archives.hosts.len() + archives.folder.as_ref().map_or(0, |_| MAX_SITES);
+        let table = options.listen.has(Kind::Metrics).then(|| SiteCounters::share(memory, count));
+        let table = table.transpose().context("cannot map the counters")?.unwrap_or_default();
+        let mut places = Places::new(table, places);
+        let given = archives.default.iter().map(|path| (DEFAULT_SITE, path));
+        let given = given.chain(archives.hosts.iter().map(|(host, path)| (host.as_str(), path)));
+        let site = |(name, path): (&str, &PathBuf)| {
+            let source = Source { path: path.clone(), is_found: false };
+            (name.to_owned(), Site::new(name.to_owned(), source, places.take(name)))
+        };
+        let sites: BTreeMap<_, _> = given.map(site).collect();
+        Ok(Some(Self {
+            loader: Loader::new(archives, &options.workers, events),
+            places,
+            given: sites.keys().cloned().collect(),
+            sites,
+            folder: archives.folder.as_deref().map(Folder::new),
+            listed: BTreeMap::new(),
+            links: BTreeMap::new(),
+            have_names_changed: true,
+            due: BTreeSet::new(),
+            unsettled: BTreeSet::new(),
+            swept: String::new(),
+            auditing: VecDeque::new(),
+        }))
+    }
+
+    /// For a new generation. At first, an archive that a flag names must be good. Later a bad one is only logged,
+    /// unless it is the only site.
+    ///
+    /// `inherited` are the archives that were served before an upgrade.
+    pub fn load<'a>(&mut self, inherited: impl Iterator<Item = (&'a Path, &'a File)>) -> Result<()> {
+        let (now, is_first) = (Instant::now(), !self.loader.is_running);
+        let is_fatal = is_first || self.given.len() == 1 && self.folder.is_none();
+        for name in &self.given {
+            let Some(site) = self.sites.get_mut(name) else { continue };
+            let outcome = site.load(Occasion::Reload, &mut self.loader, now);
+            self.unsettled.insert(name.clone());
+            match outcome {
+                Err(failure) if is_fatal => return Err(Error::Failure(failure)),
+                Err(failure) => log::error!("{}", site.complaint(&failure, &self.loader)),
+                Ok(()) => {}
+            }
+        }
+        if is_first {
+            self.start_folder(&inherited.collect(), now)?;
+        } else {
+            self.due.extend(self.listed.keys().cloned());
+            self.list();
+        }
+        (self.loader.is_running, self.loader.outbox.needs_generation) = (true, false);
+        Ok(())
+    }
+
+    /// Finds the sites that need a look.
+    pub fn tick(&mut self, now: Instant) {
+        if !self.loader.is_running {
+            return;
+        }
+        self.due.append(&mut self.unsettled);
+        self.due.extend(self.folder.iter().flat_map(Folder::written));
+        if self.folder.as_mut().is_some_and(|folder| folder.has_changed(now)) {
+            self.list();
+        }
+        let count = self.given.len().min(SWEEP);
+        self.given.rotate_left(count);
+        self.due.extend(self.given.iter().take(count).cloned());
+        let later = self.listed.range::<str, _>((Bound::Excluded(self.swept.as_str()), Bound::Unbounded));
+        let swept: Vec<_> =
+            later.chain(&self.listed).take(self.listed.len().min(SWEEP)).map(|it| it.0.clone()).collect();
+        self.swept = swept.last().cloned().unwrap_or_default();
+        self.due.extend(swept);
+    }
+
+    /// Whether [`work`](Self::work) has any to do, given how many changes the workers have yet to apply.
+    pub fn has_work(&self, backlog: usize) -> bool {
+        backlog + self.loader.outbox.changes.len() < MAX_BACKLOG && self.due.len() + self.auditing.len() > 0
+    }
+
+    /// Looks at the sites that are due, and reads on in the candidates, for one turn.
+    pub fn work(&mut self, backlog: usize, now: Instant) {
+        while self.has_work(backlog) && now.elapsed() < TURN {
+            if let Some(name) = self.due.pop_first() {
+                self.visit(name, now, Site::watch);
+            } else if let Some(name) = self.auditing.pop_front() {
+                self.visit(name, now, Site::step);
+            }
+        }
+    }
+
+    /// A worker cannot serve the release with this serial.
+    pub fn lose(&mut self, serial: u64, cause: &str, now: Instant) {
+        let serves =
+            |site: &&Site| site.served.as_ref().is_some_and(|served| served.release.serial == serial);
+        if let Some(name) = self.sites.values().find(serves).map(|site| site.name.clone()) {
+            self.visit(name, now, |site, loader, now| site.lose(serial, cause, loader, now));
+        }
+    }
+
+    pub fn outbox(&mut self) -> &mut Outbox {
+        &mut self.loader.outbox
+    }
+
+    pub fn counters(&self) -> &'static [SiteCounters] {
+        self.places.table
+    }
+
+    /// What a new worker starts with.
+    pub fn snapshot(&self) -> impl Iterator<Item = Change> {
+        let link =
+            |(name, site): (&String, &String)| Change::Alias { name: name.clone(), site: site.clone() };
+        self.sites
+            .values()
+            .filter(|site| site.is_known())
+            .map(Site::snapshot)
+            .chain(self.links.iter().map(link))
+    }
+
+    /// Whether [`names`](Self::names) has changed since the last call.
+    pub fn take_change_of_names(&mut self) -> bool {
+        mem::take(&mut self.have_names_changed)
+    }
+
+    /// The names of each site, its own first. There are none without a folder.
+    pub fn names(&self) -> Vec<Vec<String>> {
+        let sites = self.sites.keys().filter(|name| self.folder.is_some() && *name != DEFAULT_SITE);
+        let mut names: BTreeMap<_, _> = sites.map(|name| (name, vec![name.clone()])).collect();
+        for (name, site) in &self.links {
+            names.entry(site).and_modify(|names| names.push(name.clone()));
+        }
+        names.into_values().collect()
+    }
+
+    /// The files that are held open, and the place of each site's counters.
+    pub fn hand_over(&self, exports: &mut Exports) -> (Vec<handover::ArchiveFile>, Vec<(String, usize)>) {
+        let file = |site: &Site| {
+            let (served, path) = (site.served.as_ref()?, site.source.path.display().to_string());
+            let (archive, version) = (&served.release.archive, served.state.version);
+            let (file, digest) = (exports.add(archive.file()?), archive.digest().map(str::to_owned));
+            Some(handover::ArchiveFile { path, file, version, digest })
+        };
+        let counted = self.sites.values().filter(|_| !self.places.table.is_empty());
+        (
+            self.sites.values().filter_map(file).collect(),
+            counted.map(|it| (it.name.clone(), it.counters)).collect(),
+        )
+    }
+
+    fn visit(&mut self, name: String, now: Instant, act: impl FnOnce(&mut Site, &mut Loader, Instant)) {
+        let Some(site) = self.sites.get_mut(&name) else { return };
+        act(site, &mut self.loader, now);
+        if site.candidate.is_none() || self.auditing.contains(&name) {
+            self.unsettled.extend(site.is_unsettled(now).then_some(name));
+        } else if self.auditing.len() < MAX_CANDIDATES {
+            self.auditing.push_back(name);
+        } else {
+            site.postpone();
+            self.unsettled.insert(name);
+        }
+    }
+
+    fn start_folder(&mut self, inherited: &BTreeMap<&Path, &File>, now: Instant) -> Result<()> {
+        let Some(folder) = &mut self.folder else { return Ok(()) };
+        folder.has_changed(now);
+        let listing = folder.list().context(format_args!("--sites {}", folder.path.display()))?;
+        self.follow(listing);
+        self.due.clear();
+        for site in self.sites.values_mut().filter(|site| site.source.is_found) {
+            if let Err(failure) = site.load(Occasion::Start, &mut self.loader, now) {
+                inherited
+                    .get(&*site.source.path)
+                    .into_iter()
+                    .for_each(|it| site.adopt(it, &mut self.loader, now));
+                log::error!("{}", site.complaint(&failure, &self.loader));
+            }
+            self.unsettled.extend(site.is_unsettled(now).then(|| site.name.clone()));
+        }
+        // Whatever was being written when the server last stopped is among the newest.
+        let found = self.sites.values_mut().filter(|site| site.source.is_found);
+        let mut newest: Vec<_> = found.filter_map(|site| Some((site.served.as_mut()?, &site.name))).collect();
+        newest.sort_unstable_by_key(|(served, _)| Reverse(served.state.changed));
+        let mut budget = MAX_AUDITED;
+        for (served, name) in newest.into_iter().take(AUDITED_AT_START).filter(|(it, _)| it.is_mapped()) {
+            if let Some(left) = budget.checked_sub(served.state.version.length) {
+                (budget, served.doubt) = (left, Some((Doubt::Unread, now)));
+                self.unsettled.insert(name.clone());
+            }
+        }
+        Ok(())
+    }
+
+    fn list(&mut self) {
+        let Some(folder) = &mut self.folder else { return };
+        match folder.list() {
+            Ok(listing) => self.follow(listing),
+            Err(error) => folder.complain(vec![format!(
+                "--sites {}: {error}; its sites stay as they are",
+                folder.path.display()
+            )]),
+        }
+    }
+
+    /// Makes the table agree with the folder.
+    fn follow(&mut self, Listing { mut files, mut links, mut complaints }: Listing) {
+        let Some(folder) = &mut self.folder else { return };
+        for name in &self.given {
+            if files.remove(name).is_some() || links.remove(name).is_some() {
+                complaints.push(folder.passing_over(format!("{name}.cdb"), "--host-archive names that host"));
+            }
+        }
+        let refusals = [
+            limit(&mut files, &self.listed, MAX_SITES, "sites"),
+            limit(&mut links, &self.links, MAX_LINKS, "links"),
+        ];
+        let refusals =
+            refusals.into_iter().flatten().map(|it| format!("--sites {}: {it}", folder.path.display()));
+        folder.complain(refusals.chain(complaints).collect());
+
+        // A name that changes from a file to a link, or back, is replaced in one step.
+        let gone = self.listed.keys().chain(self.links.keys());
+        for name in gone.filter(|name| !files.contains_key(*name) && !links.contains_key(*name)) {
+            self.loader.send(Change::Removal { name: name.clone() });
+            self.loader.outbox.info(format!("{name} is no longer served"));
+        }
+        for (name, site) in links.iter().filter(|&(name, site)| self.links.get(name) != Some(site)) {
+            self.loader.send(Change::Alias { name: name.clone(), site: site.clone() });
+        }
+        for name in self.listed.keys().filter(|name| !files.contains_key(*name)) {
+            let Some(site) = self.sites.remove(name) else { continue };
+            site.served.iter().for_each(|served| self.loader.release(served));
+            self.places.give_back(site.counters);
+        }
+        for (name, (file, _)) in
+            files.iter().filter(|&(name, (_, inode))| self.listed.get(name) != Some(inode))
+        {
+            let source = || Source { path: folder.path.join(file), is_found: true };
+            let new = || Site::new(name.clone(), source(), self.places.take(name));
+            self.sites.entry(name.clone()).or_insert_with(new).source = source();
+            self.due.insert(name.clone());
+        }
+        self.have_names_changed |= self.links != links || !self.listed.keys().eq(files.keys());
+        (self.listed, self.links) =
+            (files.into_iter().map(|(name, (_, inode))| (name, inode)).collect(), links);
+    }
+}
+
+/// Drops the newcomers beyond `most`, and says so if there are any.
+fn limit<T, U>(
+    found: &mut BTreeMap<String, T>,
+    known: &BTreeMap<String, U>,
+    most: usize,
+    what: &str,
+) -> Option<String> {
+    let excess = found.len().checked_sub(most).filter(|&excess| excess > 0)?;
+    let refused: Vec<_> =
+        found.keys().rev().filter(|name| !known.contains_key(*name)).take(excess).cloned().collect();
+    refused.iter().for_each(|name| drop(found.remove(name)));
+    Some(format!("the limit is {most} {what}, so {excess} are refused, such as {}", refused.first()?))
+}
