@@ -58,24 +58,20 @@ def a_lapsed_name_delays_no_renewal_and_keeps_its_last_certificate(_docs, folder
     host = Host(folder)
     host.add("a.test", "b.test")
     host.link({"www.a.test": "a.test"})
-    with Pebble(folder, host.plain.port, seconds=24) as pebble:
-        with host.serve(pebble, "--domain", "c.test", "--domain", "old.test") as server:
-            server.wait_until(lambda: server.said().count(OBTAINED) == 3, "the first certificates")
-            root = pebble.root()
-            for name in ("www.a.test", "old.test"):
-                pebble.resolve(name, 2)
+    domains = ("--domain", "c.test", "--domain", "old.test")
+    with Pebble(folder, host.plain.port, seconds=24) as pebble, host.serve(pebble, *domains) as server:
+        server.wait_until(lambda: server.said().count(OBTAINED) == 3, "the first certificates")
+        root, before = pebble.root(), len(server.said())
+        for name in ("www.a.test", "old.test"):
+            pebble.resolve(name, 2)
 
-            def are_renewed():
-                presented = {name: host.names(name, root) for name in ("a.test", "b.test", "c.test")}
-                expect(all(presented.values()), f"a certificate has expired: {presented}")
-                return all(server.said().count(f"{OBTAINED} for {name},") >= 1 for name in presented) and (
-                    presented["a.test"] | presented["c.test"] == {"a.test", "c.test"}
-                )
+        def are_renewed():
+            names = ("a.test", "b.test", "c.test")
+            expect(all(host.names(name, root) for name in names), "a certificate has expired")
+            return all(f"{OBTAINED} for {name}, valid" in server.said()[before:] for name in names)
 
-            server.wait_until(are_renewed, "the renewals")
-            expect(
-                host.names("www.a.test", root), "the lapsed name has lost a certificate that is still good"
-            )
+        server.wait_until(are_renewed, "the renewals")
+        expect(host.names("www.a.test", root), "the lapsed name has lost a certificate that is still good")
 
 
 def names_that_a_file_covers_order_nothing(_docs, folder):

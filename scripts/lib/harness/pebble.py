@@ -17,7 +17,7 @@ PREDICTABLE = {"PEBBLE_VA_NOSLEEP": "1", "PEBBLE_WFE_NONCEREJECT": "0", "PEBBLE_
 
 
 class Pebble(contextlib.ExitStack):
-    """It validates names at `challenge_port`, and issues certificates that last `seconds`. It refuses `blocked`."""
+    """It validates at `challenge_port`, and issues certificates for `seconds`, but none for `blocked`."""
 
     def __init__(self, folder, challenge_port, seconds=90 * 86400, blocked=()):
         super().__init__()

@@ -1,4 +1,4 @@
-"""Other sites beside the one that is visited, which are added, replaced, removed and truncated all the time."""
+"""Sites beside the one that is visited, which are added, replaced, removed and truncated all the time."""
 
 import contextlib
 import os

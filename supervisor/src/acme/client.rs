@@ -23,8 +23,8 @@ const POLLING: RetryPolicy = RetryPolicy::new().backoff(1.5).timeout(Duration::f
 /// How soon to ask again an authority that offers no renewal information.
 const DAY: u64 = 24 * 60 * 60;
 
-/// The waits between them add up to about twenty seconds.
-const MAX_RESUMPTIONS_OF_UNKNOWN: u32 = 4;
+/// The waits between them add up to about ten seconds.
+const MAX_RESUMPTIONS_OF_UNKNOWN: u32 = 3;
 
 type Result<T> = std::result::Result<T, Error>;
 

@@ -259,7 +259,7 @@ fn take_report(
             queue.limits.note_order(now);
             queue.note_answer();
         }
-        Report::Abandoned => subscription.schedule.order = None,
+        Report::Abandoned => subscription.schedule.abandon(),
         Report::Issued { chain } => {
             let (names, is_renewal) = subscription.accept(&chain, now)?;
             if !is_renewal {

@@ -281,6 +281,11 @@ impl Schedule {
         self.placed.push(now);
     }
 
+    /// All the attempts at this order count as one failure.
+    pub fn abandon(&mut self) {
+        self.failures = self.failures.saturating_sub(self.order.take().map_or(0, |order| order.resumptions));
+    }
+
     /// `names` are those of the certificate. Limits do not count one that only renews another.
     pub fn succeed(&mut self, names: &[String], is_renewal: bool, now: u64) {
         (self.failures, self.retry_at, self.back_off_until, self.order) = (0, 0, 0, None);
