@@ -94,7 +94,7 @@ fn every_changed_byte_of_a_record_is_reported() {
     let file = pack(&[(b"/a".into(), b"alpha".into()), (b"/b".into(), b"beta".into())]);
     let whole = fs::read(file.path()).unwrap();
     let records = 2048..u32::from_le_bytes(*whole.first_chunk().unwrap()) as usize;
-    for at in 0..whole.len() {
+    for (at, &sound) in whole.iter().enumerate() {
         let mut damaged = whole.clone();
         damaged[at] ^= 1 << (at % 8);
         std::os::unix::fs::FileExt::write_all_at(file.as_file(), &damaged, 0).unwrap();
@@ -214,10 +214,10 @@ fn an_audit_passes_every_kind_of_whole_archive_in_steps_of_any_size() {
 fn no_changed_byte_that_passes_an_audit_changes_an_answer() {
     let (file, bodies) = pack_with_tail(1_000);
     let (whole, mut refused) = (fs::read(file.path()).unwrap(), 0);
-    for at in 0..whole.len() {
+    for (at, &sound) in whole.iter().enumerate() {
         let write =
             |byte| std::os::unix::fs::FileExt::write_all_at(file.as_file(), &[byte], at as u64).unwrap();
-        write(whole[at] ^ 1 << (at % 8));
+        write(sound ^ 1 << (at % 8));
         if audit(file.as_file(), 500).is_ok() {
             let archive = Archive::open(file.path(), Residence::Mapped).unwrap();
             for (number, bytes) in bodies.iter().enumerate() {
@@ -226,7 +226,7 @@ fn no_changed_byte_that_passes_an_audit_changes_an_answer() {
         } else {
             refused += 1;
         }
-        write(whole[at]);
+        write(sound);
     }
     assert!(refused > whole.len() / 2, "{refused}");
 }
