@@ -94,7 +94,7 @@ fn every_changed_byte_of_a_record_is_reported() {
     let file = pack(&[(b"/a".into(), b"alpha".into()), (b"/b".into(), b"beta".into())]);
     let whole = fs::read(file.path()).unwrap();
     let records = 2048..u32::from_le_bytes(*whole.first_chunk().unwrap()) as usize;
-    for (at, &sound) in whole.iter().enumerate() {
+    for at in 0..whole.len() {
         let mut damaged = whole.clone();
         damaged[at] ^= 1 << (at % 8);
         std::os::unix::fs::FileExt::write_all_at(file.as_file(), &damaged, 0).unwrap();

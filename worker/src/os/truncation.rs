@@ -1,6 +1,6 @@
 //! Survives a mapped file being truncated while it is read.
 //!
-//! A thread that touches a page which the file has lost is shown zeros. It must then [`take_fault`], and throw
+//! A thread that touches a page which the file has lost is shown zeros. It must then call `take_fault`, and throw
 //! away what it has made of them.
 
 #![allow(unsafe_code)]
