@@ -306,7 +306,7 @@ impl Supervisor {
         match self.generations.spawn(now) {
             Ok(None) => {}
             Ok(Some(worker)) => {
-                let sites = self.resources.snapshot();
+                let sites = self.resources.take_snapshot();
                 let (options, confinement, sockets) = self.into_child();
                 worker.run(&options, &confinement, sockets, sites);
             }

@@ -131,8 +131,13 @@ impl Resources {
     }
 
     /// The sites and the certificates that a new worker starts with.
-    pub fn snapshot(&self) -> Vec<Change> {
-        self.sites.iter().flat_map(Sites::snapshot).chain(self.acme.iter().flat_map(Acme::snapshot)).collect()
+    pub fn take_snapshot(&mut self) -> Vec<Change> {
+        self.sites
+            .take()
+            .into_iter()
+            .flat_map(Sites::into_snapshot)
+            .chain(self.acme.iter().flat_map(Acme::snapshot))
+            .collect()
     }
 }
 

@@ -55,7 +55,7 @@ pub use transport::{quic, tls};
 /// Internal: for the supervisor.
 #[doc(hidden)]
 pub use {
-    os::{passing, truncation},
+    os::{passing, trim_heap, truncation},
     release::Release,
     telemetry::counters::SiteCounters,
 };

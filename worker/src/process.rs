@@ -43,12 +43,13 @@ impl Worker {
         let (mut loops, wakers): (Vec<_>, Vec<_>) = loops.collect::<io::Result<_>>()?;
         let feeds = feed.map(|socket| Feed::for_threads(socket, loops.len())).transpose()?;
         loops.iter_mut().zip(feeds.into_iter().flatten()).try_for_each(|(it, feed)| it.subscribe(feed))?;
-        loops.iter_mut().for_each(|event_loop| event_loop.apply(&changes));
-        // It would keep the first archives mapped.
-        drop(changes);
+        loops.iter_mut().skip(1).for_each(|event_loop| event_loop.apply(changes.clone()));
         let group = &ThreadGroup::new(wakers);
         let mut loops = loops.into_iter();
         let Some(mut first) = loops.next() else { return Ok(()) };
+        // A release that is only moved is not written to, so its page stays shared with the supervisor.
+        first.apply(changes);
+        os::trim_heap();
 
         // One thread that fails takes the others with it, so that the supervisor replaces them all.
         let failure = OnceLock::new();

@@ -34,7 +34,7 @@ pub(crate) struct Site {
 }
 
 pub(crate) struct Served {
-    pub release: Arc<Release>,
+    pub release: Lease,
     /// The whole archive. A slice of it keeps the mapping.
     pub bytes: Bytes,
 }
@@ -69,22 +69,22 @@ impl Table {
     }
 
     /// Passes over a change that is not about sites.
-    pub fn apply(&mut self, change: &Change, all_counters: &'static [SiteCounters], pager: &mut Pager) {
+    pub fn apply(&mut self, change: Change, all_counters: &'static [SiteCounters], pager: &mut Pager) {
         let replaced = match change {
             Change::Site { name, counters, release } => {
-                let served = release.as_ref().map(|release| self.admit(release, pager));
-                let site = Site { served, counters: all_counters.get(*counters) };
+                let served = release.map(|release| self.admit(release, pager));
+                let site = Site { served, counters: all_counters.get(counters) };
                 if name == DEFAULT_SITE {
                     self.default.replace(site).map(Host::Site)
                 } else {
-                    self.hosts.insert(key(name).into(), Host::Site(site))
+                    self.hosts.insert(key(&name).into(), Host::Site(site))
                 }
             }
             Change::Alias { name, site } => {
-                self.hosts.insert(key(name).into(), Host::Alias(key(site).into()))
+                self.hosts.insert(key(&name).into(), Host::Alias(key(&site).into()))
             }
-            Change::Removal { name } => self.hosts.remove(key(name)),
-            Change::Revocation { serial } => return pager.revoke(*serial),
+            Change::Removal { name } => self.hosts.remove(key(&name)),
+            Change::Revocation { serial } => return pager.revoke(serial),
             Change::Certificate { .. } | Change::Expiry { .. } => None,
         };
         if let Some(Host::Site(Site { served: Some(served), .. })) = replaced {
@@ -92,12 +92,12 @@ impl Table {
         }
     }
 
-    fn admit(&mut self, release: &Arc<Release>, pager: &mut Pager) -> Served {
-        let lease = Lease::new(release.clone());
+    fn admit(&mut self, release: Arc<Release>, pager: &mut Pager) -> Served {
+        let lease = Lease::new(release);
         pager.add(&lease);
         self.epoch += 1;
-        self.latest_date = self.latest_date.max(release.archive.latest_date());
-        Served { release: release.clone(), bytes: Bytes::from_owner(lease) }
+        self.latest_date = self.latest_date.max(lease.archive.latest_date());
+        Served { release: lease.clone(), bytes: Bytes::from_owner(lease) }
     }
 }
 

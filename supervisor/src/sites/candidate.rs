@@ -25,11 +25,10 @@ pub struct Candidate {
 impl Candidate {
     /// Checks its structure. If `wants_audit` says so, every byte is checked by the steps that follow.
     pub fn open(
-        file: File,
+        (file, state): (File, FileState),
         options: &Archives,
         wants_audit: impl FnOnce(&FileState) -> bool,
     ) -> Result<Self, Error> {
-        let state = FileState::from(file.metadata()?);
         let (archive, audit) = guarded(|| {
             let mut archive = Archive::of_length(file.try_clone()?, state.version.length, options.residence)?;
             if options.preload {
@@ -65,6 +64,10 @@ impl Candidate {
         let is_changed = FileState::from(self.file.metadata()?).version != self.state.version;
         if is_changed { Err(changed()) } else { Ok(true) }
     }
+}
+
+pub fn with_state(file: File) -> Result<(File, FileState), Error> {
+    Ok(file.metadata().map(|metadata| (file, metadata.into()))?)
 }
 
 /// Whether the same file may succeed later.

@@ -1,10 +1,11 @@
 //! Lists the folder of `--sites`. Whoever writes to it is not trusted, so its links are read but never followed.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::ffi::{OsStr, OsString};
+use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::DirEntryExt;
 use std::path::{Component, Path, PathBuf};
+use std::rc::Rc;
 use std::time::{Duration, Instant};
 use std::{fs, io, mem};
 
@@ -21,7 +22,7 @@ const MAX_LINKS: usize = 8;
 const MAX_COMPLAINTS: usize = 1000;
 
 pub struct Folder {
-    pub path: PathBuf,
+    pub path: Rc<Path>,
     state: Option<FileState>,
     /// A second change within the grain of the file system's clock leaves the same time.
     unsettled_until: Instant,
@@ -32,8 +33,8 @@ pub struct Folder {
 /// Everything is by the host's name.
 #[derive(Default)]
 pub struct Listing {
-    /// The name and the inode's number of what ought to be an archive.
-    pub files: BTreeMap<String, (OsString, u64)>,
+    /// The name as the file spells it, and the inode's number, of what ought to be an archive.
+    pub files: BTreeMap<Rc<str>, (Rc<str>, u64)>,
     /// The name in `files` that each leads to.
     pub links: BTreeMap<String, String>,
     pub complaints: Vec<String>,
@@ -41,7 +42,7 @@ pub struct Listing {
 
 impl Folder {
     pub fn new(path: &Path) -> Self {
-        let (path, unsettled_until) = (path.to_owned(), Instant::now());
+        let (path, unsettled_until) = (path.into(), Instant::now());
         Self { path, state: None, unsettled_until, events: None, complaints: BTreeSet::new() }
     }
 
@@ -81,13 +82,13 @@ impl Folder {
         {
             let cause = match host_of(&name) {
                 None => "it is not named for a host, as example.com.cdb and *.example.com.cdb are",
-                Some(host) if listing.files.contains_key(&host) || targets.contains_key(&host) => {
+                Some(host) if listing.files.contains_key(&*host) || targets.contains_key(&host) => {
                     "another file is named for the same host"
                 }
                 Some(host) => {
                     match is_link.then(|| self.target(&name, &spellings)).flatten() {
                         Some(target) => drop(targets.insert(host, target)),
-                        None => drop(listing.files.insert(host, (name, inode))),
+                        None => drop(listing.files.insert(host.into(), (stem_of(&name).into(), inode))),
                     }
                     continue;
                 }
@@ -96,7 +97,7 @@ impl Folder {
         }
         for (host, target) in &targets {
             let chain = std::iter::successors(Some(target), |&host| targets.get(host));
-            match chain.take(MAX_LINKS).find(|host| listing.files.contains_key(*host)) {
+            match chain.take(MAX_LINKS).find(|host| listing.files.contains_key(host.as_str())) {
                 Some(site) => drop(listing.links.insert(host.clone(), site.clone())),
                 None => listing
                     .complaints
@@ -127,6 +128,10 @@ impl Folder {
 
 fn host_of(name: &OsStr) -> Option<String> {
     parse_host(name.as_bytes().strip_suffix(b".cdb")?)
+}
+
+fn stem_of(name: &OsStr) -> &str {
+    name.to_str().and_then(|name| name.strip_suffix(".cdb")).unwrap_or_default()
 }
 
 /// Without `.` and `..`, and without asking the file system.

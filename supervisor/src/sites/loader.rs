@@ -97,11 +97,11 @@ impl Loader {
     /// Tells of an archive that was taken up without a signal.
     pub fn announce(&mut self, name: &str, source: &Source, archive: &Archive) {
         let digest = archive.digest().unwrap_or("unknown").escape_debug();
-        if source.is_found {
+        if source.is_found() {
             self.outbox.info(format!("{name} is serving release {digest}"));
         } else if !self.forks {
             self.events.iter().for_each(|events| events.reloads.add(1));
-            self.outbox.info(format!("reloaded: {} is serving release {digest}", source.path.display()));
+            self.outbox.info(format!("reloaded: {} is serving release {digest}", source.path().display()));
         }
     }
 }

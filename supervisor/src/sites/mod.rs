@@ -12,10 +12,12 @@ mod source;
 
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::fmt::Display;
 use std::fs::File;
 use std::mem;
 use std::ops::Bound;
 use std::path::{Path, PathBuf};
+use std::rc::Rc;
 use std::time::{Duration, Instant};
 
 use shared::cli::{Context, Error, Result};
@@ -57,20 +59,20 @@ const AUDITED_AT_START: usize = 256;
 pub struct Sites {
     loader: Loader,
     places: Places,
-    sites: BTreeMap<String, Site>,
+    sites: BTreeMap<Rc<str>, Box<Site>>,
     /// The names of those that flags name.
-    given: VecDeque<String>,
+    given: VecDeque<Rc<str>>,
     folder: Option<Folder>,
     /// The inode's number of each site in the folder, as last listed.
-    listed: BTreeMap<String, u64>,
+    listed: BTreeMap<Rc<str>, u64>,
     links: BTreeMap<String, String>,
     have_names_changed: bool,
     /// To be looked at now, at the next tick, and last by the sweep.
-    due: BTreeSet<String>,
-    unsettled: BTreeSet<String>,
-    swept: String,
+    due: BTreeSet<Rc<str>>,
+    unsettled: BTreeSet<Rc<str>>,
+    swept: Rc<str>,
     /// Those with a candidate, which take turns.
-    auditing: VecDeque<String>,
+    auditing: VecDeque<Rc<str>>,
 }
 
 impl Sites {
@@ -89,8 +91,8 @@ impl Sites {
         let given = archives.default.iter().map(|path| (DEFAULT_SITE, path));
         let given = given.chain(archives.hosts.iter().map(|(host, path)| (host.as_str(), path)));
         let site = |(name, path): (&str, &PathBuf)| {
-            let source = Source { path: path.clone(), is_found: false };
-            (name.to_owned(), Site::new(name.to_owned(), source, places.take(name)))
+            let site = Site::new(name.into(), Source::Given(path.clone()), places.take(name));
+            (site.name.clone(), Box::new(site))
         };
         let sites: BTreeMap<_, _> = given.map(site).collect();
         Ok(Some(Self {
@@ -104,7 +106,7 @@ impl Sites {
             have_names_changed: true,
             due: BTreeSet::new(),
             unsettled: BTreeSet::new(),
-            swept: String::new(),
+            swept: Rc::default(),
             auditing: VecDeque::new(),
         }))
     }
@@ -133,6 +135,7 @@ impl Sites {
             self.list();
         }
         (self.loader.is_running, self.loader.outbox.needs_generation) = (true, false);
+        worker::trim_heap();
         Ok(())
     }
 
@@ -142,14 +145,15 @@ impl Sites {
             return;
         }
         self.due.append(&mut self.unsettled);
-        self.due.extend(self.folder.iter().flat_map(Folder::written));
+        self.due.extend(self.folder.iter().flat_map(Folder::written).map(Rc::from));
         if self.folder.as_mut().is_some_and(|folder| folder.has_changed(now)) {
             self.list();
+            worker::trim_heap();
         }
         let count = self.given.len().min(SWEEP);
         self.given.rotate_left(count);
         self.due.extend(self.given.iter().take(count).cloned());
-        let later = self.listed.range::<str, _>((Bound::Excluded(self.swept.as_str()), Bound::Unbounded));
+        let later = self.listed.range::<str, _>((Bound::Excluded(&*self.swept), Bound::Unbounded));
         let swept: Vec<_> =
             later.chain(&self.listed).take(self.listed.len().min(SWEEP)).map(|it| it.0.clone()).collect();
         self.swept = swept.last().cloned().unwrap_or_default();
@@ -176,7 +180,7 @@ impl Sites {
     pub fn lose(&mut self, serial: u64, cause: &str, now: Instant) {
         let serves =
             |site: &&Site| site.served.as_ref().is_some_and(|served| served.release.serial == serial);
-        if let Some(name) = self.sites.values().find(serves).map(|site| site.name.clone()) {
+        if let Some(name) = self.sites.values().map(Box::as_ref).find(serves).map(|site| site.name.clone()) {
             self.visit(name, now, |site, loader, now| site.lose(serial, cause, loader, now));
         }
     }
@@ -190,14 +194,9 @@ impl Sites {
     }
 
     /// What a new worker starts with.
-    pub fn snapshot(&self) -> impl Iterator<Item = Change> {
-        let link =
-            |(name, site): (&String, &String)| Change::Alias { name: name.clone(), site: site.clone() };
-        self.sites
-            .values()
-            .filter(|site| site.is_known())
-            .map(Site::snapshot)
-            .chain(self.links.iter().map(link))
+    pub fn into_snapshot(self) -> impl Iterator<Item = Change> {
+        let sites = self.sites.into_values().filter(|site| site.is_known()).map(|site| site.into_snapshot());
+        sites.chain(self.links.into_iter().map(|(name, site)| Change::Alias { name, site }))
     }
 
     /// Whether [`names`](Self::names) has changed since the last call.
@@ -207,8 +206,8 @@ impl Sites {
 
     /// The names of each site, its own first. There are none without a folder.
     pub fn names(&self) -> Vec<Vec<String>> {
-        let sites = self.sites.keys().filter(|name| self.folder.is_some() && *name != DEFAULT_SITE);
-        let mut names: BTreeMap<_, _> = sites.map(|name| (name, vec![name.clone()])).collect();
+        let sites = self.sites.keys().filter(|name| self.folder.is_some() && ***name != *DEFAULT_SITE);
+        let mut names: BTreeMap<_, _> = sites.map(|name| (&**name, vec![name.to_string()])).collect();
         for (name, site) in &self.links {
             names.entry(site).and_modify(|names| names.push(name.clone()));
         }
@@ -217,20 +216,20 @@ impl Sites {
 
     /// The files that are held open, and the place of each site's counters.
     pub fn hand_over(&self, exports: &mut Exports) -> (Vec<handover::ArchiveFile>, Vec<(String, usize)>) {
-        let file = |site: &Site| {
-            let (served, path) = (site.served.as_ref()?, site.source.path.display().to_string());
+        let mut file = |site: &Site| {
+            let (served, path) = (site.served.as_ref()?, site.source.path().display().to_string());
             let (archive, version) = (&served.release.archive, served.state.version);
             let (file, digest) = (exports.add(archive.file()?), archive.digest().map(str::to_owned));
             Some(handover::ArchiveFile { path, file, version, digest })
         };
         let counted = self.sites.values().filter(|_| !self.places.table.is_empty());
         (
-            self.sites.values().filter_map(file).collect(),
-            counted.map(|it| (it.name.clone(), it.counters)).collect(),
+            self.sites.values().filter_map(|site| file(site)).collect(),
+            counted.map(|it| (it.name.to_string(), it.counters)).collect(),
         )
     }
 
-    fn visit(&mut self, name: String, now: Instant, act: impl FnOnce(&mut Site, &mut Loader, Instant)) {
+    fn visit(&mut self, name: Rc<str>, now: Instant, act: impl FnOnce(&mut Site, &mut Loader, Instant)) {
         let Some(site) = self.sites.get_mut(&name) else { return };
         act(site, &mut self.loader, now);
         if site.candidate.is_none() || self.auditing.contains(&name) {
@@ -249,10 +248,10 @@ impl Sites {
         let listing = folder.list().context(format_args!("--sites {}", folder.path.display()))?;
         self.follow(listing);
         self.due.clear();
-        for site in self.sites.values_mut().filter(|site| site.source.is_found) {
+        for site in self.sites.values_mut().filter(|site| site.source.is_found()) {
             if let Err(failure) = site.load(Occasion::Start, &mut self.loader, now) {
                 inherited
-                    .get(&*site.source.path)
+                    .get(&*site.source.path())
                     .into_iter()
                     .for_each(|it| site.adopt(it, &mut self.loader, now));
                 log::error!("{}", site.complaint(&failure, &self.loader));
@@ -260,7 +259,7 @@ impl Sites {
             self.unsettled.extend(site.is_unsettled(now).then(|| site.name.clone()));
         }
         // Whatever was being written when the server last stopped is among the newest.
-        let found = self.sites.values_mut().filter(|site| site.source.is_found);
+        let found = self.sites.values_mut().filter(|site| site.source.is_found());
         let mut newest: Vec<_> = found.filter_map(|site| Some((site.served.as_mut()?, &site.name))).collect();
         newest.sort_unstable_by_key(|(served, _)| Reverse(served.state.changed));
         let mut budget = MAX_AUDITED;
@@ -288,7 +287,7 @@ impl Sites {
     fn follow(&mut self, Listing { mut files, mut links, mut complaints }: Listing) {
         let Some(folder) = &mut self.folder else { return };
         for name in &self.given {
-            if files.remove(name).is_some() || links.remove(name).is_some() {
+            if files.remove(name).is_some() || links.remove(&**name).is_some() {
                 complaints.push(folder.passing_over(format!("{name}.cdb"), "--host-archive names that host"));
             }
         }
@@ -301,9 +300,9 @@ impl Sites {
         folder.complain(refusals.chain(complaints).collect());
 
         // A name that changes from a file to a link, or back, is replaced in one step.
-        let gone = self.listed.keys().chain(self.links.keys());
+        let gone = self.listed.keys().map(|name| &**name).chain(self.links.keys().map(String::as_str));
         for name in gone.filter(|name| !files.contains_key(*name) && !links.contains_key(*name)) {
-            self.loader.send(Change::Removal { name: name.clone() });
+            self.loader.send(Change::Removal { name: name.into() });
             self.loader.outbox.info(format!("{name} is no longer served"));
         }
         for (name, site) in links.iter().filter(|&(name, site)| self.links.get(name) != Some(site)) {
@@ -314,24 +313,27 @@ impl Sites {
             site.served.iter().for_each(|served| self.loader.release(served));
             self.places.give_back(site.counters);
         }
-        for (name, (file, _)) in
-            files.iter().filter(|&(name, (_, inode))| self.listed.get(name) != Some(inode))
-        {
-            let source = || Source { path: folder.path.join(file), is_found: true };
-            let new = || Site::new(name.clone(), source(), self.places.take(name));
-            self.sites.entry(name.clone()).or_insert_with(new).source = source();
-            self.due.insert(name.clone());
-        }
         self.have_names_changed |= self.links != links || !self.listed.keys().eq(files.keys());
-        (self.listed, self.links) =
-            (files.into_iter().map(|(name, (_, inode))| (name, inode)).collect(), links);
+        let admit = |(name, (stem, inode)): (Rc<str>, (Rc<str>, u64))| {
+            // One copy of a name serves for all that holds it.
+            let name = self.sites.get(&name).map_or_else(|| Rc::from(&*name), |site| site.name.clone());
+            if self.listed.get(&name) != Some(&inode) {
+                let stem = if stem == name { name.clone() } else { stem };
+                let source = || Source::Found { folder: folder.path.clone(), stem: stem.clone() };
+                let new = || Site::new(name.clone(), source(), self.places.take(&name)).into();
+                self.sites.entry(name.clone()).or_insert_with(new).source = source();
+                self.due.insert(name.clone());
+            }
+            (name, inode)
+        };
+        (self.listed, self.links) = (files.into_iter().map(admit).collect(), links);
     }
 }
 
 /// Drops the newcomers beyond `most`, and says so if there are any.
-fn limit<T, U>(
-    found: &mut BTreeMap<String, T>,
-    known: &BTreeMap<String, U>,
+fn limit<Name: Clone + Display + Ord, T, U>(
+    found: &mut BTreeMap<Name, T>,
+    known: &BTreeMap<Name, U>,
     most: usize,
     what: &str,
 ) -> Option<String> {

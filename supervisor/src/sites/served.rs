@@ -44,14 +44,9 @@ impl Served {
 
     /// Its file, unless that has neither a descriptor nor its name any more.
     pub fn file(&self, source: &Source) -> Option<File> {
-        let is_own = |file: &File| {
-            file.metadata()
-                .is_ok_and(|it| FileState::from(it).version.identity == self.state.version.identity)
-        };
-        self.release
-            .archive
-            .file()
-            .map_or_else(|| source.open().ok().filter(is_own), |it| it.try_clone().ok())
+        let is_own = |(_, state): &(File, FileState)| state.version.identity == self.state.version.identity;
+        let by_name = || Some(source.open().ok().filter(is_own)?.0);
+        self.release.archive.file().map_or_else(by_name, |it| it.try_clone().ok())
     }
 
     /// Whether the file plainly holds something else now. If it only might, it is put in doubt.

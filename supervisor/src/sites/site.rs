@@ -1,6 +1,7 @@
 //! One site: the archive that it serves, the one that it may serve next, and what is wrong with its file.
 
 use std::fs::File;
+use std::rc::Rc;
 use std::time::{Duration, Instant};
 
 use shared::archive::Error;
@@ -21,7 +22,7 @@ const MIN_RETRY: Duration = Duration::from_millis(100);
 const MAX_RETRY: Duration = Duration::from_secs(2);
 
 pub struct Site {
-    pub name: String,
+    pub name: Rc<str>,
     pub source: Source,
     /// Its place in the table of counters.
     pub counters: usize,
@@ -55,7 +56,7 @@ pub enum Occasion {
 }
 
 impl Site {
-    pub fn new(name: String, source: Source, counters: usize) -> Self {
+    pub fn new(name: Rc<str>, source: Source, counters: usize) -> Self {
         Self { name, source, counters, served: None, candidate: None, seen: None, trouble: None, lost: None }
     }
 
@@ -65,9 +66,9 @@ impl Site {
     }
 
     /// What a new worker must know of it.
-    pub fn snapshot(&self) -> Change {
-        let release = self.served.as_ref().map(|served| served.release.clone());
-        Change::Site { name: self.name.clone(), counters: self.counters, release }
+    pub fn into_snapshot(self) -> Change {
+        let release = self.served.map(|served| served.release);
+        Change::Site { name: self.name.to_string(), counters: self.counters, release }
     }
 
     /// Whether it needs another look soon, even if its file seems the same.
@@ -84,7 +85,7 @@ impl Site {
         }
         outcome.map_err(|error| {
             self.fail(&error, loader, now).logged = self.seen;
-            format!("{}: {error}", self.source.path.display())
+            format!("{}: {error}", self.source.path().display())
         })
     }
 
@@ -93,6 +94,7 @@ impl Site {
         let opened = file
             .try_clone()
             .map_err(Error::Io)
+            .and_then(candidate::with_state)
             .and_then(|it| Candidate::open(it, &loader.options, |_| false));
         if let Ok(candidate) = opened
             && self
@@ -127,9 +129,13 @@ impl Site {
         if let Some(served) =
             self.served.as_mut().filter(|it| it.release.serial == serial && it.doubt.is_none())
         {
-            let (path, identity) = (self.source.path.display(), served.state.version.identity);
+            let (path, identity) = (self.source.path(), served.state.version.identity);
             if self.lost.replace(identity) != Some(identity) {
-                log::warn!("{path}: a worker has to open it anew, because {}", cause.escape_debug());
+                log::warn!(
+                    "{}: a worker has to open it anew, because {}",
+                    path.display(),
+                    cause.escape_debug()
+                );
             }
             served.doubt = Some((Doubt::Touched, now + MAX_RETRY / 4));
         }
@@ -147,7 +153,7 @@ impl Site {
         let is_due =
             |trouble: &Trouble| occasion == Occasion::Reload || trouble.retry_at.is_some_and(|at| at <= now);
         let is_followed = occasion != Occasion::Watch
-            || self.source.is_found
+            || self.source.is_found()
             || loader.options.watch
             || self.served.is_none();
         if is_followed && (is_new || self.candidate.is_none() && self.trouble.as_deref().is_some_and(is_due))
@@ -165,7 +171,7 @@ impl Site {
         let served = self.served.as_mut().filter(|_| self.candidate.is_none() && occasion == Occasion::Watch);
         let Some(served) = served.filter(is_in_doubt) else { return Ok(()) };
         match served.file(&self.source) {
-            Some(file) => return self.begin(file, occasion, loader, now),
+            Some(file) => return self.begin(candidate::with_state(file)?, occasion, loader, now),
             None => served.doubt = None,
         }
         Ok(())
@@ -173,15 +179,15 @@ impl Site {
 
     fn begin(
         &mut self,
-        file: File,
+        file: (File, FileState),
         occasion: Occasion,
         loader: &mut Loader,
         now: Instant,
     ) -> Result<(), Error> {
-        let identity = FileState::from(file.metadata()?).version.identity;
+        let identity = file.1.version.identity;
         let is_suspect =
             self.is_serving(identity) || self.trouble.as_ref().is_some_and(|it| it.suspect == Some(identity));
-        let has_arrived = self.source.is_found && occasion == Occasion::Watch;
+        let has_arrived = self.source.is_found() && occasion == Occasion::Watch;
         let wants_audit =
             |state: &FileState| is_suspect || has_arrived && state.version.length <= MAX_AUDITED;
         let candidate = Candidate::open(file, &loader.options, wants_audit);
@@ -206,7 +212,7 @@ impl Site {
         if self.seen.flatten().is_some_and(|seen| seen.version.identity == identity) {
             self.trouble = None;
             if occasion == Occasion::Watch
-                && (self.source.is_found || loader.options.watch || self.served.is_none())
+                && (self.source.is_found() || loader.options.watch || self.served.is_none())
             {
                 loader.announce(&self.name, &self.source, &candidate.archive);
             }
@@ -214,7 +220,7 @@ impl Site {
         self.served.take().into_iter().for_each(|old| loader.release(&old));
         log::debug!(
             "{}: {} bytes, schema {}",
-            self.source.path.display(),
+            self.source.path().display(),
             candidate.archive.size(),
             candidate.archive.schema().name()
         );
@@ -239,13 +245,13 @@ impl Site {
 
     fn revoke(&mut self, what: &str, loader: &mut Loader, now: Instant) {
         let Some(served) = self.served.take() else { return };
-        let path = self.source.path.display();
+        let path = self.source.path().display().to_string();
         loader.outbox.error(format!("{path} {what}; it answers 503 until it is whole; {USE_RENAME}"));
         loader.release(&served);
         loader.outbox.changes.push(Change::Revocation { serial: served.release.serial });
         loader.take_down(&self.name, self.counters);
         let (suspect, logged) =
-            (Some(served.state.version.identity), self.source.is_found.then_some(Some(served.state)));
+            (Some(served.state.version.identity), self.source.is_found().then_some(Some(served.state)));
         self.trouble = Some(Trouble { suspect, since: now, retry_at: Some(now), logged }.into());
     }
 
@@ -266,13 +272,13 @@ impl Site {
     /// Logs a failure once the file has stood still, so that one that is being copied passes in silence.
     fn report(&mut self, outcome: Result<(), Error>, loader: &mut Loader, now: Instant) {
         let Err(error) = outcome else { return };
-        let (seen, is_found) = (self.seen.flatten(), self.source.is_found);
+        let (seen, is_found) = (self.seen.flatten(), self.source.is_found());
         let trouble = self.fail(&error, loader, now);
         let identity = |state: Option<FileState>| state.map(|state| state.version.identity);
         let is_logged = |logged| if is_found { identity(logged) == identity(seen) } else { logged == seen };
         if trouble.since < now && !trouble.logged.is_some_and(is_logged) {
             trouble.logged = Some(seen);
-            let complaint = self.complaint(&format!("{}: {error}", self.source.path.display()), loader);
+            let complaint = self.complaint(&format!("{}: {error}", self.source.path().display()), loader);
             loader.outbox.error(complaint);
         }
     }
@@ -281,7 +287,7 @@ impl Site {
     pub fn complaint(&self, failure: &str, loader: &Loader) -> String {
         let state =
             if self.served.is_some() { "its last good archive keeps serving" } else { "it answers 503" };
-        if self.source.is_found {
+        if self.source.is_found() {
             format!("{failure}; {state}")
         } else {
             loader.events.iter().for_each(|events| events.failed_reloads.add(1));

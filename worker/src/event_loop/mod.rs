@@ -113,14 +113,14 @@ impl EventLoop {
         self.feed.insert(feed).register(self.poll.registry(), Token(FEED))
     }
 
-    pub fn apply(&mut self, changes: &[Change]) {
-        self.workspace.handler.apply(changes);
-        for change in changes {
+    pub fn apply(&mut self, changes: Vec<Change>) {
+        for change in &changes {
             if let Change::Certificate { host, bundle } = change {
                 let certificate = bundle.as_ref().map(|bundle| &bundle.certificate);
                 self.certificates.iter().for_each(|overlay| overlay.set(host, certificate));
             }
         }
+        self.workspace.handler.apply(changes);
     }
 
     /// Returns when the whole group has drained or must halt.
@@ -207,7 +207,7 @@ impl EventLoop {
 
     fn take_changes(&mut self) {
         while let Some(batch) = self.feed.as_ref().and_then(Feed::batch) {
-            self.apply(&batch.changes);
+            self.apply(batch.changes.clone());
             self.drop_revoked();
         }
     }

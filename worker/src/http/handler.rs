@@ -74,19 +74,19 @@ impl Handler {
             pager,
         };
         if let Content::Sites(sites) = &service.content {
-            handler.apply(&sites.0);
+            handler.apply(sites.0.clone());
         }
         handler
     }
 
     /// Responses that have begun go on from the archives that they began with.
-    pub(crate) fn apply(&mut self, changes: &[Change]) {
+    pub(crate) fn apply(&mut self, changes: Vec<Change>) {
         for change in changes {
             match change {
-                Change::Expiry { name, time: None } => drop(self.expiries.remove(name)),
-                &Change::Expiry { ref name, time: Some(time) } => {
+                Change::Expiry { name, time: None } => drop(self.expiries.remove(&name)),
+                Change::Expiry { name, time: Some(time) } => {
                     let expiry = Expiry { name: name.clone(), source: "acme".to_owned(), time };
-                    self.expiries.insert(name.clone(), expiry);
+                    self.expiries.insert(name, expiry);
                 }
                 _ => self.sites.apply(change, self.service.site_counters, &mut self.pager),
             }

@@ -12,6 +12,7 @@ pub mod truncation;
 
 use std::sync::LazyLock;
 
+pub use pages::trim_heap;
 pub(crate) use pages::{page_size, read_and_discard, resident_pages, tells_residency, touch};
 pub(crate) use send_queue::SendQueue;
 pub(crate) use socket::*;

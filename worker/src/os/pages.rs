@@ -83,3 +83,12 @@ pub(crate) fn touch(mapped: &[u8]) {
         unsafe { std::ptr::read_volatile(byte) };
     }
 }
+
+/// Internal: gives the free pages within the heap back to the system. Only glibc would keep them.
+pub fn trim_heap() {
+    #[cfg(all(target_os = "linux", target_env = "gnu"))]
+    // SAFETY: the call takes no pointer.
+    unsafe {
+        libc::malloc_trim(0)
+    };
+}
