@@ -4,18 +4,20 @@
 //!
 //! | stage | modules | job |
 //! | --- | --- | --- |
-//! | plan | `sources` | lists the files |
+//! | plan | `survey`, over `sources` | lists the files |
 //! | | `dialect`, over `site` and `rules` | decides which paths they answer, and reads the rules files |
 //! | | `plan` | lists every resource of the archive, and chooses headers |
 //! | prepare | `prepare`, over `load` and `encode` | gets each resource's content, and compresses it |
 //! | write | `write` | stores the results, in the order of the plan |
 //!
 //! `pack` runs them. `body` holds the compressors and minifiers, `cache` remembers their results, and `release` compares
-//! with the previous archive.
+//! with the previous archive. `deploy` sends a site to the hosts that pack it.
 
 mod body;
 mod cache;
 pub mod command;
+#[doc(hidden)]
+pub mod deploy;
 mod diagnostics;
 mod dialect;
 mod encode;
@@ -33,6 +35,7 @@ mod report;
 mod rules;
 mod site;
 mod sources;
+mod survey;
 mod watch;
 mod write;
 

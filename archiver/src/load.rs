@@ -66,7 +66,7 @@ impl Loader<'_> {
 
     /// That of its [`content`](Self::content).
     pub fn digest(&self, source: Source) -> Result<Digest> {
-        match self.caches.source(&source.file.stamp) {
+        match self.known(source) {
             Known::Digest(digest) if self.editor.is_idle() => Ok(digest),
             _ => Ok(self.content(source)?.digest),
         }
@@ -74,7 +74,7 @@ impl Loader<'_> {
 
     /// Where [`load`](Self::load) is going to read the content of a large `source`.
     pub fn locate(&self, source: Source) -> io::Result<(File, Span)> {
-        if let Known::Digest(digest) = self.caches.source(&source.file.stamp)
+        if let Known::Digest(digest) = self.known(source)
             && let Some((file, span)) =
                 self.release.unchanged(&source.path(), &digest).and_then(|it| it.place())
         {
@@ -93,9 +93,14 @@ impl Loader<'_> {
         })
     }
 
+    fn known(&self, source: Source) -> Known {
+        let stored = source.file.stored.as_ref();
+        stored.map_or_else(|| self.caches.source(&source.file.stamp), |it| Known::Digest(it.digest))
+    }
+
     fn read(&self, source: Source) -> io::Result<Loaded> {
         let (path, stamp) = (source.path(), source.file.stamp);
-        let digest = match self.caches.source(&stamp) {
+        let digest = match self.known(source) {
             Known::Content(content) => return Ok(Loaded::new(path, content, true)),
             Known::Digest(digest) => Some(digest),
             Known::Nothing => None,
@@ -104,15 +109,19 @@ impl Loader<'_> {
             return Ok(Loaded::new(path, content, true));
         }
         let file = source.open()?;
-        let content = Content::from_file(&file, stamp.size, digest);
+        let trusted = digest.filter(|_| source.file.stored.is_none());
+        let content = Content::from_file(&file, stamp.size, trusted);
         // A file that has shrunk fails both; this error says why.
-        stamp.check(&file)?;
+        source.check(&file)?;
         let content = content?;
-        if digest.is_none() {
-            self.caches.remember_source(&file, &stamp, &content)?;
+        match digest {
+            None => self.caches.remember_source(&file, &stamp, &content)?,
+            Some(digest) if digest != content.digest => return Err(io::Error::other("its copy is damaged")),
+            Some(_) => {}
         }
-        let file = matches!(content.storage, Storage::File(..)).then_some((file, stamp));
-        Ok(Loaded { file, ..Loaded::new(path, content, digest.is_some()) })
+        let file =
+            Some(file).zip(source.expected_stamp()).filter(|_| matches!(content.storage, Storage::File(..)));
+        Ok(Loaded { file, ..Loaded::new(path, content, trusted.is_some()) })
     }
 
     /// Takes up the compressed files that lie beside `source`, or notes that it is a lone one itself.

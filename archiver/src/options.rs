@@ -28,6 +28,8 @@ pub struct Options {
     /// Files that are never packed, wherever they lie.
     pub withheld: Vec<PathBuf>,
     pub(crate) filter: Filter,
+    /// Whether a link may lead out of the sources.
+    pub(crate) follows_links_out: bool,
 
     pub(crate) minify: bool,
     /// The server's base path, if open pages are to reload themselves.
@@ -52,6 +54,8 @@ pub struct Options {
     pub(crate) etag: bool,
     /// Whether an `ETag` changes with the headers too. The Go program's is the body's digest alone.
     pub(crate) etag_covers_headers: bool,
+    /// Whether search engines are told to stay away.
+    pub(crate) noindex: bool,
     pub(crate) release: Settings,
 
     /// Whether a warning fails the pack.
@@ -70,6 +74,7 @@ impl Options {
             archive: archive.into(),
             withheld: Vec::new(),
             filter: Filter::default(),
+            follows_links_out: true,
             minify: false,
             live: None,
             methods: Vec::new(),
@@ -86,6 +91,7 @@ impl Options {
             cache_control: Some(GO_CACHE_CONTROL),
             etag: false,
             etag_covers_headers: false,
+            noindex: false,
             release: Settings::OFF,
             strict: false,
             threads: std::thread::available_parallelism().map_or(1, NonZeroUsize::get),

@@ -8,7 +8,7 @@ use std::time::Instant;
 
 use shared::archive::{MAX_CDB_SIZE, MAX_SIZE, Span};
 use shared::cli::{Context, Error, Result};
-use shared::log::{self, debug};
+use shared::log;
 
 use crate::body::content::MAX_IN_MEMORY;
 use crate::body::edit::Editor;
@@ -29,8 +29,8 @@ use crate::report::changes::Changes;
 use crate::report::count::{Amount, Count};
 use crate::report::summary::Summary;
 use crate::site::media_type::is_compressed_by_name;
-use crate::sources::stamp::FileId;
-use crate::sources::walk::{self, Inventory, Omissions, Source};
+use crate::sources::walk::Source;
+use crate::survey::{Survey, survey};
 use crate::write::Assembler;
 use crate::write::output::Output;
 use crate::write::turn;
@@ -51,29 +51,22 @@ const JOB_OVERHEAD: u64 = 1 << 10;
 /// Only writing shows how much room the CDB needs before its tail. Each attempt multiplies the guess by one of these.
 const MARGINS: [u64; 4] = [1, 8, 64, 4096];
 
-/// How many ignored paths the summary names.
-const NAMED_IGNORED: usize = 3;
-
 /// Packs a site. On any failure, the old archive stays as it was.
 ///
 /// Warnings and the wrong lines of rules files go to the log. All threads have ended when this returns.
 pub fn pack(options: &Options) -> Result<Summary> {
-    let (started, diagnostics) = (Instant::now(), Diagnostics::default());
-    let summary = on_threads(options, || pack_on_pool(options, &diagnostics));
-    log_diagnostics(&diagnostics);
-    Ok(Summary { archive: options.archive.clone(), elapsed: started.elapsed(), ..summary? })
+    pack_from(options, |output, diagnostics| survey(options, Some(output), diagnostics))
 }
 
-/// Walks the sources, passing over the archive, its replacement, the caches and `netlify.toml`.
-pub(crate) fn walk_sources(options: &Options, output: Option<&Output>) -> Result<(Inventory, Omissions)> {
-    let config = options.dialect.config(&options.sources);
-    let named = options.own_files().chain(&config).map(|path| path.metadata());
-    let own = named.chain(output.map(|it| it.file.metadata())).flatten();
-    walk::walk(
-        &options.sources,
-        &options.filter,
-        &own.map(|metadata| FileId::of(&metadata)).collect::<Vec<_>>(),
-    )
+/// The same for sources that `survey` finds, wherever they are.
+pub(crate) fn pack_from(
+    options: &Options,
+    survey: impl FnOnce(&Output, &Diagnostics) -> Result<Survey> + Send,
+) -> Result<Summary> {
+    let (started, diagnostics) = (Instant::now(), Diagnostics::default());
+    let summary = on_threads(options, || pack_on_pool(options, survey, &diagnostics));
+    log_diagnostics(&diagnostics);
+    Ok(Summary { archive: options.archive.clone(), elapsed: started.elapsed(), ..summary? })
 }
 
 /// Logs what has been found so far, and fails under `--strict` if there has been a warning.
@@ -94,15 +87,19 @@ pub(crate) fn on_threads<T: Send>(options: &Options, work: impl FnOnce() -> Resu
     pool.build_scoped(rayon::ThreadBuilder::run, |pool| pool.install(work)).context("cannot start threads")?
 }
 
-fn pack_on_pool(options: &Options, diagnostics: &Diagnostics) -> Result<Summary> {
+fn pack_on_pool(
+    options: &Options,
+    survey: impl FnOnce(&Output, &Diagnostics) -> Result<Survey> + Send,
+    diagnostics: &Diagnostics,
+) -> Result<Summary> {
     let output = Output::create(&options.archive, options.durable)?;
     // Otherwise the files that only the first of two packs had would not be kept.
     let _turn = options.release.previous.as_ref().map(|_| turn::wait(&options.archive, output.folder()));
-    let (caches, walked) = open_caches_and_walk(options, &output, diagnostics);
-    let (mut inventory, omissions) = walked?;
-    options.dialect.withhold(&mut inventory, diagnostics);
-    let mut summary = report_omissions(&omissions, &inventory, &options.sources, diagnostics);
-    let (naming, rules) = options.dialect.read(&inventory, &options.sources, diagnostics)?;
+    let (caches, surveyed) =
+        open_caches_beside(|| survey(&output, diagnostics), options, &output, diagnostics);
+    let Survey { inventory, config, omitted } = surveyed?;
+    let mut summary = Summary { omitted, ..Summary::default() };
+    let (naming, rules) = options.dialect.read(&inventory, config.as_ref(), diagnostics)?;
     check_strict(options, diagnostics)?;
 
     let mut files = Files::new(&inventory, &*naming, &rules, options.release.is_on());
@@ -161,15 +158,15 @@ fn pack_on_pool(options: &Options, diagnostics: &Diagnostics) -> Result<Summary>
     Ok(summary)
 }
 
-fn open_caches_and_walk(
+fn open_caches_beside<T: Send>(
+    walk: impl FnOnce() -> T + Send,
     options: &Options,
     output: &Output,
     diagnostics: &Diagnostics,
-) -> (Caches, Result<(Inventory, Omissions)>) {
+) -> (Caches, T) {
     let compresses = !options.methods.is_empty() || options.release.deltas || options.release.dictionary;
     let paths = [options.sources_cache.as_deref(), options.compress_cache.as_deref().filter(|_| compresses)];
     let open = || Caches::open(paths[0], paths[1], output.folder(), diagnostics);
-    let walk = || walk_sources(options, Some(output));
     // Checking a large cache takes a while. A new one must exist before the walk, which has to pass over it.
     if paths.into_iter().flatten().all(Path::exists) { rayon::join(open, walk) } else { (open(), walk()) }
 }
@@ -245,7 +242,7 @@ fn write<'a>(
     Ok(Summary { paths, digest, ..recorder.finish() })
 }
 
-fn log_diagnostics(diagnostics: &Diagnostics) {
+pub(crate) fn log_diagnostics(diagnostics: &Diagnostics) {
     for diagnostic in diagnostics.take() {
         match diagnostic {
             Diagnostic::Warning(message) => log::warn!("{message}"),
@@ -260,40 +257,6 @@ fn check_size(source: Source) -> Result<()> {
         return source.fail("too large for an archive, which holds 16 TiB; leave it out with --exclude");
     }
     Ok(())
-}
-
-fn report_omissions(
-    omissions: &Omissions,
-    inventory: &Inventory,
-    top: &Path,
-    diagnostics: &Diagnostics,
-) -> Summary {
-    let warn =
-        |location: &Path, message: &str| diagnostics.warn(format_args!("{}: {message}", location.display()));
-    omissions.ignored.iter().for_each(|location| debug!("{}: ignored", location.display()));
-    omissions.skipped.iter().for_each(|(location, why)| warn(location, &format!("skipped, as it is {why}")));
-    for location in &omissions.hidden {
-        let name = location.file_name().unwrap_or_default().display();
-        warn(
-            location,
-            &format!("ignored for its leading dot; publish it with --include '{name}', or --exclude it"),
-        );
-    }
-    if let Some(folder) = inventory.folder(b"/__/") {
-        let hidden =
-            "the server's own pages hide heartbeat and kawipiko/ here, and --special-pages-disable hides all";
-        warn(&folder.location, hidden);
-    }
-    if inventory.sources().next().is_none() {
-        warn(top, "holds no file to pack, so every request will get 404");
-    }
-    let within_site = |location: &PathBuf| location.strip_prefix(top).unwrap_or(location).to_owned();
-    Summary {
-        ignored: omissions.ignored.len() as u64,
-        first_ignored: omissions.ignored.iter().take(NAMED_IGNORED).map(within_site).collect(),
-        skipped: omissions.skipped.len() as u64,
-        ..Summary::default()
-    }
 }
 
 impl Failure {

@@ -10,5 +10,7 @@ pub mod headers;
 pub mod log;
 pub mod manual;
 pub mod pattern;
+#[doc(hidden)]
+pub mod sites;
 pub mod url;
 mod wire;

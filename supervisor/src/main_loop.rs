@@ -213,6 +213,10 @@ impl Supervisor {
         }
         if self.generations.backlog() == 0 && !self.generations.is_starting() {
             sites.outbox().log_notices();
+            if self.generations.serving().is_some() {
+                let (scheme, port) = self.resources.sockets.public_origin(self.options.proxy.is_expected());
+                sites.answer(|host| format!("{scheme}://{host}{port}{}/", self.options.proxy.base_path));
+            }
         }
     }
 
@@ -243,6 +247,9 @@ impl Supervisor {
 
     fn promote(&mut self, now: Instant) {
         let Some(is_upgrade) = self.generations.promote(now) else { return };
+        if !self.reloader.is_requested() {
+            self.resources.sites.iter_mut().for_each(Sites::note_generation);
+        }
         let number = self.generations.started;
         systemd::notify(systemd::State::Ready);
         if is_upgrade {

@@ -36,6 +36,10 @@ impl Reloader {
         !mem::replace(&mut self.is_requested, true)
     }
 
+    pub fn is_requested(&self) -> bool {
+        self.is_requested
+    }
+
     /// Whether the files call for a reload. While nothing is served, they are watched even without the flag.
     pub fn sees_change(&self, is_idle: bool, files: impl FnOnce() -> Vec<Option<FileVersion>>) -> bool {
         (self.is_watching || is_idle) && self.files != files()

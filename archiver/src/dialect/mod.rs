@@ -13,6 +13,7 @@ use std::path::{Path, PathBuf};
 use shared::cli::Result;
 use shared::headers::Headers;
 
+pub(crate) use self::netlify::config::Config;
 use crate::diagnostics::Diagnostics;
 use crate::rules::route::Rules;
 use crate::site::Naming;
@@ -59,6 +60,14 @@ impl Dialect {
         named.clone().or_else(|| netlify::config::find(sources))
     }
 
+    /// Reads that file. Where only a platform would, it warns instead.
+    pub fn load_config(&self, sources: &Path, diagnostics: &Diagnostics) -> Result<Option<Config>> {
+        if let Self::Native(_) = self {
+            netlify::config::warn_if_unread(sources, diagnostics);
+        }
+        self.config(sources).map(|path| Config::load(&path)).transpose()
+    }
+
     /// Makes `headers` those that the host sends by default, but for the caching.
     pub fn adjust_defaults(&self, headers: &mut Headers) {
         match self {
@@ -82,24 +91,19 @@ impl Dialect {
         }
     }
 
-    /// The names of the files in `inventory`, which lists the folder `sources`, and the site's rules.
+    /// The names of the files in `inventory`, and the site's rules.
     pub fn read<'a>(
         &self,
         inventory: &'a Inventory,
-        sources: &Path,
+        config: Option<&Config>,
         diagnostics: &Diagnostics,
     ) -> Result<(Box<dyn Naming + 'a>, Rules<'a>)> {
         fn boxed<'a>((naming, rules): (impl Naming + 'a, Rules<'a>)) -> (Box<dyn Naming + 'a>, Rules<'a>) {
             (Box::new(naming), rules)
         }
         match self {
-            Self::Native(conventions) => {
-                netlify::config::warn_if_unread(sources, diagnostics);
-                native::read(inventory, *conventions, diagnostics).map(boxed)
-            }
-            Self::Netlify(_) => {
-                netlify::read(inventory, self.config(sources).as_deref(), diagnostics).map(boxed)
-            }
+            Self::Native(conventions) => native::read(inventory, *conventions, diagnostics).map(boxed),
+            Self::Netlify(_) => netlify::read(inventory, config, diagnostics).map(boxed),
             Self::Cloudflare => cloudflare::read(inventory, diagnostics).map(boxed),
         }
     }

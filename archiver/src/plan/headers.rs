@@ -47,6 +47,7 @@ impl HeaderPolicy<'_> {
             headers.set("Cache-Control", if self.is_policy_auto() { VALIDATED } else { fixed });
         }
         self.options.dialect.adjust_defaults(&mut headers);
+        self.hide_preview(&mut headers);
         headers.etag = self.options.etag;
         headers
     }
@@ -193,7 +194,15 @@ impl HeaderPolicy<'_> {
             headers.set("Cache-Control", IMMUTABLE);
         }
         headers.apply(self.rules, &self.routing.fold(path));
+        self.hide_preview(&mut headers);
         headers
+    }
+
+    /// The site's own rules are for the real site, so they cannot lift this.
+    fn hide_preview(&self, headers: &mut Headers) {
+        if self.options.noindex {
+            headers.set("X-Robots-Tag", "noindex");
+        }
     }
 
     fn is_ruled(&self, path: &[u8]) -> bool {

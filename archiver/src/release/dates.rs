@@ -3,6 +3,7 @@
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, SystemTime};
 
+use serde::{Deserialize, Serialize};
 use shared::cli::{Error, Result};
 
 /// The last second of the year 9999, after which HTTP has no dates.
@@ -27,17 +28,30 @@ pub(crate) struct Dates {
     latest: AtomicU64,
 }
 
+/// When a pack takes place, in seconds since 1970. A deploy gives all its hosts the same.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub(crate) struct Moment {
+    clock: u64,
+    /// By `SOURCE_DATE_EPOCH`.
+    fixed: Option<u64>,
+}
+
+impl Moment {
+    pub fn now() -> Result<Self> {
+        Ok(Self { clock: clock().as_secs(), fixed: fixed_time()? })
+    }
+}
+
 impl Dates {
     /// `earlier` are those of the previous release.
-    pub fn new(are_sent: bool, earlier: &[u64]) -> Result<Self> {
-        let (clock, fixed) = (clock().as_secs(), fixed_time()?);
+    pub fn new(Moment { clock, fixed }: Moment, are_sent: bool, earlier: &[u64]) -> Self {
         let now = fixed.filter(|&time| time >= FIRST_DATE).unwrap_or(clock);
-        let horizon = now.max(clock) + MAX_LEAD;
+        let horizon = now.max(clock).saturating_add(MAX_LEAD);
         // Changed content must get another date, even within a second, or where a build fixes the clock.
         let after = earlier.iter().filter(|&&date| date <= horizon).max().map_or(0, |latest| latest + 1);
         let now = now.max(after).min(LAST_DATE);
         let fresh = (are_sent && fixed.is_none_or(|time| time >= FIRST_DATE)).then_some(now);
-        Ok(Self { now, fresh, horizon, latest: AtomicU64::new(0) })
+        Self { now, fresh, horizon, latest: AtomicU64::new(0) }
     }
 
     /// The date of a response that is as it was when it had the `old` one. A release also mends a wrong one.
@@ -70,7 +84,7 @@ pub(super) fn parse(date: &[u8]) -> Option<u64> {
     Some(time.duration_since(SystemTime::UNIX_EPOCH).ok()?.as_secs())
 }
 
-fn clock() -> Duration {
+pub(crate) fn clock() -> Duration {
     SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default()
 }
 

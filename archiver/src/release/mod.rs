@@ -13,7 +13,7 @@ use shared::archive::Digest;
 use shared::cli::Result;
 
 use self::assets::{Assets, Name};
-use self::dates::Dates;
+use self::dates::{Dates, Moment};
 use self::previous::{OldFile, Previous};
 use self::reuse::Unchanged;
 use self::settings::Settings;
@@ -51,7 +51,10 @@ impl<'a> Release<'a> {
         diagnostics: &'a Diagnostics,
     ) -> Result<Self> {
         let dates = match settings.is_on() {
-            true => Dates::new(settings.last_modified, previous.map_or(&[], |it| &it.dates))?,
+            true => {
+                let moment = settings.moment.map_or_else(Moment::now, Ok)?;
+                Dates::new(moment, settings.last_modified, previous.map_or(&[], |it| &it.dates))
+            }
             false => Dates::default(),
         };
         Ok(Self { settings, previous, dates, assets, diagnostics })

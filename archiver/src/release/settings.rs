@@ -2,6 +2,8 @@
 
 use std::path::PathBuf;
 
+use super::dates::Moment;
+
 #[derive(Clone, Debug)]
 pub(crate) struct Settings {
     pub cache_policy: CachePolicy,
@@ -10,6 +12,8 @@ pub(crate) struct Settings {
     pub last_modified: bool,
     pub deltas: bool,
     pub dictionary: bool,
+    /// Absent for the present.
+    pub moment: Option<Moment>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -41,6 +45,7 @@ impl Settings {
         last_modified: false,
         deltas: false,
         dictionary: false,
+        moment: None,
     };
 
     pub fn recommended(archive: PathBuf) -> Self {

@@ -13,6 +13,8 @@ const LINE_INTERVAL: Duration = Duration::from_secs(2);
 pub(crate) enum Style {
     Silent,
     Lines,
+    /// No line comes before the work has taken a while.
+    LinesIfSlow,
     /// For a terminal.
     Bar,
 }
@@ -34,6 +36,9 @@ impl Progress {
         let display = match style {
             Style::Silent => Display::Nothing,
             Style::Lines => Display::Lines { started: Instant::now(), next: Instant::now() },
+            Style::LinesIfSlow => {
+                Display::Lines { started: Instant::now(), next: Instant::now() + LINE_INTERVAL }
+            }
             Style::Bar => {
                 let template = "{wide_bar} {bytes} of {total_bytes}, {binary_bytes_per_sec}, {eta} left";
                 let style = ProgressStyle::with_template(template).expect("the template is well formed");

@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use indicatif::{HumanBytes, HumanCount};
 use shared::archive::Digest;
+use shared::log;
 
 use super::changes::Changes;
 use super::count::{Amount, Count};
@@ -25,12 +26,27 @@ pub struct Summary {
     pub(crate) compressed: u64,
     /// Files for which a cache saved hashing or compressing.
     pub(crate) cached: u64,
-    pub(crate) ignored: u64,
-    /// The first few of them, within the site.
-    pub(crate) first_ignored: Vec<PathBuf>,
-    pub(crate) skipped: u64,
+    /// Absent where another machine has walked the folder.
+    pub(crate) omitted: Option<Omitted>,
     /// Absent for a pack that takes no notice of releases.
     pub(crate) changes: Option<Changes>,
+}
+
+/// What a walk left out.
+#[derive(Clone, Debug)]
+pub(crate) struct Omitted {
+    pub ignored: u64,
+    /// The first few of them, within the site.
+    pub first_ignored: Vec<PathBuf>,
+    pub skipped: u64,
+}
+
+impl Summary {
+    /// With what the release changes.
+    pub(crate) fn log(&self) {
+        log::info!("{self}");
+        self.changes.iter().flat_map(Changes::lines).for_each(|line| log::info!("{line}"));
+    }
 }
 
 impl Display for Summary {
@@ -45,11 +61,20 @@ impl Display for Summary {
         {
             write!(formatter, ", {count}")?;
         }
-        let states = [(self.compressed, "compressed"), (self.cached, "cached"), (self.skipped, "skipped")];
+        let states = [(self.compressed, "compressed"), (self.cached, "cached")];
         for (count, state) in states.into_iter().filter(|&(count, _)| count > 0) {
             write!(formatter, ", {} {state}", HumanCount(count))?;
         }
-        write!(formatter, ", {} ignored", HumanCount(self.ignored))?;
+        self.omitted.iter().try_for_each(|omitted| write!(formatter, ", {omitted}"))
+    }
+}
+
+impl Display for Omitted {
+    fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
+        if self.skipped > 0 {
+            write!(formatter, "{} skipped, ", HumanCount(self.skipped))?;
+        }
+        write!(formatter, "{} ignored", HumanCount(self.ignored))?;
         if !self.first_ignored.is_empty() {
             let names: Vec<_> = self.first_ignored.iter().map(|path| path.to_string_lossy()).collect();
             let more = if self.ignored > names.len() as u64 { ", ..." } else { "" };

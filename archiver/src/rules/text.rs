@@ -52,7 +52,7 @@ pub(crate) fn check_printable(text: &str) -> Result<(), String> {
 pub(crate) fn load(source: Source) -> Result<String> {
     let read = |file: File| {
         let text = read_whole(&file)?;
-        source.file.stamp.check(&file).map(|()| text)
+        source.check(&file).map(|()| text)
     };
     source.open().and_then(read).or_else(|error| source.fail(error))
 }

@@ -18,14 +18,14 @@ const CHANGED: &str = "changed while being packed; pack again once the site is b
 const NANOSECONDS: i64 = 1_000_000_000;
 
 /// Which file this is, whatever its names.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 pub(crate) struct FileId {
     pub device: u64,
     pub inode: u64,
 }
 
 /// One state of a file. Times are nanoseconds since 1970.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 pub(crate) struct Stamp {
     pub id: FileId,
     pub size: u64,

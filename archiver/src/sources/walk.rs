@@ -9,13 +9,14 @@ use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 
 use rayon::prelude::*;
+use shared::archive::Digest;
 use shared::cli::{Context, Error, Result};
 
 use super::ignore::Filter;
 use super::stamp::{FileId, Stamp};
 
 /// No site is this deep; a tree that is has come from a runaway script.
-const MAX_DEPTH: usize = 256;
+pub(crate) const MAX_DEPTH: usize = 256;
 
 /// Everything under the top folder that is not ignored.
 #[derive(Hash)]
@@ -39,6 +40,15 @@ pub(crate) struct Folder {
 pub(crate) struct File {
     pub name: Box<[u8]>,
     pub stamp: Stamp,
+    /// For a file that a deploy has sent. Of its stamp only the size counts.
+    pub stored: Option<Box<Stored>>,
+}
+
+/// Content that lies apart from its name.
+#[derive(Hash)]
+pub(crate) struct Stored {
+    pub location: PathBuf,
+    pub digest: Digest,
 }
 
 /// A file together with the folder in which it was found.
@@ -59,11 +69,17 @@ pub(crate) struct Omissions {
 }
 
 /// Walks `top`, following links, on the current thread pool. It passes over the `own` files of the archiver.
-pub(crate) fn walk(top: &Path, filter: &Filter, own: &[FileId]) -> Result<(Inventory, Omissions)> {
-    let walker = Walker { filter, own };
+pub(crate) fn walk(
+    top: &Path,
+    filter: &Filter,
+    follows_links_out: bool,
+    own: &[FileId],
+) -> Result<(Inventory, Omissions)> {
+    let real = resolve(top)?;
+    let walker = Walker { filter, own, bound: (!follows_links_out).then_some(&real) };
     let (mut folders, mut omissions) = (Vec::new(), Omissions::default());
     let folder = Folder { path: b"/".to_vec(), location: top.to_owned(), ..Folder::default() };
-    let mut level = vec![Visit { folder, ancestors: ancestors(top)? }];
+    let mut level = vec![Visit { folder, ancestors: ancestors(&real) }];
     for depth in 0.. {
         let Some(first) = level.first() else { break };
         if depth > MAX_DEPTH {
@@ -145,8 +161,19 @@ impl Source<'_> {
     }
 
     pub fn open(&self) -> io::Result<fs::File> {
+        let location = self.file.stored.as_ref().map_or_else(|| self.location(), |it| it.location.clone());
         // Should the file have become a FIFO since the walk, this must not wait for a writer.
-        fs::File::options().read(true).custom_flags(libc::O_NONBLOCK).open(self.location())
+        fs::File::options().read(true).custom_flags(libc::O_NONBLOCK).open(location)
+    }
+
+    /// The stamp that its file must still have after it has been read. A stored one is never written to.
+    pub fn expected_stamp(&self) -> Option<Stamp> {
+        self.file.stored.is_none().then_some(self.file.stamp)
+    }
+
+    /// Fails unless `file`, now that it has been read, has that stamp.
+    pub fn check(&self, file: &fs::File) -> io::Result<()> {
+        self.expected_stamp().map_or(Ok(()), |stamp| stamp.check(file))
     }
 
     /// Names this file in `error`, unless that is of a full disk, which reading it cannot have caused.
@@ -186,6 +213,8 @@ impl std::hash::Hash for Source<'_> {
 struct Walker<'a> {
     filter: &'a Filter,
     own: &'a [FileId],
+    /// No link may lead out of this folder.
+    bound: Option<&'a Path>,
 }
 
 /// A folder that is yet to be filled.
@@ -238,8 +267,10 @@ impl Walker<'_> {
             Err(error) => return Err(error).context(entry.path().display()),
         };
         let id = FileId::of(&metadata);
+        let is_outside = |bound| !entry.path().canonicalize().is_ok_and(|real| real.starts_with(bound));
         Ok(match metadata.file_type() {
             _ if self.own.contains(&id) => Kind::Own,
+            _ if is_link && self.bound.is_some_and(is_outside) => Kind::Skipped(OUTSIDE),
             kind if kind.is_file() => Kind::File(Stamp::of(&metadata)),
             kind if kind.is_dir() && visit.ancestors.contains(&id) => Kind::Skipped(LOOP),
             kind if kind.is_dir() => Kind::Folder(id),
@@ -249,12 +280,13 @@ impl Walker<'_> {
 }
 
 const LOOP: &str = "a link that makes a loop";
+const OUTSIDE: &str = "a link that leads out of the folder; publish it with --follow-links";
 
 impl Visit {
     fn record(&mut self, name: Box<[u8]>, kind: Kind, next: &mut Vec<Visit>, omissions: &mut Omissions) {
         let location = || self.folder.location.join(OsStr::from_bytes(&name));
         match kind {
-            Kind::File(stamp) => self.folder.files.push(File { name, stamp }),
+            Kind::File(stamp) => self.folder.files.push(File { name, stamp, stored: None }),
             Kind::Folder(id) => {
                 let path = [&self.folder.path[..], &name, b"/"].concat();
                 let folder = Folder { path, location: location(), ..Folder::default() };
@@ -295,14 +327,15 @@ fn holds_content(folder: PathBuf) -> bool {
     false
 }
 
-/// The top folder and those above it, so that a link to `..` does not publish the site's neighbours.
-fn ancestors(top: &Path) -> Result<Vec<FileId>> {
+fn resolve(top: &Path) -> Result<PathBuf> {
     let refuse = |cause: &dyn Display| {
         Error::failure(format_args!("{}: {cause}; name the folder that holds the site", top.display()))
     };
     let real = top.canonicalize().map_err(|error| refuse(&error))?;
-    if !real.is_dir() {
-        return Err(refuse(&"not a folder"));
-    }
-    Ok(real.ancestors().filter_map(|folder| folder.metadata().ok()).map(|it| FileId::of(&it)).collect())
+    if real.is_dir() { Ok(real) } else { Err(refuse(&"not a folder")) }
+}
+
+/// The top folder and those above it, so that a link to `..` does not publish the site's neighbours.
+fn ancestors(real: &Path) -> Vec<FileId> {
+    real.ancestors().filter_map(|folder| folder.metadata().ok()).map(|it| FileId::of(&it)).collect()
 }

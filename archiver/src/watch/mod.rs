@@ -15,9 +15,10 @@ use shared::log;
 
 use self::system::Notifier;
 use crate::options::Options;
-use crate::pack::{on_threads, pack, walk_sources};
+use crate::pack::{on_threads, pack};
 use crate::report::summary::Summary;
 use crate::sources::stamp::Stamp;
+use crate::survey::walk_sources;
 
 /// A burst of changes is over after this much quiet.
 const QUIET: Duration = Duration::from_millis(100);

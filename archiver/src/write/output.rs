@@ -114,21 +114,8 @@ impl Output {
 
     /// Puts the finished file in the place of the old archive.
     pub fn publish(mut self) -> Result<()> {
-        let outcome = self.inherit_access().and_then(|()| self.sync_and_rename());
+        let outcome = inherit_access(&self.file, &self.target).and_then(|()| self.sync_and_rename());
         outcome.context(self.target.display())
-    }
-
-    /// Whoever could read the old archive, and nobody else, may read the new one.
-    fn inherit_access(&self) -> io::Result<()> {
-        let Ok(old) = self.target.metadata() else { return Ok(()) };
-        // Only root may give a file away, and only a member may give it to a group.
-        let _ = std::os::unix::fs::fchown(&self.file, Some(old.uid()), Some(old.gid()))
-            .or_else(|_| std::os::unix::fs::fchown(&self.file, None, Some(old.gid())));
-        match self.file.set_permissions(Permissions::from_mode(old.mode() & 0o777)) {
-            // Some file systems, such as FAT, have no modes to set.
-            Err(error) if error.kind() == io::ErrorKind::PermissionDenied => Ok(()),
-            outcome => outcome,
-        }
     }
 
     fn sync_and_rename(&mut self) -> io::Result<()> {
@@ -161,6 +148,19 @@ impl Drop for Output {
             let _ = fs::remove_file(own);
             named().retain(|name| name != own);
         }
+    }
+}
+
+/// Whoever could read the old archive, and nobody else, may read the new one.
+pub(crate) fn inherit_access(new: &File, old: &Path) -> io::Result<()> {
+    let Ok(old) = old.metadata() else { return Ok(()) };
+    // Only root may give a file away, and only a member may give it to a group.
+    let _ = std::os::unix::fs::fchown(new, Some(old.uid()), Some(old.gid()))
+        .or_else(|_| std::os::unix::fs::fchown(new, None, Some(old.gid())));
+    match new.set_permissions(Permissions::from_mode(old.mode() & 0o777)) {
+        // Some file systems, such as FAT, have no modes to set.
+        Err(error) if error.kind() == io::ErrorKind::PermissionDenied => Ok(()),
+        outcome => outcome,
     }
 }
 

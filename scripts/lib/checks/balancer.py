@@ -6,23 +6,34 @@ import os
 import re
 import signal
 
-from ..harness import clients, sites
+from ..harness import clients, sites, sshd
 from ..harness.server import Endpoint, Kawipiko, Server, pack
+from ..harness.sshd import Sshd
 from ..harness.system import LOOPBACK, SCRIPTS, expect, free_port, output, run, wait_until
 from ..harness.traffic import Traffic
 
-RELEASES = {"old": b"the old release\n" * 100, "new": b"the new release\n" * 100}
+DEPLOYS = 20
+PAGES = [b"this is release %02d\n" % number * 100 for number in range(DEPLOYS + 2)]
+RELEASE = "/__/kawipiko/release"
 CLIENT = "127.0.0.9"
 
 
-def haproxy_loses_nothing_to_a_deploy_a_rollback_or_a_stop(docs, folder):
-    for release, page in RELEASES.items():
-        pack(sites.write(folder / release, {"index.html": page}), folder / f"{release}.cdb")
+def haproxy_loses_nothing_to_deploys_a_rollback_or_a_stop(docs, folder):
     with contextlib.ExitStack() as running:
-        hosts = []
-        for name in "abc":
-            archive = _switch(folder / name, folder / "old.cdb")
-            hosts.append(running.enter_context(Kawipiko(archive, docs.certificate, "--processes", 2)))
+        ssh = running.enter_context(Sshd(folder / "ssh", {"key": ""}))
+        folders = [ssh.make_folder(name) for name in "abc"]
+        hosts = [running.enter_context(sshd.serve(it, docs.certificate, "--processes", 2)) for it in folders]
+
+        def change(*words, serving, status=0):
+            run(*ssh.command("key", *words, LOOPBACK, "--to", *map(ssh.target, folders)), status=status)
+            pages = {clients.get(host["h1"], "/")[1] for host in hosts}
+            digests = {json.loads(clients.get(host["h1"], RELEASE)[1])["digest"] for host in hosts}
+            expect(pages == {PAGES[serving]} and len(digests) == 1, f"the hosts differ on release {serving}")
+
+        def checkout(release):
+            return sites.write(folder / f"checkout-{release}", {"index.html": PAGES[release]})
+
+        change("deploy", checkout(0), serving=0)
         front = Endpoint("tls", free_port())
         running.enter_context(_haproxy(folder, front, hosts, docs.certificate))
         traffic = running.enter_context(Traffic(_visitors(front, docs.certificate)))
@@ -31,25 +42,23 @@ def haproxy_loses_nothing_to_a_deploy_a_rollback_or_a_stop(docs, folder):
             before = traffic.requests.copy()
             wait_until(lambda: traffic.failures or len(traffic.requests - before) == len(before), "traffic")
 
-        for release in ("new", "old"):
-            for host in hosts:
-                let_traffic_flow()
-                _switch(host.archive.parent, folder / f"{release}.cdb")
-                _reload(host, RELEASES[release])
+        for release in range(1, DEPLOYS + 1):
+            let_traffic_flow()
+            change("deploy", checkout(release), serving=release)
+        store = folders[2] / f".kawipiko/sites/{LOOPBACK}/sources"
+        store.chmod(0o555)
+        change("deploy", checkout(DEPLOYS + 1), serving=DEPLOYS, status=1)
+        store.chmod(0o755)
+        change("rollback", serving=DEPLOYS - 1)
 
         hosts[0].signal(signal.SIGTERM)
         hosts[0].finish()
         wait_until(lambda: "hosts/a is DOWN" in (folder / "haproxy.log").read_text(), "HAProxy to notice")
         let_traffic_flow()
-        clients.curl(front, {f"/?{number}": RELEASES["old"] for number in range(6)}, docs.certificate)
+        clients.curl(front, {f"/?{number}": PAGES[DEPLOYS - 1] for number in range(6)}, docs.certificate)
 
     expect(not traffic.failures, f"{len(traffic.failures)} failures, such as {traffic.failures[:3]}")
     return f"{traffic.requests.total():,} requests"
-
-
-def _reload(host, page):
-    host.signal(signal.SIGHUP)
-    host.wait_until(lambda: clients.get(host["h1"], "/")[1] == page, "the switch")
 
 
 def behind_haproxy_the_log_has_the_client_and_nothing_loops(docs, folder):
@@ -121,13 +130,6 @@ def _expect_one_redirect(plain, secure, certificate, log):
     expect(seen == [(CLIENT, "http", 301), (CLIENT, "https", 200)], f"{log.stem}: the log has {seen}")
 
 
-def _switch(host, release):
-    (host / "releases").mkdir(parents=True, exist_ok=True)
-    run("rsync", "--fuzzy", release, f"{host}/releases/")
-    run("ln", "-sf", f"releases/{release.name}", host / "site.cdb")
-    return host / "site.cdb"
-
-
 def _haproxy(folder, front, hosts, certificate, plain=None, edits=None):
     bundle = folder / "site.pem"
     bundle.write_text(certificate.public.read_text() + certificate.private.read_text())
@@ -158,21 +160,19 @@ def _visitors(front, certificate):
             for _ in range(requests):
                 connection.request("GET", "/")
                 response = connection.getresponse()
-                expect(response.read() in RELEASES.values(), f"a wrong page, with status {response.status}")
+                expect(response.read() in PAGES, f"a wrong page, with status {response.status}")
         return requests
 
     return {
         "keep-alive": lambda: browse(200),
         "a connection a request": lambda: browse(1),
-        "HTTP/2": lambda: clients.h2load(
-            Endpoint("h2", front.port), ["/"], [len(RELEASES["old"])], 2000, 4, 8
-        ),
+        "HTTP/2": lambda: clients.h2load(Endpoint("h2", front.port), ["/"], [len(PAGES[0])], 2000, 4, 8),
     }
 
 
 CHECKS = (
-    haproxy_loses_nothing_to_a_deploy_a_rollback_or_a_stop,
+    haproxy_loses_nothing_to_deploys_a_rollback_or_a_stop,
     behind_haproxy_the_log_has_the_client_and_nothing_loops,
     haproxy_can_leave_tls_to_the_server,
 )
-PACKAGES = ("haproxy", "rsync", "curl", "nghttp2-client")
+PACKAGES = (*sshd.PACKAGES, "haproxy", "curl", "nghttp2-client")

@@ -14,7 +14,7 @@ TEXT = "document.body.innerText"
 
 
 def a_vite_page_outlives_a_deploy_and_returns_for_the_difference(_docs, folder):
-    built = _build_vite(folder, 1)
+    built = build_vite(folder, 1)
     with (
         Deployment(folder / "host", built) as site,
         _chromium(folder, site) as chromium,
@@ -23,7 +23,7 @@ def a_vite_page_outlives_a_deploy_and_returns_for_the_difference(_docs, folder):
         url = site.server["h2"].url()
         tab.open(url)
         _expect_equal(tab.evaluate(TEXT), "This is release 1")
-        _build_vite(folder, 2)
+        build_vite(folder, 2)
         site.deploy()
         _expect_equal(tab.evaluate("loadLazily()"), "the lazy part of release 1")
 
@@ -82,7 +82,7 @@ def minified_pages_show_the_same_text_and_no_new_error(docs, folder):
     )
     paths = ["/index.html", "/library/functions.html", *random.Random(0).sample(pages, 6)]
     saved = _compare_minified(folder / "docs", docs.site, paths)
-    _compare_minified(folder / "vite", _build_vite(folder, 1), ["/"])
+    _compare_minified(folder / "vite", build_vite(folder, 1), ["/"])
     return f"the documentation's pages are {saved:.1%} smaller"
 
 
@@ -143,7 +143,7 @@ def _visit(chromium, endpoint, paths):
     return seen
 
 
-def _build_vite(folder, release):
+def build_vite(folder, release):
     """Builds the app in `folder`, in the place of any earlier build, and gives the folder to publish."""
     app = folder / "app"
     shutil.copytree(SCRIPTS / "lib/checks/vite", app, dirs_exist_ok=True)

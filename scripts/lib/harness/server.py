@@ -59,11 +59,11 @@ class Server(Process):
 class Kawipiko(Server):
     """Our server on every protocol. `server["h2"]` is an endpoint."""
 
-    def __init__(self, archive, certificate, *flags, program=None, **options):
+    def __init__(self, archive, certificate, *flags, program=None, content="--archive", **options):
         plain, secure = free_port(), free_port()
         self.archive = archive
         self.endpoints = {name: Endpoint(name, plain if name == "h1" else secure) for name in PROTOCOLS}
-        command = [program or programs() / "kawipiko-server", "--archive", archive, *flags]
+        command = [program or programs() / "kawipiko-server", content, archive, *flags]
         for protocol in ("h1", "tls", "h3"):
             command += listen_flags(self[protocol])
         log = archive.with_name(f"server-{plain}.log")

@@ -7,7 +7,7 @@ use std::path::PathBuf;
 use std::str::FromStr;
 use std::time::Duration;
 
-use super::{Error, Program, Result, parse_duration};
+use super::{Error, Group, Program, Result, parse_duration};
 
 /// The flags and operands of one call. Where a getter returns one value, the last one given wins.
 ///
@@ -51,6 +51,13 @@ impl Arguments {
         flags.iter().for_each(|flag| self.assert_known(flag));
         let wanted = self.given.iter().filter(|(flag, value)| flags.contains(flag) && !value.is_empty());
         wanted.map(|(flag, value)| (*flag, value.as_os_str())).collect()
+    }
+
+    /// Internal: every flag of `groups` that was given, with its value, in order.
+    #[doc(hidden)]
+    pub fn given(&self, groups: &[Group]) -> impl Iterator<Item = (&'static str, &OsStr)> {
+        let is_wanted = |name| groups.iter().flat_map(|group| group.flags).any(|flag| flag.name == name);
+        self.given.iter().filter(move |it| is_wanted(it.0)).map(|(flag, value)| (*flag, value.as_os_str()))
     }
 
     pub fn path(&self, flag: &str) -> Option<PathBuf> {

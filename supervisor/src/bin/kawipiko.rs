@@ -3,6 +3,7 @@
 use std::path::Path;
 use std::process::ExitCode;
 
+use archiver::deploy::command as deploy;
 use kawipiko::preview::{self, Packer};
 use shared::about::Build;
 use shared::cli::{self, Arguments, Error, Program, Result};
@@ -13,12 +14,17 @@ const PROGRAM: Program = Program {
     summary: "A static HTTP server that serves a whole site from one archive.
 
 Commands:
-  serve [DIR]                 pack a folder and serve it on 127.0.0.1:8080
-  pack DIR ARCHIVE            pack a folder into an archive, for production
-  server                      serve an archive
-  archiver                    pack, with the defaults of the Go kawipiko
-  inspect ARCHIVE             show what an archive holds
-  version                     print the version
+  serve [DIR]            pack a folder and serve it on 127.0.0.1:8080
+  pack DIR ARCHIVE       pack a folder into an archive, for production
+  deploy DIR NAME        publish a folder on a server, over ssh
+  releases [NAME]        list a server's sites, or the releases of one
+  rollback NAME          publish an earlier release again
+  remove NAME            take a site down
+  receive DIR            be the other end of a deploy
+  server                 serve an archive, or a folder of them
+  archiver               pack, with the defaults of the Go kawipiko
+  inspect ARCHIVE        show what an archive holds
+  version                print the version
 
 Each command has its own --help.",
     usage: &["COMMAND [FLAGS]"],
@@ -38,14 +44,19 @@ const SERVE: Program = Program {
     ..preview::PROGRAM
 };
 
-type Main = fn(Arguments, &'static Build) -> Result<()>;
+type Main = fn(Arguments, &'static Build) -> Result<ExitCode>;
 
-const COMMANDS: [(&str, Program, Main); 5] = [
-    ("serve", SERVE, serve),
-    ("pack", archiver::command::PACK, |arguments, _| archiver::command::run_pack(arguments)),
-    ("server", kawipiko::PROGRAM, kawipiko::run),
-    ("archiver", archiver::command::PROGRAM, |arguments, _| archiver::command::run(arguments)),
-    ("inspect", archiver::inspect::PROGRAM, |arguments, _| archiver::inspect::run(arguments)),
+const COMMANDS: [(&str, Program, Main); 10] = [
+    ("serve", SERVE, |arguments, build| serve(arguments, build).map(success)),
+    ("pack", archiver::command::PACK, |arguments, _| archiver::command::run_pack(arguments).map(success)),
+    ("deploy", deploy::DEPLOY, |arguments, _| deploy::deploy(arguments)),
+    ("releases", deploy::RELEASES, |arguments, _| deploy::releases(arguments)),
+    ("rollback", deploy::ROLLBACK, |arguments, _| deploy::rollback(arguments)),
+    ("remove", deploy::REMOVE, |arguments, _| deploy::remove(arguments)),
+    ("receive", deploy::RECEIVE, |arguments, _| deploy::receive(arguments)),
+    ("server", kawipiko::PROGRAM, |arguments, build| kawipiko::run(arguments, build).map(success)),
+    ("archiver", archiver::command::PROGRAM, |arguments, _| archiver::command::run(arguments).map(success)),
+    ("inspect", archiver::inspect::PROGRAM, |arguments, _| archiver::inspect::run(arguments).map(success)),
 ];
 
 fn main() -> ExitCode {
@@ -53,7 +64,12 @@ fn main() -> ExitCode {
     let words: Vec<_> = std::env::args_os().skip(1).collect();
     let first = words.first().map(|word| word.to_string_lossy()).unwrap_or_default();
     match COMMANDS.iter().find(|(name, ..)| *name == first) {
-        Some((_, program, main)) => program.run(build, &words[1..], |arguments| main(arguments, build)),
+        Some((_, program, main)) => {
+            let mut own = None;
+            let code =
+                program.run(build, &words[1..], |arguments| main(arguments, build).map(|it| own = Some(it)));
+            own.unwrap_or(code)
+        }
         None if first == "help" => PROGRAM.run(build, ["--help"], |_| Ok(())),
         None if first.is_empty() || first.starts_with('-') || first == "version" => {
             PROGRAM
@@ -65,6 +81,10 @@ fn main() -> ExitCode {
         })
         .report(),
     }
+}
+
+fn success((): ()) -> ExitCode {
+    ExitCode::SUCCESS
 }
 
 fn serve(arguments: Arguments, build: &'static Build) -> Result<()> {

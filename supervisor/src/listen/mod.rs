@@ -109,6 +109,17 @@ impl Sockets {
         self.tcp.iter().find(|(kind, _)| *kind == Kind::Tls).map(|(_, endpoint)| endpoint.address.port())
     }
 
+    /// The scheme of the sites' URLs, and their port with its colon unless it is the usual one.
+    pub fn public_origin(&self, is_behind_proxy: bool) -> (&'static str, String) {
+        let plain = self.tcp.iter().find(|(kind, _)| *kind == Kind::Plain).map(|(_, it)| it.address.port());
+        let (scheme, port, usual) = match (self.https_port(), plain) {
+            (Some(port), _) if !is_behind_proxy => ("https", port, 443),
+            (_, Some(port)) if !is_behind_proxy => ("http", port, 80),
+            _ => ("https", 443, 443),
+        };
+        (scheme, if port == usual { String::new() } else { format!(":{port}") })
+    }
+
     /// Copies of the sockets on which one thread accepts.
     pub fn listeners(&self, thread: usize) -> io::Result<Vec<Listener>> {
         let tcp = self.tcp.iter().map(|(kind, it)| (*kind, &it.sockets[thread % it.sockets.len()]));

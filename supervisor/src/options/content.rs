@@ -6,6 +6,7 @@ use std::path::PathBuf;
 
 use shared::archive::Residence;
 use shared::cli::{Arguments, Error, Flag, Group, Result};
+use shared::sites::parse_host;
 use worker::Dummy;
 
 pub const FLAGS: Group = Group {
@@ -140,13 +141,4 @@ fn split_host(value: &OsStr) -> Result<(String, PathBuf), &'static str> {
     let host = parse_host(host)
         .ok_or("expected a host such as example.com or *.example.com, in ASCII and without a port")?;
     Ok((host, OsStr::from_bytes(path).into()))
-}
-
-/// In lower case. It may start with `*.`.
-pub fn parse_host(text: &[u8]) -> Option<String> {
-    let host = str::from_utf8(text.strip_suffix(b".").unwrap_or(text)).ok()?.to_ascii_lowercase();
-    let is_label = |label: &str| {
-        !label.is_empty() && label.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_".contains(&byte))
-    };
-    host.strip_prefix("*.").unwrap_or(&host).split('.').all(is_label).then_some(host)
 }

@@ -21,7 +21,7 @@ use shared::log::{self, Level};
 pub use acme::{Acme, parse_name};
 pub use answers::Answers;
 pub use congestion::Congestion;
-pub use content::{Archives, Content, parse_host};
+pub use content::{Archives, Content};
 pub use listen::Listen;
 pub use proxy::Proxy;
 pub use reporting::Reporting;

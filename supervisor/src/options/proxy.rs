@@ -41,6 +41,10 @@ impl Proxy {
         })
     }
 
+    pub fn is_expected(&self) -> bool {
+        !self.trusted.is_empty()
+    }
+
     pub fn proxies(&self) -> Proxies {
         Proxies::new(self.trusted.clone(), self.protocol)
     }

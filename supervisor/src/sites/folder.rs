@@ -9,10 +9,9 @@ use std::rc::Rc;
 use std::time::{Duration, Instant};
 use std::{fs, io, mem};
 
-use shared::log;
+use shared::{log, sites};
 
 use crate::file_version::FileState;
-use crate::options::parse_host;
 use crate::os::folder_events::FolderEvents;
 
 /// A longer chain of links is taken for a loop.
@@ -37,6 +36,8 @@ pub struct Listing {
     pub files: BTreeMap<Rc<str>, (Rc<str>, u64)>,
     /// The name in `files` that each leads to.
     pub links: BTreeMap<String, String>,
+    /// Those that a deploy asks about.
+    pub questions: Vec<String>,
     pub complaints: Vec<String>,
 }
 
@@ -77,6 +78,8 @@ impl Folder {
         entries.sort_unstable_by(|a, b| b.0.cmp(&a.0));
 
         let (mut listing, mut targets) = (Listing::default(), BTreeMap::new());
+        listing.questions =
+            entries.iter().filter_map(|(name, ..)| sites::subject_of(name.as_bytes())).collect();
         for (name, inode, is_link) in
             entries.into_iter().filter(|(name, ..)| !name.as_bytes().starts_with(b"."))
         {
@@ -127,7 +130,7 @@ impl Folder {
 }
 
 fn host_of(name: &OsStr) -> Option<String> {
-    parse_host(name.as_bytes().strip_suffix(b".cdb")?)
+    sites::host_of(name.as_bytes())
 }
 
 fn stem_of(name: &OsStr) -> &str {

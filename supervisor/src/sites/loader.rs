@@ -29,6 +29,8 @@ pub struct Loader {
     pub is_running: bool,
     /// Whether an archive reaches workers only by a fork.
     forks: bool,
+    /// Whether the workers that serve lack one for that reason.
+    pub awaits_fork: bool,
     serial: u64,
     descriptors: u64,
     max_descriptors: u64,
@@ -47,6 +49,7 @@ impl Loader {
             outbox: Outbox::default(),
             is_running: false,
             forks: options.residence == Residence::Memory || limits_mappings,
+            awaits_fork: false,
             serial: 0,
             descriptors: 0,
             max_descriptors: (limit / SHARE_OF_DESCRIPTORS).min(MAX_DESCRIPTORS),
@@ -71,6 +74,7 @@ impl Loader {
         let release = Release::new(archive, manifest.serial, manifest.date);
         if self.forks {
             self.outbox.needs_generation |= self.is_running;
+            self.awaits_fork = true;
         } else {
             self.send(Change::Site {
                 name: name.to_owned(),

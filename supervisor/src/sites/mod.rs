@@ -6,6 +6,7 @@ mod candidate;
 mod counters;
 mod folder;
 mod loader;
+mod questions;
 mod served;
 mod site;
 mod source;
@@ -22,6 +23,7 @@ use std::time::{Duration, Instant};
 
 use shared::cli::{Context, Error, Result};
 use shared::log;
+use shared::sites::Status;
 use worker::change::{Change, DEFAULT_SITE};
 use worker::metrics::Events;
 use worker::{Kind, SharedMemory, SiteCounters};
@@ -30,6 +32,7 @@ pub use self::candidate::USE_RENAME;
 use self::counters::Places;
 use self::folder::{Folder, Listing};
 use self::loader::Loader;
+use self::questions::Questions;
 use self::served::Doubt;
 use self::site::{MAX_AUDITED, Occasion, Site};
 use self::source::Source;
@@ -63,6 +66,7 @@ pub struct Sites {
     /// The names of those that flags name.
     given: VecDeque<Rc<str>>,
     folder: Option<Folder>,
+    questions: Option<Questions>,
     /// The inode's number of each site in the folder, as last listed.
     listed: BTreeMap<Rc<str>, u64>,
     links: BTreeMap<String, String>,
@@ -101,6 +105,7 @@ impl Sites {
             given: sites.keys().cloned().collect(),
             sites,
             folder: archives.folder.as_deref().map(Folder::new),
+            questions: archives.folder.as_deref().map(Questions::new),
             listed: BTreeMap::new(),
             links: BTreeMap::new(),
             have_names_changed: true,
@@ -150,6 +155,7 @@ impl Sites {
             self.list();
             worker::trim_heap();
         }
+        self.questions.iter_mut().for_each(Questions::show_presence);
         let count = self.given.len().min(SWEEP);
         self.given.rotate_left(count);
         self.due.extend(self.given.iter().take(count).cloned());
@@ -183,6 +189,22 @@ impl Sites {
         if let Some(name) = self.sites.values().map(Box::as_ref).find(serves).map(|site| site.name.clone()) {
             self.visit(name, now, |site, loader, now| site.lose(serial, cause, loader, now));
         }
+    }
+
+    /// Answers the deploys that wait. To be called when every worker has applied every change.
+    pub fn answer(&mut self, url: impl Fn(&str) -> String) {
+        let Some(questions) = self.questions.as_mut().filter(|_| !self.loader.awaits_fork) else { return };
+        questions.answer(|name| match self.sites.get(name) {
+            _ if self.due.contains(name) || self.links.contains_key(name) => None,
+            Some(site) if site.source.is_found() => site.status(url(name)),
+            Some(_) => Some(Status::Refused("--host-archive names that host".into())),
+            None => Some(Status::Absent),
+        });
+    }
+
+    /// To be called when a generation that has every archive is serving.
+    pub fn note_generation(&mut self) {
+        self.loader.awaits_fork = false;
     }
 
     pub fn outbox(&mut self) -> &mut Outbox {
@@ -244,6 +266,7 @@ impl Sites {
 
     fn start_folder(&mut self, inherited: &BTreeMap<&Path, &File>, now: Instant) -> Result<()> {
         let Some(folder) = &mut self.folder else { return Ok(()) };
+        self.questions.iter_mut().for_each(Questions::show_presence);
         folder.has_changed(now);
         let listing = folder.list().context(format_args!("--sites {}", folder.path.display()))?;
         self.follow(listing);
@@ -284,7 +307,7 @@ impl Sites {
     }
 
     /// Makes the table agree with the folder.
-    fn follow(&mut self, Listing { mut files, mut links, mut complaints }: Listing) {
+    fn follow(&mut self, Listing { mut files, mut links, mut questions, mut complaints }: Listing) {
         let Some(folder) = &mut self.folder else { return };
         for name in &self.given {
             if files.remove(name).is_some() || links.remove(&**name).is_some() {
@@ -312,6 +335,12 @@ impl Sites {
             let Some(site) = self.sites.remove(name) else { continue };
             site.served.iter().for_each(|served| self.loader.release(served));
             self.places.give_back(site.counters);
+        }
+        // The listing may have passed an archive's name before the deploy replaced it.
+        questions.truncate(MAX_SITES);
+        self.due.extend(questions.iter().map(|name| name.as_str().into()));
+        if let Some(own) = &mut self.questions {
+            own.follow(questions);
         }
         self.have_names_changed |= self.links != links || !self.listed.keys().eq(files.keys());
         let admit = |(name, (stem, inode)): (Rc<str>, (Rc<str>, u64))| {

@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 
 use shared::archive::Error;
 use shared::log;
+use shared::sites::Status;
 use worker::change::Change;
 
 use super::candidate::{self, Candidate, USE_RENAME};
@@ -44,6 +45,8 @@ struct Trouble {
     retry_at: Option<Instant>,
     /// The file as it was when that was logged.
     logged: Option<Option<FileState>>,
+    /// Why the file as it is now was refused.
+    cause: Option<String>,
 }
 
 /// Why a site is looked at.
@@ -71,6 +74,17 @@ impl Site {
         Change::Site { name: self.name.to_string(), counters: self.counters, release }
     }
 
+    /// For a deploy. Nothing while its file is being looked at.
+    pub fn status(&self, url: String) -> Option<Status> {
+        match (&self.trouble, &self.served) {
+            _ if self.candidate.is_some() => None,
+            (Some(trouble), _) => trouble.cause.clone().map(Status::Refused),
+            (_, served) => {
+                Some(Status::Serving { digest: served.as_ref()?.release.archive.digest()?.into(), url })
+            }
+        }
+    }
+
     /// Whether it needs another look soon, even if its file seems the same.
     pub fn is_unsettled(&self, now: Instant) -> bool {
         self.trouble.as_ref().is_some_and(|trouble| trouble.retry_at.is_some())
@@ -84,7 +98,8 @@ impl Site {
             outcome = self.advance(occasion, loader, now);
         }
         outcome.map_err(|error| {
-            self.fail(&error, loader, now).logged = self.seen;
+            let (seen, trouble) = (self.seen, self.fail(&error, loader, now));
+            (trouble.logged, trouble.cause) = (seen, Some(error.to_string()));
             format!("{}: {error}", self.source.path().display())
         })
     }
@@ -160,7 +175,7 @@ impl Site {
         {
             (self.seen, self.candidate) = (Some(named), None);
             if let Some(trouble) = self.trouble.as_mut().filter(|_| is_new) {
-                trouble.since = now;
+                (trouble.since, trouble.cause) = (now, None);
             }
             return self.begin(self.source.open()?, occasion, loader, now);
         }
@@ -252,14 +267,14 @@ impl Site {
         loader.take_down(&self.name, self.counters);
         let (suspect, logged) =
             (Some(served.state.version.identity), self.source.is_found().then_some(Some(served.state)));
-        self.trouble = Some(Trouble { suspect, since: now, retry_at: Some(now), logged }.into());
+        self.trouble = Some(Trouble { suspect, since: now, retry_at: Some(now), logged, cause: None }.into());
     }
 
     fn fail(&mut self, error: &Error, loader: &mut Loader, now: Instant) -> &mut Trouble {
         if !self.is_known() {
             loader.take_down(&self.name, self.counters);
         }
-        let trouble = Trouble { suspect: None, since: now, retry_at: None, logged: None };
+        let trouble = Trouble { suspect: None, since: now, retry_at: None, logged: None, cause: None };
         let trouble = self.trouble.get_or_insert_with(|| trouble.into());
         trouble.suspect = self.seen.flatten().map(|seen| seen.version.identity).or(trouble.suspect);
         // A file that is being written can become whole without looking changed.
@@ -276,6 +291,7 @@ impl Site {
         let trouble = self.fail(&error, loader, now);
         let identity = |state: Option<FileState>| state.map(|state| state.version.identity);
         let is_logged = |logged| if is_found { identity(logged) == identity(seen) } else { logged == seen };
+        trouble.cause = (trouble.since < now).then(|| error.to_string());
         if trouble.since < now && !trouble.logged.is_some_and(is_logged) {
             trouble.logged = Some(seen);
             let complaint = self.complaint(&format!("{}: {error}", self.source.path().display()), loader);

@@ -5,6 +5,7 @@ mod harness;
 mod about;
 mod acme;
 mod content;
+mod deploy;
 mod faults;
 mod flags;
 mod folder;

@@ -1,5 +1,6 @@
 //! Serves a site below a path: the one of `--base-path`, and the one that a proxy says it has taken off.
 
+use std::fmt;
 use std::net::SocketAddr;
 use std::str::FromStr;
 
@@ -46,6 +47,15 @@ impl BasePath {
         let mut scratch = Vec::new();
         let path = url::decode_path(raw, &mut scratch).ok()?;
         Some(Self(path.strip_suffix(b"/").unwrap_or(path).to_vec()))
+    }
+}
+
+/// As a URL has it, without a final slash.
+impl fmt::Display for BasePath {
+    fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
+        let mut encoded = Vec::new();
+        url::encode_path(&self.0, &mut encoded);
+        formatter.write_str(&String::from_utf8_lossy(&encoded))
     }
 }
 

@@ -25,6 +25,18 @@ const OTHERS: &[&str] = &["status", "force", "headers", "signed", "signing", "si
 
 type Value<'a> = Spanned<DeValue<'a>>;
 
+pub(crate) struct Config {
+    /// For messages.
+    pub name: PathBuf,
+    pub text: String,
+}
+
+impl Config {
+    pub fn load(path: &Path) -> Result<Self> {
+        Ok(Self { name: path.into(), text: load(path)? })
+    }
+}
+
 /// The nearest file that publishes the site's folder, or else the one in that folder or in its parent.
 pub(crate) fn find(sources: &Path) -> Option<PathBuf> {
     let parent = sources.file_name().and(sources.parent()).map_or_else(|| sources.join(".."), Path::to_owned);
@@ -55,18 +67,17 @@ pub(crate) fn warn_if_unread(sources: &Path, diagnostics: &Diagnostics) {
     }
 }
 
-pub(super) fn read(path: &Path, reader: &Reader) -> Result<(Vec<Rule>, Vec<Block>)> {
-    let text = load(path)?;
+pub(super) fn read(Config { name, text }: &Config, reader: &Reader) -> Result<(Vec<Rule>, Vec<Block>)> {
     let line_ends = text.match_indices('\n').map(|(at, _)| at).collect();
-    let config = Config { file: path.into(), line_ends, reader };
-    let document = DeTable::parse(&text).map_err(|error| {
-        let location = config.location(error.span().unwrap_or_default());
+    let parser = Parser { file: name.as_path().into(), line_ends, reader };
+    let document = DeTable::parse(text).map_err(|error| {
+        let location = parser.location(error.span().unwrap_or_default());
         Error::failure(format_args!("{location}: not valid TOML: {}", error.message()))
     })?;
     let document = document.get_ref();
-    config.refuse_protections("", document);
-    config.warn_of_the_unread(document);
-    Ok((config.each(document, "redirects", Config::rule), config.each(document, "headers", Config::block)))
+    parser.refuse_protections("", document);
+    parser.warn_of_the_unread(document);
+    Ok((parser.each(document, "redirects", Parser::rule), parser.each(document, "headers", Parser::block)))
 }
 
 /// Gives UTF-8 with plain line ends, however the file was saved.
@@ -75,13 +86,13 @@ fn load(path: &Path) -> Result<String> {
     Ok(text::lines(&text).flat_map(|line| [line, "\n"]).collect())
 }
 
-struct Config<'a> {
+struct Parser<'a> {
     file: Arc<Path>,
     line_ends: Vec<usize>,
     reader: &'a Reader<'a>,
 }
 
-impl Config<'_> {
+impl Parser<'_> {
     fn location(&self, span: Range<usize>) -> Location {
         Location {
             file: self.file.clone(),

@@ -3,14 +3,13 @@
 pub(crate) mod config;
 mod syntax;
 
-use std::path::Path;
-
 use foldhash::HashSet;
 use shared::archive::{Routing, Tier};
 use shared::cli::Result;
 use shared::headers::{Edit, Headers};
 use shared::pattern::{Piece, Token};
 
+use self::config::Config;
 use super::platform::{self, not_found, redirect, warn_of_missing_file};
 use crate::diagnostics::Diagnostics;
 use crate::rules::pattern::Pattern;
@@ -33,14 +32,14 @@ pub(super) fn adjust_defaults(headers: &mut Headers) {
 /// `config` is the site's `netlify.toml`, whose rules follow those of the other files.
 pub(super) fn read<'a>(
     inventory: &'a Inventory,
-    config: Option<&Path>,
+    config: Option<&Config>,
     diagnostics: &Diagnostics,
 ) -> Result<(PlatformSite<'a>, Rules<'a>)> {
     let site = PlatformSite::new(inventory, find, ROUTING.folds_case);
     let reader = Reader::new(Some("Netlify"), diagnostics);
     let (mut rules, mut blocks) = platform::read(inventory, &reader, syntax::parse_rule, &syntax::HEADERS)?;
-    if let Some(path) = config {
-        let (more_rules, more_blocks) = config::read(path, &reader)?;
+    if let Some(config) = config {
+        let (more_rules, more_blocks) = config::read(config, &reader)?;
         rules.extend(more_rules);
         blocks.extend(more_blocks);
     }

@@ -23,7 +23,7 @@ pub use http3::Quic;
 pub use installed::Installed;
 pub use load::{Load, Reuse};
 pub use metrics::{METRICS, ask_metrics, metric};
-pub use program::{Public, all_in_one, finish, server_program, unprivileged};
+pub use program::{Finished, Public, all_in_one, finish, server_program, unprivileged};
 pub use server::{Server, is_alive};
 pub use site::{Site, noise};
 

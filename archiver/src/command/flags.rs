@@ -1,25 +1,20 @@
-//! The command lines of `kawipiko-archiver` and `kawipiko pack`, which differ in their defaults.
+//! The flags of a pack, in groups that other commands take too. Each group has a function that applies it.
 
-use std::cell::LazyCell;
 use std::io::IsTerminal;
 use std::path::PathBuf;
 
-use shared::cli::{Arguments, Context, Error, Flag, Group, Program, Result};
-use shared::log::{self, Level};
+use shared::cli::{Arguments, Error, Flag, Group, Result};
 
 use crate::body::compress;
 use crate::body::effort::Effort;
-use crate::cache;
 use crate::diagnostics::Diagnostics;
 use crate::dialect::{Dialect, PLATFORM_CACHE_CONTROL};
 use crate::options::Options;
-use crate::pack::{check_strict, pack};
+use crate::pack::check_strict;
 use crate::release::settings::{CachePolicy, Settings};
-use crate::report::changes::Changes;
 use crate::report::progress::Style;
 use crate::site::listing;
 use crate::sources::ignore::Verdict;
-use crate::write::output;
 
 const MAX_THREADS: usize = 1024;
 
@@ -28,41 +23,27 @@ const MAX_KEPT_RELEASES: u32 = 1_000;
 /// The value that turns off a flag which takes one.
 const OFF: &str = "false";
 
-pub const PROGRAM: Program = Program {
-    name: "kawipiko-archiver",
-    summary: "Packs a site folder into one archive, for kawipiko-server to serve.",
-    usage: &["--sources DIR --archive FILE [FLAG]..."],
-    operands: 0,
-    groups: &[FILES, COMPRESSION, CONVENTIONS, PLATFORM, RELEASES, RUNNING],
-    manual: &[include_str!("../../man/kawipiko-archiver.1"), include_str!("../../man/kawipiko-site.5")],
-};
-
-pub const PACK: Program = Program {
-    name: "kawipiko pack",
-    summary: "Packs the folder DIR into ARCHIVE, with the settings that a site should have.
-
-These are on by default, and =false turns each off: --compress brotli,gzip,
---effort auto, --include-etag, --include-precompressed, both caches,
---cache-policy auto, --previous ARCHIVE, --keep-releases 5,
---include-last-modified, --deltas and --dictionary.",
-    usage: &["DIR ARCHIVE [FLAG]..."],
-    operands: 2,
-    groups: PROGRAM.groups,
-    manual: PROGRAM.manual,
-};
-
-const FILES: Group = Group {
+pub(super) const FILES: Group = Group {
     title: "Files",
     flags: &[
         Flag::value("sources", "DIR", "the folder that holds the site"),
         Flag::value("archive", "FILE", "the archive to make or replace"),
+        Flag::value("previous", "FILE", "the archive of the release that this one replaces"),
+        Flag::value("compress-cache", "FILE", "remember compressed bodies between runs"),
+        Flag::value("sources-cache", "FILE", "remember digests and small files; may be the same file"),
+    ],
+};
+
+pub(crate) const SELECTION: Group = Group {
+    title: "What to publish",
+    flags: &[
         Flag::value("include", "GLOB", "pack what would be ignored; repeats"),
         Flag::value("exclude", "GLOB", "ignore this too; repeats, and the last match wins"),
     ],
 };
 
-const COMPRESSION: Group = Group {
-    title: "Compression and caches",
+pub(crate) const COMPRESSION: Group = Group {
+    title: "Compression",
     flags: &[
         Flag::value(
             "compress",
@@ -78,12 +59,10 @@ const COMPRESSION: Group = Group {
         Flag::switch("minify", "take comments and white space out of HTML, CSS and JavaScript"),
         Flag::switch("exclude-identity", "drop the uncompressed body where a compressed one is stored"),
         Flag::switch("include-precompressed", "use a.js.gz and a.js.br as encodings of a.js"),
-        Flag::value("compress-cache", "FILE", "remember compressed bodies between runs"),
-        Flag::value("sources-cache", "FILE", "remember digests and small files; may be the same file"),
     ],
 };
 
-const CONVENTIONS: Group = Group {
+pub(crate) const CONVENTIONS: Group = Group {
     title: "Paths and headers",
     flags: &[
         Flag::switch("exclude-index", "do not answer /dir/ with its index page"),
@@ -111,11 +90,10 @@ pub const PLATFORM: Group = Group {
     ],
 };
 
-const RELEASES: Group = Group {
+pub(crate) const RELEASES: Group = Group {
     title: "Releases",
     flags: &[
         Flag::value("cache-policy", "POLICY", "fixed: an hour; auto: a year if fingerprinted, else no-cache"),
-        Flag::value("previous", "FILE", "the archive of the release that this one replaces"),
         Flag::value("keep-releases", "N", "keep the fingerprinted files of N earlier releases (default: 5)"),
         Flag::switch("include-last-modified", "send the date on which each path's content last changed"),
         Flag::switch("deltas", "also store fingerprinted files as deltas from their predecessors"),
@@ -123,7 +101,7 @@ const RELEASES: Group = Group {
     ],
 };
 
-const RUNNING: Group = Group {
+pub(crate) const RUNNING: Group = Group {
     title: "Running",
     flags: &[
         Flag::value("threads", "N", "how many cores to use (default: all)"),
@@ -132,44 +110,35 @@ const RUNNING: Group = Group {
     ],
 };
 
-/// Packs as the flags say, and logs the summary. From here on, a fatal signal removes the temporary file.
-pub fn run(arguments: Arguments) -> Result<()> {
-    pack_and_report(&arguments, &options(&arguments)?)
+/// Changes `defaults` as every group but [`FILES`] says.
+pub(crate) fn adjust(defaults: Options, arguments: &Arguments) -> Result<Options> {
+    let options = adjust_compression(adjust_site(defaults, arguments)?, arguments)?;
+    Ok(Options {
+        release: adjust_release(&options.release, arguments)?,
+        threads: arguments.number("threads", 1..=MAX_THREADS)?.unwrap_or(options.threads),
+        progress: progress_style(arguments),
+        ..options
+    })
 }
 
-/// Like [`run`], for the flags of [`PACK`].
-pub fn run_pack(arguments: Arguments) -> Result<()> {
-    let mut operands = arguments.operands().iter().map(PathBuf::from);
-    let [sources, archive] =
-        ["sources", "archive"].map(|flag| arguments.path(flag).or_else(|| operands.next()));
-    let (Some(sources), Some(archive), None) = (sources, archive, operands.next()) else {
-        return Err(Error::usage("name one folder and one archive, as in: kawipiko pack public site.cdb"));
-    };
-    let mut options = adjust(Options::recommended(sources, archive), &arguments)?;
-    let default = LazyCell::new(cache::default_file);
-    for (flag, cache) in
-        [("sources-cache", &mut options.sources_cache), ("compress-cache", &mut options.compress_cache)]
-    {
-        *cache = file(&arguments, flag, || default.clone());
+/// The same for the previous archive and the caches. `cache` gives the default of both.
+pub(super) fn adjust_files(
+    mut options: Options,
+    arguments: &Arguments,
+    cache: impl Fn() -> Option<PathBuf>,
+) -> Result<Options> {
+    let archive = std::path::absolute(&options.archive).ok();
+    for flag in ["sources-cache", "compress-cache"] {
+        if arguments.path(flag).is_some_and(|cache| std::path::absolute(cache).ok() == archive) {
+            return Err(Error::usage(format!(
+                "--{flag} and --archive name the same file; give each its own"
+            )));
+        }
     }
-    pack_and_report(&arguments, &options)
-}
-
-fn pack_and_report(arguments: &Arguments, options: &Options) -> Result<()> {
-    if arguments.switch("debug") {
-        log::set_level(Level::Debug);
-    }
-    output::clean_up_on_interrupt().context("cannot handle signals")?;
-    let summary = pack(options)?;
-    log::info!("{summary}");
-    summary.changes.iter().flat_map(Changes::lines).for_each(|line| log::info!("{line}"));
-    Ok(())
-}
-
-/// The options that the flags of [`PROGRAM`] stand for.
-pub fn options(arguments: &Arguments) -> Result<Options> {
-    let required = |flag| arguments.path(flag).ok_or_else(|| Error::missing(flag));
-    adjust(Options::new(required("sources")?, required("archive")?), arguments)
+    options.sources_cache = file(arguments, "sources-cache", &cache);
+    options.compress_cache = file(arguments, "compress-cache", &cache);
+    options.release.previous = file(arguments, "previous", || options.release.previous.clone());
+    Ok(options)
 }
 
 /// Changes `defaults` as the flags of [`PLATFORM`] say.
@@ -192,11 +161,11 @@ pub fn adjust_platform(defaults: Options, arguments: &Arguments) -> Result<Optio
     Ok(Options { dialect, cache_control, release, etag: true, slash_redirects: false, ..options })
 }
 
-/// Changes `defaults` where a flag says so.
-fn adjust(defaults: Options, arguments: &Arguments) -> Result<Options> {
-    let mut defaults = adjust_platform(defaults, arguments)?;
+/// The same for [`SELECTION`], [`CONVENTIONS`] and [`PLATFORM`].
+fn adjust_site(defaults: Options, arguments: &Arguments) -> Result<Options> {
+    let mut options = adjust_platform(defaults, arguments)?;
     let mut naming = ["exclude-index", "exclude-strip", "exclude-slash-redirects"].into_iter();
-    if let Dialect::Native(conventions) = &mut defaults.dialect {
+    if let Dialect::Native(conventions) = &mut options.dialect {
         conventions.index = !arguments.switch("exclude-index");
         conventions.strip = !arguments.switch("exclude-strip");
     } else if let Some(flag) = naming.find(|flag| arguments.switch(flag)) {
@@ -204,11 +173,35 @@ fn adjust(defaults: Options, arguments: &Arguments) -> Result<Options> {
             "--{flag} does not go with --platform, which decides the paths of a file"
         )));
     }
+    for (flag, glob) in arguments.each(&["include", "exclude"]) {
+        let verdict = if flag == "include" { Verdict::Include } else { Verdict::Exclude };
+        let glob = glob.to_string_lossy();
+        options
+            .filter
+            .adjust(verdict, &glob)
+            .map_err(|cause| Error::usage(format!("--{flag} '{glob}': {cause}")))?;
+    }
+    Ok(Options {
+        slash_redirects: options.slash_redirects && !arguments.switch("exclude-slash-redirects"),
+        listings: setting(
+            arguments,
+            "folder-listing",
+            || arguments.switch("include-folder-listing").then_some(listing::Format::Json),
+            || arguments.value("folder-listing", listing::Format::parse),
+        )?,
+        paths_index: !arguments.switch("exclude-paths-index"),
+        cache_control: options.cache_control.filter(|_| !arguments.switch("exclude-cache")),
+        etag: arguments.explicit_switch("include-etag").unwrap_or(options.etag),
+        ..options
+    })
+}
+
+fn adjust_compression(defaults: Options, arguments: &Arguments) -> Result<Options> {
     let methods = arguments.value("compress", |list| {
         compress::parse_methods(list.split(',').map(str::trim).filter(|&name| name != OFF))
     })?;
     let methods = methods.unwrap_or_else(|| defaults.methods.clone());
-    let mut options = Options {
+    let options = Options {
         methods: arguments
             .value("compress-level", |it| compress::with_levels(&methods, it))?
             .unwrap_or(methods),
@@ -223,39 +216,8 @@ fn adjust(defaults: Options, arguments: &Arguments) -> Result<Options> {
             || arguments.value("effort", Effort::parse),
         )?
         .unwrap_or(Effort::Best),
-        sources_cache: file(arguments, "sources-cache", || None),
-        compress_cache: file(arguments, "compress-cache", || None),
-        slash_redirects: defaults.slash_redirects && !arguments.switch("exclude-slash-redirects"),
-        listings: setting(
-            arguments,
-            "folder-listing",
-            || arguments.switch("include-folder-listing").then_some(listing::Format::Json),
-            || arguments.value("folder-listing", listing::Format::parse),
-        )?,
-        paths_index: !arguments.switch("exclude-paths-index"),
-        cache_control: defaults.cache_control.filter(|_| !arguments.switch("exclude-cache")),
-        etag: arguments.explicit_switch("include-etag").unwrap_or(defaults.etag),
-        release: adjust_release(&defaults.release, arguments)?,
-        threads: arguments.number("threads", 1..=MAX_THREADS)?.unwrap_or(defaults.threads),
-        progress: progress_style(arguments),
         ..defaults
     };
-    for (flag, glob) in arguments.each(&["include", "exclude"]) {
-        let verdict = if flag == "include" { Verdict::Include } else { Verdict::Exclude };
-        let glob = glob.to_string_lossy();
-        options
-            .filter
-            .adjust(verdict, &glob)
-            .map_err(|cause| Error::usage(format!("--{flag} '{glob}': {cause}")))?;
-    }
-    let archive = std::path::absolute(&options.archive).ok();
-    for flag in ["sources-cache", "compress-cache"] {
-        if arguments.path(flag).is_some_and(|cache| std::path::absolute(cache).ok() == archive) {
-            return Err(Error::usage(format!(
-                "--{flag} and --archive name the same file; give each its own"
-            )));
-        }
-    }
     let diagnostics = Diagnostics::default();
     if options.methods.is_empty() && arguments.raw("compress-level").is_some() {
         diagnostics.warn("--compress-level has no effect without a compressor in --compress");
@@ -270,11 +232,11 @@ fn adjust_release(defaults: &Settings, arguments: &Arguments) -> Result<Settings
     Ok(Settings {
         cache_policy: setting(arguments, "cache-policy", || Some(defaults.cache_policy), policy)?
             .unwrap_or(CachePolicy::Fixed),
-        previous: file(arguments, "previous", || defaults.previous.clone()),
         keep: setting(arguments, "keep-releases", || Some(defaults.keep), keep)?.unwrap_or(0),
         last_modified: switch("include-last-modified", defaults.last_modified),
         deltas: switch("deltas", defaults.deltas),
         dictionary: switch("dictionary", defaults.dictionary),
+        ..defaults.clone()
     })
 }
 
@@ -297,20 +259,12 @@ fn file(arguments: &Arguments, flag: &str, default: impl FnOnce() -> Option<Path
     arguments.path(flag).map_or_else(default, |path| Some(path).filter(|path| path.as_os_str() != OFF))
 }
 
-fn progress_style(arguments: &Arguments) -> Style {
+pub(crate) fn progress_style(arguments: &Arguments) -> Style {
     // The lines of `--debug` would tear a bar apart.
     let can_draw = std::io::stderr().is_terminal() && !arguments.switch("debug");
     match arguments.explicit_switch("progress") {
         None | Some(true) if can_draw => Style::Bar,
         Some(true) => Style::Lines,
         _ => Style::Silent,
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    #[test]
-    fn the_manual_lists_exactly_the_flags() {
-        super::Program::assert_manuals_match(&[&super::PROGRAM, &super::PACK]);
     }
 }
