@@ -343,19 +343,20 @@ impl Sites {
             own.follow(questions);
         }
         self.have_names_changed |= self.links != links || !self.listed.keys().eq(files.keys());
-        let admit = |(name, (stem, inode)): (Rc<str>, (Rc<str>, u64))| {
-            // One copy of a name serves for all that holds it.
-            let name = self.sites.get(&name).map_or_else(|| Rc::from(&*name), |site| site.name.clone());
-            if self.listed.get(&name) != Some(&inode) {
-                let stem = if stem == name { name.clone() } else { stem };
-                let source = || Source::Found { folder: folder.path.clone(), stem: stem.clone() };
-                let new = || Site::new(name.clone(), source(), self.places.take(&name)).into();
-                self.sites.entry(name.clone()).or_insert_with(new).source = source();
-                self.due.insert(name.clone());
-            }
-            (name, inode)
-        };
-        (self.listed, self.links) = (files.into_iter().map(admit).collect(), links);
+        // Each step allocates what lasts in one run, so that the listing leaves whole pages free, not holes.
+        let own =
+            |name: &Rc<str>| self.sites.get(name).map_or_else(|| Rc::from(&**name), |site| site.name.clone());
+        let listed: BTreeMap<_, _> = files.iter().map(|(name, (_, inode))| (own(name), *inode)).collect();
+        let changed =
+            || listed.iter().filter(|&(name, inode)| self.listed.get(name) != Some(inode)).map(|it| it.0);
+        for name in changed() {
+            let stem = files.get(name).map(|(stem, _)| stem).filter(|&stem| stem != name).unwrap_or(name);
+            let source = || Source::Found { folder: folder.path.clone(), stem: stem.clone() };
+            let new = || Site::new(name.clone(), source(), self.places.take(name)).into();
+            self.sites.entry(name.clone()).or_insert_with(new).source = source();
+        }
+        self.due.extend(changed().cloned());
+        (self.listed, self.links) = (listed, links);
     }
 }
 
