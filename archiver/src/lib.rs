@@ -11,10 +11,13 @@
 //! | write | `write` | stores the results, in the order of the plan |
 //!
 //! `pack` runs them. `body` holds the compressors and minifiers, `cache` remembers their results, and `release` compares
-//! with the previous archive. `deploy` sends a site to the hosts that pack it.
+//! with the previous archive. `markup` reads pages and stylesheets. `deploy` sends a site to the hosts that pack it,
+//! and `check` asks a server about one that it has packed.
 
 mod body;
 mod cache;
+#[doc(hidden)]
+pub mod check;
 pub mod command;
 #[doc(hidden)]
 pub mod deploy;
@@ -23,6 +26,7 @@ mod dialect;
 mod encode;
 pub mod inspect;
 mod load;
+mod markup;
 mod options;
 mod os;
 mod pack;

@@ -12,6 +12,7 @@ use crate::body::precompressed;
 use crate::cache::{Caches, Known};
 use crate::diagnostics::Diagnostics;
 use crate::release::Release;
+use crate::site::media_type::SNIFFED_BYTES;
 use crate::sources::stamp::Stamp;
 use crate::sources::walk::Source;
 
@@ -21,6 +22,8 @@ pub(crate) struct Loader<'a> {
     pub editor: Editor,
     /// Whether `a.js.gz` and `a.js.br` are encodings of `a.js`.
     pub precompressed: bool,
+    /// Whether it reads only so much of a file as tells its type.
+    pub is_outline: bool,
     pub diagnostics: &'a Diagnostics,
 }
 
@@ -100,6 +103,10 @@ impl Loader<'_> {
 
     fn read(&self, source: Source) -> io::Result<Loaded> {
         let (path, stamp) = (source.path(), source.file.stamp);
+        if self.is_outline {
+            let start = Content::from_file(&source.open()?, stamp.size.min(SNIFFED_BYTES as u64), None)?;
+            return Ok(Loaded::new(path, start, false));
+        }
         let digest = match self.known(source) {
             Known::Content(content) => return Ok(Loaded::new(path, content, true)),
             Known::Digest(digest) => Some(digest),

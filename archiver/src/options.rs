@@ -58,6 +58,8 @@ pub struct Options {
     pub(crate) noindex: bool,
     pub(crate) release: Settings,
 
+    /// Whether only the start of each file is stored, which is enough to ask where a URL leads.
+    pub(crate) is_outline: bool,
     /// Whether a warning fails the pack.
     pub(crate) strict: bool,
     pub(crate) threads: usize,
@@ -93,6 +95,7 @@ impl Options {
             etag_covers_headers: false,
             noindex: false,
             release: Settings::OFF,
+            is_outline: false,
             strict: false,
             threads: std::thread::available_parallelism().map_or(1, NonZeroUsize::get),
             progress: Style::Silent,

@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Instant;
 
-use shared::archive::{MAX_CDB_SIZE, MAX_SIZE, Span};
+use shared::archive::{Archive, MAX_CDB_SIZE, MAX_SIZE, Residence, Span};
 use shared::cli::{Context, Error, Result};
 use shared::log;
 
@@ -51,6 +51,8 @@ const JOB_OVERHEAD: u64 = 1 << 10;
 /// Only writing shows how much room the CDB needs before its tail. Each attempt multiplies the guess by one of these.
 const MARGINS: [u64; 4] = [1, 8, 64, 4096];
 
+type Examiner<'a> = &'a mut (dyn FnMut(&Plan, &Caches, Archive) -> Result<()> + Send);
+
 /// Packs a site. On any failure, the old archive stays as it was.
 ///
 /// Warnings and the wrong lines of rules files go to the log. All threads have ended when this returns.
@@ -64,9 +66,18 @@ pub(crate) fn pack_from(
     survey: impl FnOnce(&Output, &Diagnostics) -> Result<Survey> + Send,
 ) -> Result<Summary> {
     let (started, diagnostics) = (Instant::now(), Diagnostics::default());
-    let summary = on_threads(options, || pack_on_pool(options, survey, &diagnostics));
+    let summary = on_threads(options, || pack_on_pool(options, survey, None, &diagnostics));
     log_diagnostics(&diagnostics);
     Ok(Summary { archive: options.archive.clone(), elapsed: started.elapsed(), ..summary? })
+}
+
+/// Packs a site without publishing it. `examine` gets the plan and the archive instead.
+pub(crate) fn rehearse(options: &Options, examine: Examiner) -> Result<()> {
+    let diagnostics = Diagnostics::default();
+    let survey = |output: &Output, diagnostics: &Diagnostics| survey(options, Some(output), diagnostics);
+    let outcome = on_threads(options, || pack_on_pool(options, survey, Some(examine), &diagnostics));
+    log_diagnostics(&diagnostics);
+    outcome.map(drop)
 }
 
 /// Logs what has been found so far, and fails under `--strict` if there has been a warning.
@@ -90,6 +101,7 @@ pub(crate) fn on_threads<T: Send>(options: &Options, work: impl FnOnce() -> Resu
 fn pack_on_pool(
     options: &Options,
     survey: impl FnOnce(&Output, &Diagnostics) -> Result<Survey> + Send,
+    examine: Option<Examiner>,
     diagnostics: &Diagnostics,
 ) -> Result<Summary> {
     let output = Output::create(&options.archive, options.durable)?;
@@ -99,7 +111,10 @@ fn pack_on_pool(
         open_caches_beside(|| survey(&output, diagnostics), options, &output, diagnostics);
     let Survey { inventory, config, omitted } = surveyed?;
     let mut summary = Summary { omitted, ..Summary::default() };
-    let (naming, rules) = options.dialect.read(&inventory, config.as_ref(), diagnostics)?;
+    let (naming, mut rules) = options.dialect.read(&inventory, config.as_ref(), diagnostics)?;
+    if options.live.is_some() {
+        rules.add_last_resort();
+    }
     check_strict(options, diagnostics)?;
 
     let mut files = Files::new(&inventory, &*naming, &rules, options.release.is_on());
@@ -121,6 +136,7 @@ fn pack_on_pool(
         release: &release,
         editor,
         precompressed: options.precompressed,
+        is_outline: options.is_outline,
         diagnostics,
     };
     let compressible = files.all().filter(|it| !is_compressed_by_name(&it.file.name));
@@ -150,6 +166,14 @@ fn pack_on_pool(
     let mut summary = written.map_err(|failure| failure.explain(&options.archive))?;
     summary.size = output.file.metadata().context(options.archive.display())?.len();
     check_strict(options, diagnostics)?;
+    if let Some(examine) = examine {
+        let archive = output
+            .file
+            .try_clone()
+            .map_err(Into::into)
+            .and_then(|it| Archive::from_file(it, Residence::Mapped));
+        return examine(&plan, &caches, archive.context(options.archive.display())?).map(|()| summary);
+    }
     release.dates.await_latest();
     drop(plan);
     caches.finish(&options.sources);
@@ -165,7 +189,10 @@ fn open_caches_beside<T: Send>(
     diagnostics: &Diagnostics,
 ) -> (Caches, T) {
     let compresses = !options.methods.is_empty() || options.release.deltas || options.release.dictionary;
-    let paths = [options.sources_cache.as_deref(), options.compress_cache.as_deref().filter(|_| compresses)];
+    let paths = [
+        options.sources_cache.as_deref(),
+        options.compress_cache.as_deref().filter(|_| compresses || options.is_outline),
+    ];
     let open = || Caches::open(paths[0], paths[1], output.folder(), diagnostics);
     // Checking a large cache takes a while. A new one must exist before the walk, which has to pass over it.
     if paths.into_iter().flatten().all(Path::exists) { rayon::join(open, walk) } else { (open(), walk()) }

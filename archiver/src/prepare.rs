@@ -22,6 +22,7 @@ use crate::release::assets::Name;
 use crate::release::previous::OldFile;
 use crate::release::reuse::Unchanged;
 use crate::site::media_type::{GZIP_MAGIC, MediaType};
+use crate::site::page;
 use crate::sources::stamp::Stamp;
 
 /// Smaller contents are too many to remember, and quick to compress again.
@@ -82,7 +83,8 @@ impl<'a> Preparer<'a> {
                 self.content(number, loaded, paths, is_encoded).map_err(|error| source.blame(error))
             }
             Resource::Listing(Listing { folder, format, .. }) => {
-                let text = format.list(self.plan.files.naming, folder);
+                let is_styled = page::may_style(&headers.by_rules(&folder.path), b"");
+                let text = format.list(self.plan.files.naming, folder, is_styled);
                 let loaded =
                     Loaded::new(format.file_name().into(), Content::from_bytes(text.into(), None), false);
                 let prepared = self.loader.edit(loaded).and_then(|it| self.content(number, it, paths, false));

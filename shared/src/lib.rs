@@ -11,6 +11,8 @@ pub mod log;
 pub mod manual;
 pub mod pattern;
 #[doc(hidden)]
+pub mod probe;
+#[doc(hidden)]
 pub mod sites;
 pub mod url;
 mod wire;

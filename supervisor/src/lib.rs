@@ -16,6 +16,7 @@ mod options;
 mod os;
 mod outbox;
 pub mod preview;
+mod probe;
 mod reload;
 mod resources;
 mod service;
@@ -29,6 +30,7 @@ use shared::cli::{Arguments, Error, Result};
 
 pub use self::options::PROGRAM;
 use self::options::{Content, Options};
+pub use self::probe::probe;
 use self::upgrade::Upgrade;
 
 /// Runs the server until it is stopped. It forks, so the calling process must have no other thread.

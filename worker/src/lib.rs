@@ -19,6 +19,7 @@ mod limits;
 mod mapping;
 mod os;
 mod paging;
+mod probe;
 mod process;
 pub mod proxy;
 mod release;
@@ -56,6 +57,7 @@ pub use transport::{quic, tls};
 #[doc(hidden)]
 pub use {
     os::{passing, trim_heap, truncation},
+    probe::probe,
     release::Release,
     telemetry::counters::SiteCounters,
 };

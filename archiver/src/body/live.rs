@@ -29,6 +29,12 @@ impl Live {
         format!("// state {}\n{}", self.state, include_str!("live.js"))
     }
 
+    /// One that says `text`, and reloads itself too.
+    pub fn page(&self, text: &str) -> Vec<u8> {
+        let page = format!("<!doctype html>\n<meta name=\"color-scheme\" content=\"light dark\">\n<p>{text}");
+        self.inject(page.as_bytes()).unwrap_or_default()
+    }
+
     /// `page` with the script at its end, where a browser takes it to be in the body. Nothing for a page in UTF-16.
     pub fn inject(&self, page: &[u8]) -> Option<Vec<u8>> {
         let Self { state, base_path } = self;

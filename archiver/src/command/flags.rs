@@ -28,6 +28,12 @@ pub(super) const FILES: Group = Group {
     flags: &[
         Flag::value("sources", "DIR", "the folder that holds the site"),
         Flag::value("archive", "FILE", "the archive to make or replace"),
+    ],
+};
+
+pub(crate) const MEMORY: Group = Group {
+    title: "What earlier packs have left",
+    flags: &[
         Flag::value("previous", "FILE", "the archive of the release that this one replaces"),
         Flag::value("compress-cache", "FILE", "remember compressed bodies between runs"),
         Flag::value("sources-cache", "FILE", "remember digests and small files; may be the same file"),
@@ -39,6 +45,8 @@ pub(crate) const SELECTION: Group = Group {
     flags: &[
         Flag::value("include", "GLOB", "pack what would be ignored; repeats"),
         Flag::value("exclude", "GLOB", "ignore this too; repeats, and the last match wins"),
+        Flag::switch("include-precompressed", "use a.js.gz and a.js.br as encodings of a.js"),
+        Flag::switch("minify", "take comments and white space out of HTML, CSS and JavaScript"),
     ],
 };
 
@@ -56,9 +64,7 @@ pub(crate) const COMPRESSION: Group = Group {
             "one level, or a list such as brotli=9,gzip=6 (default: the best)",
         ),
         Flag::value("effort", "EFFORT", "best, quick, or auto: the best for what visitors need most"),
-        Flag::switch("minify", "take comments and white space out of HTML, CSS and JavaScript"),
         Flag::switch("exclude-identity", "drop the uncompressed body where a compressed one is stored"),
-        Flag::switch("include-precompressed", "use a.js.gz and a.js.br as encodings of a.js"),
     ],
 };
 
@@ -76,7 +82,6 @@ pub(crate) const CONVENTIONS: Group = Group {
     ],
 };
 
-/// These are flags of `kawipiko serve` too.
 pub const PLATFORM: Group = Group {
     title: "Sites from other hosts",
     flags: &[
@@ -110,7 +115,11 @@ pub(crate) const RUNNING: Group = Group {
     ],
 };
 
-/// Changes `defaults` as every group but [`FILES`] says.
+/// Internal: those that shape a site, which `kawipiko serve` takes too.
+#[doc(hidden)]
+pub const SITE: [Group; 3] = [SELECTION, CONVENTIONS, PLATFORM];
+
+/// Changes `defaults` as every group but [`FILES`] and [`MEMORY`] says.
 pub(crate) fn adjust(defaults: Options, arguments: &Arguments) -> Result<Options> {
     let options = adjust_compression(adjust_site(defaults, arguments)?, arguments)?;
     Ok(Options {
@@ -121,8 +130,8 @@ pub(crate) fn adjust(defaults: Options, arguments: &Arguments) -> Result<Options
     })
 }
 
-/// The same for the previous archive and the caches. `cache` gives the default of both.
-pub(super) fn adjust_files(
+/// The same for [`MEMORY`]. `cache` gives the default of both caches.
+pub(crate) fn adjust_files(
     mut options: Options,
     arguments: &Arguments,
     cache: impl Fn() -> Option<PathBuf>,
@@ -161,8 +170,9 @@ pub fn adjust_platform(defaults: Options, arguments: &Arguments) -> Result<Optio
     Ok(Options { dialect, cache_control, release, etag: true, slash_redirects: false, ..options })
 }
 
-/// The same for [`SELECTION`], [`CONVENTIONS`] and [`PLATFORM`].
-fn adjust_site(defaults: Options, arguments: &Arguments) -> Result<Options> {
+/// Internal: the same for [`SITE`].
+#[doc(hidden)]
+pub fn adjust_site(defaults: Options, arguments: &Arguments) -> Result<Options> {
     let mut options = adjust_platform(defaults, arguments)?;
     let mut naming = ["exclude-index", "exclude-strip", "exclude-slash-redirects"].into_iter();
     if let Dialect::Native(conventions) = &mut options.dialect {
@@ -182,6 +192,8 @@ fn adjust_site(defaults: Options, arguments: &Arguments) -> Result<Options> {
             .map_err(|cause| Error::usage(format!("--{flag} '{glob}': {cause}")))?;
     }
     Ok(Options {
+        minify: arguments.switch("minify"),
+        precompressed: arguments.explicit_switch("include-precompressed").unwrap_or(options.precompressed),
         slash_redirects: options.slash_redirects && !arguments.switch("exclude-slash-redirects"),
         listings: setting(
             arguments,
@@ -206,9 +218,7 @@ fn adjust_compression(defaults: Options, arguments: &Arguments) -> Result<Option
             .value("compress-level", |it| compress::with_levels(&methods, it))?
             .unwrap_or(methods),
         max_compressed: arguments.raw("compress").map_or(defaults.max_compressed, |_| u64::MAX),
-        minify: arguments.switch("minify"),
         identity: !arguments.switch("exclude-identity"),
-        precompressed: arguments.explicit_switch("include-precompressed").unwrap_or(defaults.precompressed),
         effort: setting(
             arguments,
             "effort",

@@ -8,8 +8,10 @@ use std::path::PathBuf;
 use shared::cli::{Arguments, Context, Error, Program, Result};
 use shared::log::{self, Level};
 
-use self::flags::{COMPRESSION, CONVENTIONS, FILES, RELEASES, RUNNING, SELECTION, adjust, adjust_files};
-pub use self::flags::{PLATFORM, adjust_platform};
+use self::flags::{
+    COMPRESSION, CONVENTIONS, FILES, MEMORY, RELEASES, RUNNING, SELECTION, adjust, adjust_files,
+};
+pub use self::flags::{PLATFORM, SITE, adjust_platform, adjust_site};
 use crate::cache;
 use crate::options::Options;
 use crate::pack::pack;
@@ -20,7 +22,7 @@ pub const PROGRAM: Program = Program {
     summary: "Packs a site folder into one archive, for kawipiko-server to serve.",
     usage: &["--sources DIR --archive FILE [FLAG]..."],
     operands: 0,
-    groups: &[FILES, SELECTION, COMPRESSION, CONVENTIONS, PLATFORM, RELEASES, RUNNING],
+    groups: &[FILES, SELECTION, COMPRESSION, CONVENTIONS, PLATFORM, RELEASES, MEMORY, RUNNING],
     manual: &[include_str!("../../../man/kawipiko-archiver.1"), include_str!("../../../man/kawipiko-site.5")],
 };
 

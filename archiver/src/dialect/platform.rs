@@ -7,7 +7,7 @@ use shared::url;
 use crate::rules::order;
 use crate::rules::pattern::{Pattern, decode};
 use crate::rules::reader::{HeaderSyntax, Line, Reader};
-use crate::rules::route::{Answer, Outcome};
+use crate::rules::route::{Answer, NOT_FOUND, Outcome};
 use crate::rules::rule::{Block, Field, Parsed, Rule, ignored, unusable};
 use crate::rules::target::{self, Target, encode, split_authority, without_query};
 use crate::rules::text::{MAX_LINE, check_printable};
@@ -49,7 +49,7 @@ pub(super) fn warn_of_missing_file(rule: &Rule, path: &[u8], reader: &Reader) {
 
 /// A site's 404 page. Without one there is a text of our own, since the server's would lack the site's headers.
 pub(super) fn not_found(page: Option<Source>) -> Outcome {
-    (404, page.map_or(Answer::Text("404 Not Found\n"), Answer::File))
+    (404, page.map_or(Answer::Text(NOT_FOUND), Answer::File))
 }
 
 /// A redirect to a decoded path.

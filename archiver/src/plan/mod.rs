@@ -38,7 +38,7 @@ pub(crate) struct Plan<'a> {
     pub is_release: bool,
     recipes: BTreeSet<String>,
     pub dictionary: Option<SiteDictionary<'a>>,
-    script: Option<&'a Live>,
+    pub script: Option<&'a Live>,
     listings: Vec<Listing<'a>>,
     /// The files that an exact rule serves with a `Content-Encoding`. They are never compressed.
     pub encoded: HashSet<Source<'a>>,

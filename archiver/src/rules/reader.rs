@@ -146,7 +146,10 @@ impl<'a> Reader<'a> {
             return None;
         }
         let field = |line: &Line| (syntax.field)(line.text, patterns.as_deref().unwrap_or_default());
-        let fields = below.iter().filter_map(|line| self.accept_line(line, field(line))).collect();
+        let fields = below
+            .iter()
+            .filter_map(|line| Some((line.location.line, self.accept_line(line, field(line))?)))
+            .collect();
         Some(Block { location: first.location.clone(), patterns: patterns?, fields })
     }
 

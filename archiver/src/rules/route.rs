@@ -8,6 +8,8 @@ use super::rule::{Block, Location};
 use crate::site::toggle_slash;
 use crate::sources::walk::Source;
 
+pub(crate) const NOT_FOUND: &str = "404 Not Found\n";
+
 /// Every route of a site that can apply, and its `_headers`.
 pub(crate) struct Rules<'a> {
     /// Unforced routes for one path on any host. A file must not be given any of these paths.
@@ -16,6 +18,8 @@ pub(crate) struct Rules<'a> {
     pub tiers: [(Tier, Vec<Route<'a>>); 3],
     /// The tree of [`Tier::Headers`].
     pub headers: Vec<u8>,
+    /// What that was made from.
+    pub blocks: Vec<Block>,
     /// How many redirect rules and header blocks were written.
     pub count: usize,
     pub routing: Routing,
@@ -51,6 +55,15 @@ pub(crate) enum Answer<'a> {
 pub(crate) type Outcome<'a> = (u16, Answer<'a>);
 
 impl<'a> Rules<'a> {
+    /// Makes sure that a miss gets a body of the archive, and not the server's own.
+    pub fn add_last_resort(&mut self) {
+        let routes =
+            self.tiers.iter_mut().filter(|(tier, _)| *tier == Tier::Pattern).map(|(_, routes)| routes);
+        routes.for_each(|routes| {
+            routes.push(Route::new(Pattern::below(b"/"), (404, Answer::Text(NOT_FOUND)), None))
+        });
+    }
+
     pub fn routes(&self) -> impl Iterator<Item = &Route<'a>> {
         self.exact.iter().chain(self.tiers.iter().flat_map(|(_, routes)| routes))
     }

@@ -54,7 +54,8 @@ pub(crate) struct Block {
     pub location: Location,
     /// The spellings of the pattern.
     pub patterns: Vec<Pattern>,
-    pub fields: Vec<Field>,
+    /// Each with its line.
+    pub fields: Vec<(usize, Field)>,
 }
 
 #[derive(Debug, PartialEq)]

@@ -1,6 +1,9 @@
 //! Tells whether text may be labelled `charset=utf-8`. A wrong label overrides what the text says of itself.
 
+use std::borrow::Cow;
 use std::io;
+
+use encoding_rs::{Encoding, UTF_8, WINDOWS_1252};
 
 use crate::body::content::Content;
 
@@ -26,6 +29,23 @@ pub(super) fn is_utf8(content: &Content) -> io::Result<bool> {
         } as u64;
     }
     Ok(!is_doubtful)
+}
+
+/// The text that a browser makes of `bytes`, when they are served with the label that [`is_utf8`] decides.
+pub(crate) fn decode(bytes: &[u8]) -> Cow<'_, str> {
+    let label = declared(&bytes[..bytes.len().min(DECLARATION_BYTES)]);
+    // Text that can be read as ASCII is not in UTF-16, whatever it says.
+    let declared =
+        label.and_then(|it| Encoding::for_label_no_replacement(it.as_bytes())).map(|it| match it.name() {
+            "UTF-16LE" | "UTF-16BE" => UTF_8,
+            _ => it,
+        });
+    let encoding = match str::from_utf8(bytes) {
+        Ok(text) => declared.filter(|_| text.is_ascii()).unwrap_or(UTF_8),
+        Err(_) => declared.unwrap_or(WINDOWS_1252),
+    };
+    // A byte-order mark overrules it.
+    encoding.decode(bytes).0
 }
 
 /// The name in `<meta charset>` or its `http-equiv` form, in `<?xml encoding?>` or in `@charset`, in lower case.

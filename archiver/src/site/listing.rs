@@ -14,6 +14,20 @@ pub(crate) enum Format {
     Html,
 }
 
+const STYLE: &str = "<style>
+body { font: 1rem/1.4 system-ui, sans-serif; max-width: 48rem; margin: 0 auto; padding: 1.5rem 1rem; overflow-wrap: anywhere }
+h1 { font-size: 1.4rem; margin: 0 .5rem 1rem }
+table { width: 100%; border-collapse: collapse }
+tr { border-top: 1px solid #8884 }
+tr:hover { background: #8882 }
+td { padding: 0; vertical-align: baseline }
+td + td { padding: 0 .5rem 0 1rem; white-space: nowrap; font-variant-numeric: tabular-nums; opacity: .7 }
+a { display: block; padding: .6rem .5rem; color: #0b57d0; text-decoration: none }
+a[href$='/'] { font-weight: 600 }
+@media (prefers-color-scheme: dark) { a { color: #8ab4f8 } }
+</style>
+";
+
 /// A name, and its size unless it is a folder's.
 type Entry<'a> = (&'a [u8], Option<u64>);
 
@@ -35,8 +49,8 @@ impl Format {
         }
     }
 
-    /// Lists what is served by name, sorted.
-    pub fn list(self, naming: &dyn Naming, folder: &Folder) -> String {
+    /// Lists what is served by name. A page `is_styled` unless its policy forbids that.
+    pub fn list(self, naming: &dyn Naming, folder: &Folder, is_styled: bool) -> String {
         let files = folder.files.iter().filter(|file| naming.is_public(&file.name));
         let files = files.map(|file| (&file.name[..], Some(file.stamp.size)));
         let mut entries: Vec<_> =
@@ -44,7 +58,10 @@ impl Format {
         entries.sort_unstable();
         match self {
             Self::Json => json(folder, &entries),
-            Self::Html => html(folder, &entries),
+            Self::Html => {
+                entries.sort_by_cached_key(|&(name, size)| (size.is_some(), natural_key(name)));
+                html(folder, &entries, is_styled)
+            }
         }
     }
 }
@@ -64,13 +81,25 @@ fn json(folder: &Folder, entries: &[Entry]) -> String {
     format!("{{{}}}", fields.join(","))
 }
 
-/// A page without styles or scripts, so that it works under any content security policy.
-fn html(folder: &Folder, entries: &[Entry]) -> String {
-    let title = escape(&folder.path);
+/// Sorts without regard to letter case, and `a2` before `a10`.
+fn natural_key(name: &[u8]) -> Vec<u8> {
+    let (name, mut key) = (String::from_utf8_lossy(name).to_lowercase(), Vec::new());
+    for run in name.as_bytes().chunk_by(|a, b| a.is_ascii_digit() == b.is_ascii_digit()) {
+        let zeros = run.iter().take_while(|&&byte| byte == b'0').count();
+        if run[0].is_ascii_digit() {
+            key.extend([b'0', (run.len() - zeros).min(255) as u8]);
+        }
+        key.extend(&run[zeros..]);
+    }
+    key
+}
+
+fn html(folder: &Folder, entries: &[Entry], is_styled: bool) -> String {
+    let (title, style) = (escape(&folder.path), if is_styled { STYLE } else { "" });
     let mut page = format!(
         "<!doctype html>\n<meta charset=\"utf-8\">\n<meta name=\"viewport\" content=\"width=device-width\">\n\
          <meta name=\"color-scheme\" content=\"light dark\">\n\
-         <title>Index of {title}</title>\n<h1>Index of {title}</h1>\n<table>\n"
+         <title>Index of {title}</title>\n{style}<h1>Index of {title}</h1>\n<table>\n"
     );
     let parent = (folder.path != b"/").then_some((&b".."[..], None));
     for &(name, size) in parent.iter().chain(entries) {

@@ -9,7 +9,7 @@ use super::{charset, split_extension};
 use crate::body::content::Content;
 
 /// How much of a file is searched for a signature.
-const SNIFFED_BYTES: usize = 512;
+pub(crate) const SNIFFED_BYTES: usize = 512;
 
 const BINARY: &str = "application/octet-stream";
 

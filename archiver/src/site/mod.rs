@@ -1,6 +1,6 @@
 //! What a site's files are called: which file answers which path, and with which content type.
 
-mod charset;
+pub(crate) mod charset;
 pub(crate) mod listing;
 pub(crate) mod media_type;
 pub(crate) mod native;

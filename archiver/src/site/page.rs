@@ -15,11 +15,36 @@ pub(crate) fn is_private(headers: &Headers, page: &[u8]) -> bool {
 
 /// Whether every Content-Security-Policy of the page lets it fetch from its own site.
 pub(crate) fn may_fetch(headers: &Headers, page: &[u8]) -> bool {
+    policies(headers, page).iter().all(|policy| policy.split([';', ',', '"']).all(allows_own_site))
+}
+
+/// Whether each lets it have a `style` element that has no nonce.
+pub(crate) fn may_style(headers: &Headers, page: &[u8]) -> bool {
+    // A nonce or a hash turns the keyword off.
+    let allows = |sources: &str| {
+        sources.contains("'unsafe-inline'") && !["'nonce-", "'sha"].iter().any(|it| sources.contains(it))
+    };
+    let policies = policies(headers, page);
+    policies.iter().flat_map(|it| it.split(',')).all(|policy| {
+        ["style-src-elem", "style-src", "default-src"]
+            .into_iter()
+            .find_map(|name| directive(policy, name))
+            .is_none_or(allows)
+    })
+}
+
+/// In lower case. One from a `meta` tag comes with the rest of that tag.
+fn policies(headers: &Headers, page: &[u8]) -> Vec<String> {
     let sent =
         ["Content-Security-Policy", "Content-Security-Policy-Report-Only"].map(|name| headers.get(name));
     let written = meta_tags(page).filter(|tag| tag.contains("content-security-policy"));
-    let mut policies = sent.into_iter().flatten().map(str::to_ascii_lowercase).chain(written);
-    policies.all(|policy| policy.split([';', ',', '"']).all(allows_own_site))
+    sent.into_iter().flatten().map(str::to_ascii_lowercase).chain(written).collect()
+}
+
+/// With its name.
+fn directive<'a>(policy: &'a str, name: &str) -> Option<&'a str> {
+    let is_named = |it: &&str| it.split_whitespace().any(|word| word.trim_start_matches("content='") == name);
+    policy.split([';', '"']).find(is_named)
 }
 
 /// Browsers differ in which directive covers a dictionary, so each that could must allow it.

@@ -62,10 +62,15 @@ impl Filter {
 
     /// Whether a file at the URL path `path`, or a folder above it, would be left out.
     pub fn ignores_path(&self, path: &[u8]) -> bool {
+        self.ignored_parts(path).next().is_some()
+    }
+
+    /// The paths of that file and those folders, if they would be.
+    pub fn ignored_parts<'p>(&self, path: &'p [u8]) -> impl Iterator<Item = &'p [u8]> {
         let starts = path.iter().enumerate().filter(|&(_, &byte)| byte == b'/').map(|(at, _)| at + 1);
-        starts.map(|start| path.split_at(start)).any(|(folder, rest)| {
+        starts.map(|start| path.split_at(start)).filter_map(|(folder, rest)| {
             let name = rest.split(|&byte| byte == b'/').next().unwrap_or_default();
-            self.ignores(folder, name, name.len() < rest.len())
+            self.ignores(folder, name, name.len() < rest.len()).then(|| &path[..folder.len() + name.len()])
         })
     }
 

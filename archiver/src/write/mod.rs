@@ -209,8 +209,12 @@ impl<'a> Assembler<'a> {
             Answer::OwnEntry => rewrite(headers(None)?, Rewrite::OwnEntry),
             Answer::Skip(count) => rewrite(headers(None)?, Rewrite::Skip(*count)),
             Answer::Text(text) => {
-                let content = Content::from_bytes(text.as_bytes().into(), None);
-                let headers = headers(Some(MediaType::of(b"/text.txt", &content)?))?;
+                let (name, text) = match self.plan.script {
+                    Some(live) => (&b"/text.html"[..], live.page(text)),
+                    None => (&b"/text.txt"[..], text.as_bytes().into()),
+                };
+                let content = Content::from_bytes(text, None);
+                let headers = headers(Some(MediaType::of(name, &content)?))?;
                 let variant = Variant { encoding: Encoding::Identity, body: self.body(&content)? };
                 Action::Serve { status, headers, variants: [variant].into_iter().collect() }
             }

@@ -160,12 +160,23 @@ fn an_html_listing_shows_every_name_as_text() {
     let rows: Vec<_> = page.lines().filter_map(|line| line.strip_prefix("<tr><td><a href=")).collect();
     let expected = [
         r#""./../">../</a><td>"#,
-        r#""./%22%3E%3Cimg%20src=x%3E%20&amp;%20100%25%3F">&quot;&gt;&lt;img src=x&gt; &amp; 100%?</a><td align="right">25 B"#,
         r#""./d/">d/</a><td>"#,
+        r#""./%22%3E%3Cimg%20src=x%3E%20&amp;%20100%25%3F">&quot;&gt;&lt;img src=x&gt; &amp; 100%?</a><td align="right">25 B"#,
         r#""./javascript:alert(1)">javascript:alert(1)</a><td align="right">23 B"#,
     ];
     assert_eq!(rows, expected);
     assert!(page.contains("<h1>Index of /&lt;b&gt;/</h1>") && !packed.text("/").contains(".."));
     assert!(project.pack("--folder-listing json").bytes == project.pack("--include-folder-listing").bytes);
     assert_logged(&project.fail("--folder-listing xml", 2), &["expected json or html"]);
+}
+
+#[test]
+fn an_html_listing_is_in_natural_order_and_has_no_style_that_its_policy_forbids() {
+    let project = Project::of(&["v1.10", "v1.9", "V1.09b", "a", "B", "z/a", "strict/a"]);
+    project.write("_headers", "/strict/*\n  Content-Security-Policy: default-src 'self'");
+    let packed = project.pack("--folder-listing html");
+    let page = packed.text("/");
+    let names: Vec<_> = page.split("href=\"./").skip(1).filter_map(|it| it.split('"').next()).collect();
+    assert_eq!(names, ["strict/", "z/", "a", "B", "v1.9", "V1.09b", "v1.10"]);
+    assert!(page.contains("<style>") && !packed.text("/strict/").contains("<style>"));
 }

@@ -15,6 +15,7 @@ const PROGRAM: Program = Program {
 
 Commands:
   serve [DIR]            pack a folder and serve it on 127.0.0.1:8080
+  check DIR [URL]...     find broken links, or say why a URL answers as it does
   pack DIR ARCHIVE       pack a folder into an archive, for production
   deploy DIR NAME        publish a folder on a server, over ssh
   releases [NAME]        list a server's sites, or the releases of one
@@ -33,12 +34,14 @@ Each command has its own --help.",
     manual: &[include_str!("../../../man/kawipiko.1")],
 };
 
-/// The preview server, with the archiver's flags for a site from another host.
+/// The preview server, with the archiver's flags that shape a site.
 const SERVE: Program = Program {
     groups: &{
-        let mut groups = [archiver::command::PLATFORM; preview::PROGRAM.groups.len() + 1];
-        groups.split_at_mut(1).1.copy_from_slice(preview::PROGRAM.groups);
-        groups.swap(0, 1);
+        let (site, own) = (archiver::command::SITE, preview::PROGRAM.groups);
+        let mut groups = [own[0]; archiver::command::SITE.len() + preview::PROGRAM.groups.len()];
+        let (for_site, for_server) = groups.split_at_mut(1).1.split_at_mut(site.len());
+        for_site.copy_from_slice(&site);
+        for_server.copy_from_slice(own.split_at(1).1);
         groups
     },
     ..preview::PROGRAM
@@ -46,9 +49,12 @@ const SERVE: Program = Program {
 
 type Main = fn(Arguments, &'static Build) -> Result<ExitCode>;
 
-const COMMANDS: [(&str, Program, Main); 10] = [
+const COMMANDS: [(&str, Program, Main); 11] = [
     ("serve", SERVE, |arguments, build| serve(arguments, build).map(success)),
     ("pack", archiver::command::PACK, |arguments, _| archiver::command::run_pack(arguments).map(success)),
+    ("check", archiver::check::PROGRAM, |arguments, build| {
+        archiver::check::run(&arguments, kawipiko::probe(&arguments, build)?)
+    }),
     ("deploy", deploy::DEPLOY, |arguments, _| deploy::deploy(arguments)),
     ("releases", deploy::RELEASES, |arguments, _| deploy::releases(arguments)),
     ("rollback", deploy::ROLLBACK, |arguments, _| deploy::rollback(arguments)),
@@ -89,7 +95,7 @@ fn success((): ()) -> ExitCode {
 
 fn serve(arguments: Arguments, build: &'static Build) -> Result<()> {
     let sources = arguments.operands().first().map_or(Path::new("."), Path::new);
-    let options = archiver::command::adjust_platform(archiver::Options::preview(sources, ""), &arguments)?;
+    let options = archiver::command::adjust_site(archiver::Options::preview(sources, ""), &arguments)?;
     // The dot keeps it out of the site if that holds the temporary folder.
     let folder = tempfile::Builder::new().prefix(".kawipiko-").tempdir().map_err(|error| {
         Error::failure(format_args!("cannot make a temporary folder: {error}; set TMPDIR to a writable one"))

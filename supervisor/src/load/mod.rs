@@ -1,7 +1,7 @@
 //! Reads everything that a generation serves. Start, reload and `--check` all come through here.
 
 pub mod keys;
-mod pages;
+pub mod pages;
 
 use std::fs::File;
 use std::os::fd::OwnedFd;

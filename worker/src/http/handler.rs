@@ -6,6 +6,7 @@ use std::time::{Duration, Instant, SystemTime};
 
 use bytes::Bytes;
 use shared::fields::{Dialect, Name};
+use shared::probe::Trail;
 
 use crate::change::Change;
 use crate::http::body::Body;
@@ -98,6 +99,10 @@ impl Handler {
     /// The serial of the last release that has answered.
     pub(crate) fn last_release(&self) -> u64 {
         self.scratch.serial
+    }
+
+    pub(crate) fn take_trail(&self) -> Trail {
+        self.scratch.trail.take()
     }
 
     /// Appends the status and fields of the answer to `head`.

@@ -22,6 +22,7 @@ use std::time::{Duration, UNIX_EPOCH};
 use response::Detail;
 pub(crate) use response::Response;
 use shared::archive::Tier;
+use shared::probe::Trail;
 use shared::url;
 
 use self::service::Service;
@@ -57,6 +58,8 @@ pub(crate) struct Scratch {
     pub counters: Option<&'static SiteCounters>,
     /// That of the last release that has answered.
     pub serial: u64,
+    /// Only rules leave one, and nothing clears it. A probe takes it after each answer.
+    pub trail: Cell<Trail>,
 }
 
 /// A request's target, taken apart.
@@ -176,7 +179,8 @@ fn respond_at_root<'a>(
     let Some(Served { release, bytes }) = site.served() else { return builtin.error(503) };
     scratch.serial = release.serial;
     let archive = View { archive: &release.archive, bytes, pager: context.pager, miss: context.miss };
-    let lookup = route::Lookup { archive, builtin, request, target, host: &scratch.host };
+    let lookup =
+        route::Lookup { archive, builtin, request, target, host: &scratch.host, trail: &scratch.trail };
     if target.path.is_empty() {
         return lookup.to_root().unwrap_or_else(|_damaged| builtin.error(500));
     }

@@ -1,10 +1,12 @@
 //! Finds what in an archive answers a path, in the order that kawipiko-site(5) gives.
 
 use std::borrow::Cow;
+use std::cell::Cell;
 
 use shared::archive::{Action, Damaged, Encoding, Entry, Rewrite, Rule, Tier, Variants};
 use shared::headers::{Block, Headers};
 use shared::pattern::{Match, Piece};
+use shared::probe::Trail;
 use shared::url;
 
 use super::builtin::Builtin;
@@ -20,6 +22,7 @@ pub(super) struct Lookup<'s, 'a> {
     pub target: Target<'a>,
     /// Normalised, and empty where it makes no difference.
     pub host: &'a [u8],
+    pub trail: &'a Cell<Trail>,
 }
 
 /// `None` passes the request on to the next step.
@@ -91,6 +94,7 @@ impl<'s> Lookup<'s, '_> {
             {
                 least = least.saturating_add(count);
             } else if let Some(response) = self.by_match(&found, action)? {
+                self.trail.set(Trail { rule: Some((tier, found.id)), ..self.trail.take() });
                 return Ok(Some(response));
             }
         }
@@ -109,8 +113,10 @@ impl<'s> Lookup<'s, '_> {
                 return self.by_own_entry();
             }
             Action::Rewrite { status, target, .. } => {
-                match self.archive.entry(&expand_path(&target, found))? {
+                let path = expand_path(&target, found);
+                match self.archive.entry(&path)? {
                     Some(Entry::File(Action::Serve { headers, variants, .. })) => {
+                        self.trail.set(Trail { rule: None, rewritten: Some(path) });
                         self.borrowed_content(status, block, Some(self.archive.headers(headers)?), variants)?
                     }
                     Some(Entry::Rule(Action::Redirect { status, target, .. }))

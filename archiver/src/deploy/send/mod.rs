@@ -14,10 +14,10 @@ use shared::cli::{self, Error, Result};
 use shared::log;
 
 use self::host::Host;
-use self::table::printable;
 use self::upload::Upload;
 use super::protocol::{Change, Order};
 use crate::release::dates::Moment;
+use crate::report::printable;
 
 /// The work is done, but no server uses a target's folder.
 const UNSERVED: u8 = 3;

@@ -4,6 +4,7 @@ use serde_json::json;
 use time::OffsetDateTime;
 
 use crate::deploy::protocol::Row;
+use crate::report::printable;
 
 /// Enough of a digest to name a release by.
 const BRIEF: usize = 12;
@@ -49,10 +50,6 @@ pub(crate) fn json(rows: &[Row]) -> String {
         })
     };
     format!("{:#}\n", rows.iter().map(object).collect::<serde_json::Value>())
-}
-
-pub(super) fn printable(text: &str) -> String {
-    text.replace(char::is_control, " ")
 }
 
 /// As in RFC 3339.

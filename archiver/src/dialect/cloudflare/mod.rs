@@ -46,12 +46,15 @@ pub(super) fn read<'a>(
     let forced = rules.iter().flat_map(routes).collect();
     let canonical =
         site.redirects.iter().map(|(from, to)| Route::new(Pattern::literal(from), redirect(308, to), None));
+    let count = rules.len() + blocks.len();
+    let blocks = without_replaced(blocks, &reader);
     let rules = Rules {
         exact: canonical.collect(),
         tiers: [(Tier::Host, Vec::new()), (Tier::Forced, forced), (Tier::Pattern, fallbacks(&site))],
-        count: rules.len() + blocks.len(),
-        headers: header_tree(&without_replaced(blocks, &reader), edits),
+        count,
+        headers: header_tree(&blocks, edits),
         routing: ROUTING,
+        blocks,
     };
     reader.check().map(|()| (site, rules))
 }
@@ -125,9 +128,9 @@ fn fallbacks<'a>(site: &PlatformSite<'a>) -> Vec<Route<'a>> {
 
 /// All values of a header are joined, and a block removes headers before it sets any.
 fn edits(block: &Block) -> Vec<u8> {
-    let removed = block.fields.iter().filter(|field| field.value.is_none());
-    let mut edits = Edit::encode(removed.map(|field| Edit::Remove(&field.name)));
-    for Field { name, value } in &block.fields {
+    let removed = block.fields.iter().filter(|(_, field)| field.value.is_none());
+    let mut edits = Edit::encode(removed.map(|(_, field)| Edit::Remove(&field.name)));
+    for (_, Field { name, value }) in &block.fields {
         let value =
             value.as_ref().and_then(|it| template(it, &block.patterns[0], |text| Ok(text.into())).ok());
         edits.extend(value.map(|value| Edit::encode_join(name, &value)).unwrap_or_default());

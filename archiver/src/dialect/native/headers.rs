@@ -14,7 +14,7 @@ pub(super) const SYNTAX: HeaderSyntax =
 pub(super) fn edits(block: &Block) -> Vec<u8> {
     let is_policy = |name: &str| name.eq_ignore_ascii_case("Cache-Control");
     let mut merged: Vec<(&str, Option<String>)> = Vec::new();
-    for Field { name, value } in &block.fields {
+    for (_, Field { name, value }) in &block.fields {
         match (value, merged.iter_mut().rfind(|(name, _)| is_policy(name))) {
             (Some(value), Some((_, Some(earlier)))) if is_policy(name) => earlier.extend([", ", value]),
             _ => merged.push((name, value.clone())),

@@ -64,6 +64,7 @@ pub(super) fn read<'a>(
         headers: header_tree(&blocks, headers::edits),
         count,
         routing: Routing::default(),
+        blocks,
     };
     Ok((site, rules))
 }

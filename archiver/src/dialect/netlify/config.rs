@@ -180,7 +180,8 @@ impl Parser<'_> {
         };
         let patterns = syntax::parse_header_pattern(pattern)?;
         let fields = values.iter().filter_map(|(name, value)| {
-            self.reader.accept(&self.location(name.span()), field(name.get_ref(), value.get_ref()))
+            let location = self.location(name.span());
+            Some((location.line, self.reader.accept(&location, field(name.get_ref(), value.get_ref()))?))
         });
         Ok(Block { location: location.clone(), patterns, fields: fields.collect() })
     }

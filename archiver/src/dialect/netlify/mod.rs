@@ -50,6 +50,7 @@ pub(super) fn read<'a>(
         headers: header_tree(&blocks, edits),
         count: rules.len() + blocks.len(),
         routing: ROUTING,
+        blocks,
     };
     reader.check().map(|()| (site, rules))
 }
@@ -169,8 +170,8 @@ fn after_host<'a>((status, answer): &Outcome<'a>) -> Outcome<'a> {
 
 /// The values of a header are joined within a block, and replace those of earlier blocks.
 fn edits(block: &Block) -> Vec<u8> {
-    let mut edits = Edit::encode(block.fields.iter().map(|field| Edit::Remove(&field.name)));
-    for Field { name, value } in &block.fields {
+    let mut edits = Edit::encode(block.fields.iter().map(|(_, field)| Edit::Remove(&field.name)));
+    for (_, Field { name, value }) in &block.fields {
         edits.extend(Edit::encode_join(name, value.as_deref().unwrap_or_default().as_bytes()));
     }
     edits
