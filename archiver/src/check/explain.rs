@@ -88,6 +88,7 @@ fn origin(step: &Step) -> String {
         (None, Some(file), _) => format!("with the file {file}"),
         (.., 200) => "with what kawipiko adds, such as a listing".into(),
         (.., 300..400) => "as the site has this path in another spelling".into(),
+        (.., 404) if step.path.is_none() => "as it lies outside the base path".into(),
         (.., 404) => "as no file or rule has this path".into(),
         _ => "as the server refuses such a URL".into(),
     }

@@ -65,7 +65,6 @@ impl Findings {
             merged.entry((fault, finding.written.clone())).or_insert(finding).places.extend(places);
         }
         let order = |(location, _): &(Location, String)| (location.file.clone(), location.line);
-        merged.values_mut().for_each(|finding| finding.places.sort_by_key(order));
         merged.sort_by_cached_key(|_, finding| finding.places.first().map(order));
         let all = merged.iter().map(|((fault, _), finding)| (*fault, finding));
         cli::print(match is_json {

@@ -34,6 +34,8 @@ struct Document<'a> {
     source: Source<'a>,
     syntax: Syntax,
     url: Url,
+    /// Whether it is the same page again, at a path where it answers for what is missing.
+    is_displaced: bool,
 }
 
 /// Where a URL ends.
@@ -106,13 +108,29 @@ fn documents<'a>(visitor: &mut Visitor<'a>) -> Vec<Document<'a>> {
                 source,
                 syntax: Syntax::Html,
                 url: visitor.url_of(&source.path()),
+                is_displaced: false,
             });
         };
         let media_type =
             step.answer.header("Content-Type").filter(|_| step.answer.header("Content-Encoding").is_none());
-        Some(Document { source, syntax: Syntax::of(media_type?)?, url: step.url })
+        Some(Document { source, syntax: Syntax::of(media_type?)?, url: step.url, is_displaced: false })
     };
-    files.all().filter_map(document).collect()
+    let own: Vec<_> = files.all().filter_map(document).collect();
+    own.into_iter().chain(files.rules.routes().filter_map(|route| displaced(visitor, route))).collect()
+}
+
+/// A 404 page or the shell of an app, a folder below where its `route` starts.
+fn displaced<'a>(visitor: &mut Visitor<'a>, route: &Route<'a>) -> Option<Document<'a>> {
+    let is_meant = route.location.is_some() || route.status == 404;
+    let source = route.file().filter(|it| is_meant && is_page_name(&it.file.name))?;
+    let is_open = route.pattern.tokens.last() == Some(&Token::Star) && !route.pattern.has_host();
+    let step = is_open.then(|| visitor.get(visitor.url_of(&[&sample(route)[..], b"/x"].concat())))?;
+    (step.file == Some(source)).then_some(Document {
+        source,
+        syntax: Syntax::Html,
+        url: step.url,
+        is_displaced: true,
+    })
 }
 
 fn read(Document { source, syntax, .. }: &Document, caches: &Caches) -> Result<References> {
@@ -125,7 +143,9 @@ fn read(Document { source, syntax, .. }: &Document, caches: &Caches) -> Result<R
 /// Gives the hashes of its anchors, and each reference with its URL.
 fn resolve(document: &Document, found: References) -> (Box<[u64]>, Vec<(Reference, Url)>) {
     let base = found.base.map_or(Some(document.url.clone()), |base| document.url.join(&base));
-    let resolved = found.all.into_iter().filter_map(|it| base.as_ref()?.join(&it.2).map(|url| (it, url)));
+    let differs = |it: &Reference| it.0 == Kind::Asset && !it.2.starts_with('/');
+    let all = found.all.into_iter().filter(|it| !document.is_displaced || differs(it));
+    let resolved = all.filter_map(|it| base.as_ref()?.join(&it.2).map(|url| (it, url)));
     let mut anchors: Box<[_]> = found.anchors.iter().map(|anchor| hash(anchor)).collect();
     anchors.sort_unstable();
     (anchors, resolved.collect())
@@ -134,7 +154,7 @@ fn resolve(document: &Document, found: References) -> (Box<[u64]>, Vec<(Referenc
 impl<'a> Checker<'a, '_> {
     fn document(&mut self, document: &Document<'a>, references: Vec<(Reference, Url)>) {
         let file = Arc::<Path>::from(document.source.location());
-        self.findings.files += 1;
+        self.findings.files += u64::from(!document.is_displaced);
         for (Reference(kind, line, written), mut url) in references {
             if !self.visitor.is_own(&url) {
                 continue;
@@ -207,7 +227,7 @@ impl<'a> Checker<'a, '_> {
         }
     }
 
-    /// A loop harms those who come from other sites too, so each redirect is tried although no page may lead to it.
+    /// Redirects serve those who come from other sites, so each is tried although no page may lead to it.
     fn rules(&mut self) {
         let redirects =
             self.visitor.plan.files.rules.routes().filter(|it| matches!(it.answer, Answer::Redirect(_)));
@@ -215,11 +235,13 @@ impl<'a> Checker<'a, '_> {
             redirects.filter(|it| !it.pattern.has_host()).filter_map(|it| Some((it, it.location.clone()?)))
         {
             let url = self.visitor.url_of(&sample(route));
-            if let Some((Fault::Loop, key, cause)) = self.destination(&url).fault.clone()
-                && !self.findings.has(&(Fault::Loop, key.clone()))
+            // Where a pattern leads with a made-up path says nothing, unless it is round in a circle.
+            if let Some((fault, key, cause)) = self.destination(&url).fault.clone()
+                && (fault == Fault::Loop || route.pattern.exact().is_some() && key == url.path)
+                && !self.findings.has(&(fault, key.clone()))
             {
                 let finding = Finding { written: url.path.clone(), cause, hint: None, places: Vec::new() };
-                self.findings.add((Fault::Loop, key), (location, url.path), || finding);
+                self.findings.add((fault, key), (location, url.path), || finding);
             }
         }
     }

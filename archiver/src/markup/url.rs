@@ -4,7 +4,7 @@ use shared::url::encode_url;
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Url {
-    /// In lower case, with any port. Absent for whichever host serves the site.
+    /// In lower case, with any port but the usual ones. Absent for whichever host serves the site.
     pub host: Option<String>,
     /// Percent-encoded, as the next is.
     pub path: String,
@@ -42,7 +42,9 @@ impl Url {
             [b'/', b'/', ..] => {
                 let rest = rest.trim_start_matches('/');
                 let (authority, path) = rest.split_once('/').unwrap_or((rest, ""));
-                (authority.rsplit('@').next().map(str::to_lowercase), descend("/", path))
+                let host = authority.rsplit('@').next().unwrap_or_default();
+                let host = [":443", ":80"].iter().find_map(|port| host.strip_suffix(port)).unwrap_or(host);
+                (Some(host.to_lowercase()), descend("/", path))
             }
             [b'/', ..] => (self.host.clone(), descend("/", &rest[1..])),
             _ => (self.host.clone(), descend(&self.path[..=self.path.rfind('/')?], rest)),

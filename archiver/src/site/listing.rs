@@ -4,6 +4,8 @@ use std::fmt::Write;
 
 use indicatif::HumanBytes;
 use shared::url;
+use unicode_normalization::UnicodeNormalization;
+use unicode_normalization::char::is_combining_mark;
 
 use super::{Naming, indices};
 use crate::sources::walk::Folder;
@@ -81,9 +83,10 @@ fn json(folder: &Folder, entries: &[Entry]) -> String {
     format!("{{{}}}", fields.join(","))
 }
 
-/// Sorts without regard to letter case, and `a2` before `a10`.
+/// Sorts without regard to letter case and accents, and `a2` before `a10`.
 fn natural_key(name: &[u8]) -> Vec<u8> {
     let (name, mut key) = (String::from_utf8_lossy(name).to_lowercase(), Vec::new());
+    let name: String = name.nfd().filter(|&it| !is_combining_mark(it)).collect();
     for run in name.as_bytes().chunk_by(|a, b| a.is_ascii_digit() == b.is_ascii_digit()) {
         let zeros = run.iter().take_while(|&&byte| byte == b'0').count();
         if run[0].is_ascii_digit() {
@@ -109,7 +112,7 @@ fn html(folder: &Folder, entries: &[Entry], is_styled: bool) -> String {
         let (link, name) = (escape(&link), escape(name));
         let _ = match size.map(HumanBytes) {
             Some(size) => writeln!(page, "<tr><td><a href=\"{link}\">{name}</a><td align=\"right\">{size}"),
-            None => writeln!(page, "<tr><td><a href=\"{link}/\">{name}/</a><td>"),
+            None => writeln!(page, "<tr><td colspan=\"2\"><a href=\"{link}/\">{name}/</a>"),
         };
     }
     page + "</table>\n"

@@ -159,8 +159,8 @@ fn an_html_listing_shows_every_name_as_text() {
     let page = packed.text("/<b>/");
     let rows: Vec<_> = page.lines().filter_map(|line| line.strip_prefix("<tr><td><a href=")).collect();
     let expected = [
-        r#""./../">../</a><td>"#,
-        r#""./d/">d/</a><td>"#,
+        r#""./../">../</a>"#,
+        r#""./d/">d/</a>"#,
         r#""./%22%3E%3Cimg%20src=x%3E%20&amp;%20100%25%3F">&quot;&gt;&lt;img src=x&gt; &amp; 100%?</a><td align="right">25 B"#,
         r#""./javascript:alert(1)">javascript:alert(1)</a><td align="right">23 B"#,
     ];

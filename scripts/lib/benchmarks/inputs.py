@@ -3,14 +3,13 @@
 import dataclasses
 import functools
 import gzip
-import os
 import random
 import shutil
 import sys
 from pathlib import Path
 
 from ..harness import sites
-from ..harness.system import expect, output
+from ..harness.system import cache_folder, expect, output
 
 HELLO = b"hello world!\n"
 
@@ -82,7 +81,7 @@ def rust_docs():
 
 def cached(name, fill):
     """A folder that `fill` has written, now or in an earlier run. It appears whole or not at all."""
-    folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "kawipiko/bench", name)
+    folder = cache_folder("bench") / name
     if not folder.exists():
         print(f"Generating {folder}", file=sys.stderr)
         partial = folder.with_suffix(".partial")

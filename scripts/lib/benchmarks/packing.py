@@ -154,8 +154,11 @@ def start_and_reload(archive, path):
         return serving - started, time.monotonic() - serving
 
 
-def timed(stage, command, product=None):
-    """Runs a command. Its `product`, if one is named, is removed so that the next run starts alike."""
+def timed(stage, command, product=None, status=0):
+    """Runs a command. Its `product`, if one is named, is removed so that the next run starts alike.
+
+    With `status=None` it may fail.
+    """
     os.sync()
     started, peak, ended = time.monotonic(), 0, threading.Event()
     with Process(command, stage.folder / "packing.log") as process:
@@ -169,7 +172,8 @@ def timed(stage, command, product=None):
         process.child.wait()
         cost = Cost(time.monotonic() - started, peak)
         ended.set()
-        process.finish()
+        if status is not None:
+            process.finish()
     if product:
         product.unlink()
     print(f"{cost.seconds:7.2f} s {cost.mib:6.1f} MiB ", process.name, *command[5:], file=sys.stderr)

@@ -181,10 +181,10 @@ class Host:
 
 
 CHECKS = (
-    two_hundred_sites_get_their_certificates_while_five_names_fail,
     a_lapsed_name_delays_no_renewal_and_keeps_its_last_certificate,
     names_that_a_file_covers_order_nothing,
     one_404_for_an_order_or_its_certificate_costs_no_second_order,
     goaccess_and_promtool_read_what_is_said_of_each_site,
 )
+SLOW_CHECKS = (two_hundred_sites_get_their_certificates_while_five_names_fail,)
 PACKAGES = ("pebble", "curl", "goaccess", "prometheus")

@@ -1,16 +1,15 @@
 """Packages from npm, installed once into the user's cache folder."""
 
 import json
-import os
 import shutil
 from pathlib import Path
 
-from .system import need, run
+from .system import cache_folder, need, run
 
 
 def install(name: str, packages: dict[str, str]) -> Path:
     """Gives the `node_modules` of the folder `name`, which has these versions. No install script is run."""
-    folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "kawipiko", name)
+    folder = cache_folder(name)
     manifest, installed = json.dumps({"dependencies": packages}), folder / "installed"
     if not shutil.which("npm"):
         need("npm")

@@ -86,12 +86,14 @@ def compiled(source: Path, folder: Path) -> Path:
     return program
 
 
+def cache_folder(name: str) -> Path:
+    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "kawipiko", name)
+
+
 @functools.cache
 def python_with(*requirements: str) -> Path:
     """An interpreter that has these packages from PyPI, which are installed once."""
-    folder = Path(
-        os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "kawipiko", "+".join(requirements)
-    )
+    folder = cache_folder("+".join(requirements))
     if not (folder / "complete").exists():
         need("python3-venv")
         run("/usr/bin/python3", "-m", "venv", "--clear", folder)

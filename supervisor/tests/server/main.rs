@@ -4,6 +4,7 @@ mod harness;
 
 mod about;
 mod acme;
+mod check;
 mod content;
 mod deploy;
 mod faults;

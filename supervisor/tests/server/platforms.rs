@@ -8,10 +8,14 @@ const RECORDED: &str = include_str!("../fixtures/platforms.tsv");
 const REVALIDATE: &str = "public, max-age=0, must-revalidate";
 
 /// A site in which each file holds its own path.
-fn serve(platform: &str, files: &str, redirects: &str, headers: &str) -> Server {
+fn site(files: &str, redirects: &str, headers: &str) -> Site {
     let site = Site::with([("_redirects", redirects), ("_headers", headers)]);
     files.split_whitespace().for_each(|name| site.write(name, format!("/{name}")));
-    site.packed_with(["--platform", platform]).serve([])
+    site
+}
+
+fn serve(platform: &str, files: &str, redirects: &str, headers: &str) -> Server {
+    site(files, redirects, headers).packed_with(["--platform", platform]).serve([])
 }
 
 /// `url` is a path, which a host may precede.
@@ -54,6 +58,11 @@ fn the_recorded_answers_of_both_platforms_are_ours() {
         for (platform, expected) in [("netlify", netlify), ("cloudflare", cloudflare)] {
             let server = serve(platform, &format!("index.html {files}"), redirects, headers);
             assert_eq!(answer(&server, target, &named), *expected, "{platform}: {row}");
+
+            let flags = ["--platform", platform];
+            let server = site(&format!("index.html {files}"), redirects, headers).serve_as_packed(&flags);
+            let url = if target.starts_with('/') { format!("site.test{target}") } else { target.clone() };
+            crate::check::expect_agreement(&server, &flags, &[url]);
         }
     }
 }

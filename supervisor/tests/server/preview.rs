@@ -38,6 +38,23 @@ fn live_adds_a_script_to_pages_that_learns_of_each_change() {
 }
 
 #[test]
+fn live_has_a_missing_page_reload_itself_too() {
+    let server = serve(Site::with([("index.html", "home")]), &["--live"]);
+    let response = server.get("/gone/");
+    assert!(response.status == 404 && response.text().contains("/.kawipiko-live.js"), "{response:?}");
+}
+
+#[test]
+fn the_flags_that_shape_a_site_are_taken() {
+    let site = Site::with([("d/a10.txt", ""), ("d/a9.txt", ""), ("d/z/b.txt", ""), (".data/a", "shown")]);
+    let server = serve(site, &["--folder-listing", "html", "--include", ".data"]);
+    assert_eq!(server.get("/.data/a").text(), "shown");
+    let listing = server.get("/d/");
+    let places = ["z/", "a9.txt", "a10.txt"].map(|name| listing.text().find(&format!(">{name}<")).unwrap());
+    assert!(places.is_sorted(), "{}", listing.text());
+}
+
+#[test]
 fn the_temporary_archive_is_removed_however_the_server_ends() {
     for (signal, flags) in [(SIGINT, &[][..]), (SIGTERM, &["--watch"]), (SIGKILL, &["--watch"])] {
         let mut server = serve(Site::with([("index.html", "home")]), flags);

@@ -25,7 +25,7 @@ pub use load::{Load, Reuse};
 pub use metrics::{METRICS, ask_metrics, metric};
 pub use program::{Finished, Public, all_in_one, finish, server_program, unprivileged};
 pub use server::{Server, is_alive};
-pub use site::{Site, noise};
+pub use site::{PACKED_AT, Site, noise};
 
 /// How long any one event may take. Only a failing test waits this long, so it allows for a very busy machine.
 pub const PATIENCE: Duration = Duration::from_secs(60);

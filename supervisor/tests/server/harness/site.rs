@@ -8,6 +8,9 @@ use tempfile::TempDir;
 
 use super::{Server, all_in_one, finish, server_program};
 
+/// The time of [`Site::serve_as_packed`], in seconds since 1970.
+pub const PACKED_AT: &str = "1700000000";
+
 pub struct Site {
     folder: TempDir,
     archiver_flags: Vec<String>,
@@ -35,6 +38,16 @@ impl Site {
     #[track_caller]
     pub fn serve_by(self, command: &mut Command) -> Server {
         Server::start(command.args(["--archive", &self.pack(), "--bind", "127.0.0.1:0"])).owning(self)
+    }
+
+    /// Serves what `kawipiko pack` makes of it with these `flags`.
+    #[track_caller]
+    pub fn serve_as_packed(self, flags: &[&str]) -> Server {
+        let mut command = all_in_one();
+        command.env("XDG_CACHE_HOME", self.path("cache")).args(["pack", &self.sources(), &self.archive()]);
+        finish(command.env("SOURCE_DATE_EPOCH", PACKED_AT).args(flags)).succeeds();
+        Server::start(server_program().args(["--archive", &self.archive(), "--bind", "127.0.0.1:0"]))
+            .owning(self)
     }
 
     /// Replaces the archive by rename, and gives its path.

@@ -62,6 +62,12 @@ impl Case {
         self
     }
 
+    /// The host, then the target.
+    pub fn url(&self) -> String {
+        let host = self.fields.iter().find(|(name, _)| name == "host").map_or("localhost", |it| &it.1);
+        format!("{host}{}", self.target)
+    }
+
     pub fn request(&self) -> Request<Bytes> {
         let fields = self.fields.iter().map(|(name, value)| (name.as_str(), value.as_str()));
         request(self.method, &self.target, fields).map(|_| self.upload.clone())

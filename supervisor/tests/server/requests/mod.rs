@@ -77,6 +77,12 @@ fn the_table_holds_on_the_paths_that_openbsd_takes() {
 }
 
 #[test]
+fn check_explains_each_url_of_the_table_as_the_server_answers_it() {
+    let urls: Vec<_> = table::cases().iter().map(case::Case::url).collect();
+    crate::check::expect_agreement(&table::site().serve_as_packed(&[]), &[], &urls);
+}
+
+#[test]
 fn the_go_programs_archives_get_the_go_servers_answers() {
     let expected = std::fs::read_to_string(format!("{LEGACY}/expected.tsv")).unwrap();
     for archive in ["plain.cdb", "gzip-etag.cdb", "brotli-listing.cdb"] {
