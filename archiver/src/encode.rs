@@ -88,6 +88,24 @@ impl<'a> Encoder<'a> {
         Ok(delta)
     }
 
+    /// The same image as this `png`, if that is smaller.
+    #[cfg(feature = "webp")]
+    pub fn webp(&self, png: &Content) -> io::Result<Option<Content>> {
+        use crate::body::webp::{RECIPE, convert};
+        self.caches.note_use(&png.digest, RECIPE);
+        if let Some(cached) = self.caches.compressed(&png.digest, RECIPE) {
+            return Ok(cached);
+        }
+        let kept = convert(&png.bytes()?)?.map(|bytes| Content::from_bytes(bytes, None));
+        let kept = kept.filter(|it| is_worthwhile(png.length, it.length));
+        self.caches.remember_compressed(&png.digest, RECIPE, kept.as_ref()).map(|()| kept)
+    }
+
+    #[cfg(not(feature = "webp"))]
+    pub fn webp(&self, _: &Content) -> io::Result<Option<Content>> {
+        Ok(None)
+    }
+
     fn compress(&self, loaded: &Loaded, method: Method, recipe: &str) -> io::Result<Option<Content>> {
         let original = &loaded.content;
         let mut spool = Spool::new(original.length, self.scratch)?;

@@ -11,8 +11,8 @@
 //! | write | `write` | stores the results, in the order of the plan |
 //!
 //! `pack` runs them. `body` holds the compressors and minifiers, `cache` remembers their results, and `release` compares
-//! with the previous archive. `markup` reads pages and stylesheets. `deploy` sends a site to the hosts that pack it,
-//! and `check` asks a server about one that it has packed.
+//! with the previous archive. `markup` reads pages and stylesheets, and `optimize` edits them. `deploy` sends a site to
+//! the hosts that pack it, and `check` asks a server about one that it has packed.
 
 mod body;
 mod cache;
@@ -27,6 +27,7 @@ mod encode;
 pub mod inspect;
 mod load;
 mod markup;
+mod optimize;
 mod options;
 mod os;
 mod pack;

@@ -11,6 +11,7 @@ use crate::body::edit::Editor;
 use crate::body::precompressed;
 use crate::cache::{Caches, Known};
 use crate::diagnostics::Diagnostics;
+use crate::optimize::page::Optimizer;
 use crate::release::Release;
 use crate::site::media_type::SNIFFED_BYTES;
 use crate::sources::stamp::Stamp;
@@ -20,6 +21,7 @@ pub(crate) struct Loader<'a> {
     pub caches: &'a Caches,
     pub release: &'a Release<'a>,
     pub editor: Editor,
+    pub optimizer: Option<Optimizer<'a>>,
     /// Whether `a.js.gz` and `a.js.br` are encodings of `a.js`.
     pub precompressed: bool,
     /// Whether it reads only so much of a file as tells its type.
@@ -53,24 +55,28 @@ impl Loaded {
     }
 }
 
-impl Loader<'_> {
-    pub fn load(&self, source: Source) -> Result<Loaded> {
+impl<'a> Loader<'a> {
+    pub fn load(&self, source: Source<'a>) -> Result<Loaded> {
         let mut loaded = self.read(source).or_else(|it| source.fail(it))?;
         if self.precompressed {
             self.add_precompressed(source, &mut loaded)?;
         }
-        self.edit(loaded).or_else(|it| source.fail(it))
+        self.edit_file(source, loaded).or_else(|it| source.fail(it))
     }
 
     /// Like [`load`](Self::load), without the compressed files beside it.
-    pub fn content(&self, source: Source) -> Result<Content> {
-        Ok(self.read(source).and_then(|it| self.edit(it)).or_else(|it| source.fail(it))?.content)
+    pub fn content(&self, source: Source<'a>) -> Result<Content> {
+        Ok(self.read(source).and_then(|it| self.edit_file(source, it)).or_else(|it| source.fail(it))?.content)
     }
 
     /// That of its [`content`](Self::content).
-    pub fn digest(&self, source: Source) -> Result<Digest> {
+    pub fn digest(&self, source: Source<'a>) -> Result<Digest> {
         match self.known(source) {
-            Known::Digest(digest) if self.editor.is_idle() => Ok(digest),
+            Known::Digest(digest)
+                if self.editor.is_idle() && !self.optimizer.as_ref().is_some_and(|it| it.edits(source)) =>
+            {
+                Ok(digest)
+            }
             _ => Ok(self.content(source)?.digest),
         }
     }
@@ -91,6 +97,15 @@ impl Loader<'_> {
         // Turning `--minify` on must not change what browsers have been told is immutable.
         let is_published = || self.release.has_published_asset(&loaded.path, &loaded.content.digest);
         Ok(match self.editor.edit(&loaded.path, &loaded.content, is_published)? {
+            Some(content) => Loaded::new(loaded.path, content, loaded.is_cached),
+            None => loaded,
+        })
+    }
+
+    fn edit_file(&self, source: Source<'a>, loaded: Loaded) -> io::Result<Loaded> {
+        let loaded = self.edit(loaded)?;
+        let optimized = self.optimizer.as_ref().map(|it| it.edit(source, &loaded.content, self.caches));
+        Ok(match optimized.transpose()?.flatten() {
             Some(content) => Loaded::new(loaded.path, content, loaded.is_cached),
             None => loaded,
         })

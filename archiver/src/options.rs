@@ -6,6 +6,7 @@ use std::path::PathBuf;
 use crate::body::compress::Method;
 use crate::body::effort::Effort;
 use crate::dialect::Dialect;
+use crate::optimize::techniques::Techniques;
 use crate::release::settings::Settings;
 use crate::report::progress::Style;
 use crate::site::listing;
@@ -32,6 +33,8 @@ pub struct Options {
     pub(crate) follows_links_out: bool,
 
     pub(crate) minify: bool,
+    pub(crate) preloads: bool,
+    pub(crate) optimize: Techniques,
     /// The server's base path, if open pages are to reload themselves.
     pub(crate) live: Option<String>,
 
@@ -78,6 +81,8 @@ impl Options {
             filter: Filter::default(),
             follows_links_out: true,
             minify: false,
+            preloads: false,
+            optimize: Techniques::default(),
             live: None,
             methods: Vec::new(),
             effort: Effort::Best,
@@ -112,6 +117,7 @@ impl Options {
             effort: Effort::Auto,
             max_compressed: MAX_COMPRESSED,
             precompressed: true,
+            preloads: true,
             etag: true,
             release,
             ..Self::modern(sources, archive)

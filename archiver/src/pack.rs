@@ -34,7 +34,7 @@ use crate::survey::{Survey, survey};
 use crate::write::Assembler;
 use crate::write::output::Output;
 use crate::write::turn;
-use crate::{os, pipeline};
+use crate::{optimize, os, pipeline};
 
 /// How far each thread may read ahead of the writer, so as not to idle while another compresses a large file.
 const READ_AHEAD: u64 = 10 << 20;
@@ -131,16 +131,22 @@ fn pack_on_pool(
     let release = Release::new(&options.release, previous.as_ref(), &files.assets, diagnostics)?;
     let editor =
         Editor::new(options.minify, options.live.as_deref(), &inventory, files.all(), &rules.headers)?;
-    let loader = Loader {
+    let mut loader = Loader {
         caches: &caches,
         release: &release,
         editor,
+        optimizer: None,
         precompressed: options.precompressed,
         is_outline: options.is_outline,
         diagnostics,
     };
+    if options.optimize.any() {
+        loader.optimizer = Some(optimize::survey::survey(&files, &loader, options.optimize)?);
+    }
+    let growth = |it| loader.optimizer.as_ref().map_or(0, |optimizer| optimizer.growth(it));
     let compressible = files.all().filter(|it| !is_compressed_by_name(&it.file.name));
-    let budget = Budget::new(options.effort, compressible.map(|it| (it.path(), it.file.stamp.size)));
+    let budget =
+        Budget::new(options.effort, compressible.map(|it| (it.path(), it.file.stamp.size + growth(it))));
     let encoder = Encoder::new(&options.methods, budget, &caches, output.folder());
     for source in files.all() {
         check_size(source)?;
@@ -159,11 +165,12 @@ fn pack_on_pool(
         dropped: (retired - plan.kept.files.len()) as u64,
         ..Changes::default()
     });
-    let guess = files.catalogue_size(retired);
+    let guess = files.catalogue_size(retired + loader.optimizer.as_ref().map_or(0, |it| it.editions.len()));
     let mut attempts =
         MARGINS.iter().map(|margin| write(&plan, &loader, &encoder, &output, margin * guess, &summary));
     let written = attempts.find(|it| !matches!(it, Err(Failure::Crowded))).unwrap_or(Err(Failure::Crowded));
     let mut summary = written.map_err(|failure| failure.explain(&options.archive))?;
+    summary.optimized = loader.optimizer.iter().flat_map(|it| it.outcomes.lines()).collect();
     summary.size = output.file.metadata().context(options.archive.display())?.len();
     check_strict(options, diagnostics)?;
     if let Some(examine) = examine {
@@ -176,6 +183,7 @@ fn pack_on_pool(
     }
     release.dates.await_latest();
     drop(plan);
+    drop(loader);
     caches.finish(&options.sources);
     // Unmapping a large cache takes about as long as the last sync.
     rayon::join(|| output.publish(), || drop((caches, previous))).0?;

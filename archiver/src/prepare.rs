@@ -9,11 +9,12 @@ use shared::archive::{Digest, Encoding};
 use shared::cli::{Context, Result};
 use shared::headers::Headers;
 
-use crate::body::content::Content;
+use crate::body::content::{Content, MAX_IN_MEMORY};
 use crate::body::delta::{self, stays_fresh};
 use crate::body::effort::Strength;
 use crate::encode::Encoder;
 use crate::load::{Loaded, Loader};
+use crate::optimize::editions::{Edition, EditionBody};
 use crate::plan::headers::{is_encoded, is_page};
 use crate::plan::kept::KeptFile;
 use crate::plan::{Listing, Plan, Resource};
@@ -21,9 +22,11 @@ use crate::release::Version;
 use crate::release::assets::Name;
 use crate::release::previous::OldFile;
 use crate::release::reuse::Unchanged;
+use crate::report::outcomes::Outcome;
 use crate::site::media_type::{GZIP_MAGIC, MediaType};
 use crate::site::page;
 use crate::sources::stamp::Stamp;
+use crate::sources::walk::Source;
 
 /// Smaller contents are too many to remember, and quick to compress again.
 const MIN_SHARED: u64 = 2 << 10;
@@ -46,6 +49,15 @@ pub(crate) struct Prepared {
     /// The file that a large body is still to be copied from, and the stamp that it must still have then.
     pub file: Option<(File, Stamp)>,
     pub is_cached: bool,
+    pub edition: Option<PreparedEdition>,
+}
+
+pub(crate) struct PreparedEdition {
+    pub hash: String,
+    /// For each of the file's paths.
+    pub headers: Vec<Headers>,
+    /// Absent where they are the file's own.
+    pub bodies: Option<Bodies>,
 }
 
 pub(crate) struct PreparedPath {
@@ -75,12 +87,15 @@ impl<'a> Preparer<'a> {
     }
 
     /// `number` is the place of `resource` in the plan.
-    pub fn prepare(&self, number: usize, resource: Resource) -> Result<Prepared> {
+    pub fn prepare(&self, number: usize, resource: Resource<'a>) -> Result<Prepared> {
         let (paths, headers) = (self.plan.paths(resource), &self.plan.headers);
         match resource {
             Resource::File(source) => {
                 let (loaded, is_encoded) = (self.loader.load(source)?, self.plan.encoded.contains(&source));
-                self.content(number, loaded, paths, is_encoded).map_err(|error| source.blame(error))
+                let edition = self.edition(source, &loaded.content, &paths).map_err(|it| source.blame(it))?;
+                let prepared =
+                    self.content(number, loaded, paths, is_encoded).map_err(|it| source.blame(it))?;
+                Ok(Prepared { edition, ..prepared })
             }
             Resource::Listing(Listing { folder, format, .. }) => {
                 let is_styled = page::may_style(&headers.by_rules(&folder.path), b"");
@@ -116,11 +131,15 @@ impl<'a> Preparer<'a> {
         let (mut prepared, mut olds) = (Vec::new(), Vec::new());
         for path in paths {
             let (version, same) = release.version(&path, content)?;
-            prepared.push(PreparedPath {
-                headers: policy.for_content(&path, media_type, version.name),
-                path,
-                version,
-            });
+            let mut headers = policy.for_content(&path, media_type, version.name);
+            if media_type.essence == "text/html"
+                && content.length <= MAX_IN_MEMORY
+                && !self.plan.preloads.is_empty()
+            {
+                let headers = headers.get_or_insert_with(|| policy.defaults(Some(media_type)));
+                self.plan.preloads.link(self.plan.files, &path, &content.bytes()?, headers);
+            }
+            prepared.push(PreparedPath { headers, path, version });
             olds.push(same);
         }
         let mut paths = prepared;
@@ -153,7 +172,15 @@ impl<'a> Preparer<'a> {
             let bodies =
                 Bodies::Own { encodings: vec![(Encoding::Identity, loaded.content)], is_shared: false };
             let Loaded { file, is_cached, .. } = loaded;
-            return Ok(Prepared { media_type, paths, bodies, deltas: Vec::new(), file, is_cached });
+            return Ok(Prepared {
+                media_type,
+                paths,
+                bodies,
+                deltas: Vec::new(),
+                file,
+                is_cached,
+                edition: None,
+            });
         }
         let first = paths.first().map_or(&loaded.path, |it| &it.path);
         let (old, strength) =
@@ -162,7 +189,40 @@ impl<'a> Preparer<'a> {
             paths.first().map_or(Ok(Vec::new()), |it| self.deltas(it, content, strength, old.as_ref()))?;
         let mut bodies = self.bodies(number, &mut loaded, strength, old.as_ref())?;
         self.add_identity(&mut bodies, loaded.content);
-        Ok(Prepared { media_type, paths, bodies, deltas, file: loaded.file, is_cached: loaded.is_cached })
+        let Loaded { file, is_cached, .. } = loaded;
+        Ok(Prepared { media_type, paths, bodies, deltas, file, is_cached, edition: None })
+    }
+
+    fn edition(
+        &self,
+        source: Source<'a>,
+        content: &Content,
+        paths: &[Vec<u8>],
+    ) -> io::Result<Option<PreparedEdition>> {
+        let Some(optimizer) = &self.loader.optimizer else { return Ok(None) };
+        let Some(Edition { hash, body }) = optimizer.editions.get(source) else { return Ok(None) };
+        let mut media_type = MediaType::of(&source.path(), content)?;
+        let bodies = match body {
+            EditionBody::Same => None,
+            EditionBody::Text(text) => {
+                let mut loaded =
+                    Loaded::new(Vec::new(), Content::from_bytes(text.clone().into(), None), false);
+                let strength = self.encoder.budget.strength(&source.path(), content.length);
+                let encodings = self.encoder.encodings(&mut loaded, strength, None)?;
+                let mut bodies = Bodies::Own { encodings, is_shared: false };
+                self.add_identity(&mut bodies, loaded.content);
+                Some(bodies)
+            }
+            EditionBody::Webp => {
+                let image = self.encoder.webp(content)?.inspect(|_| media_type = MediaType::WEBP);
+                optimizer
+                    .outcomes
+                    .note(if image.is_some() { Outcome::Webp } else { Outcome::Unconverted }, source);
+                image.map(|it| Bodies::Own { encodings: vec![(Encoding::Identity, it)], is_shared: false })
+            }
+        };
+        let headers = paths.iter().map(|path| self.plan.headers.for_edition(path, media_type)).collect();
+        Ok(Some(PreparedEdition { hash: hash.clone(), headers, bodies }))
     }
 
     fn validate(&self, headers: &mut Headers, path: &[u8], same: Option<&OldFile>) {
@@ -272,6 +332,7 @@ impl Prepared {
             deltas: Vec::new(),
             file: None,
             is_cached: false,
+            edition: None,
         }
     }
 }

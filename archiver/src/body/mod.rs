@@ -12,3 +12,5 @@ pub(crate) mod live;
 pub(crate) mod minify;
 pub(crate) mod precompressed;
 pub(crate) mod stored;
+#[cfg(feature = "webp")]
+pub(crate) mod webp;

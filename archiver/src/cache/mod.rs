@@ -24,6 +24,8 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::SystemTime;
 
+use serde::Serialize;
+use serde::de::DeserializeOwned;
 use shared::archive::Digest;
 use shared::cli::Error;
 use shared::log::warn;
@@ -116,6 +118,23 @@ impl Caches {
     /// What `recipe` made of `original` before: `Some(None)` if that was not worth keeping.
     pub fn compressed(&self, original: &Digest, recipe: &str) -> Option<Option<Content>> {
         self.compressed.as_ref()?.read(|records| get_body(records, original, recipe, &self.scratch))
+    }
+
+    /// What `find` gives for the content that has `digest`, from the cache if that has it.
+    pub fn finding<T: Serialize + DeserializeOwned>(
+        &self,
+        digest: &Digest,
+        recipe: &str,
+        find: impl FnOnce() -> io::Result<T>,
+    ) -> io::Result<T> {
+        self.note_use(digest, recipe);
+        let cached = self.compressed(digest, recipe).flatten();
+        if let Some(known) = cached.and_then(|it| serde_json::from_slice(&it.bytes().ok()?).ok()) {
+            return Ok(known);
+        }
+        let found = find()?;
+        let encoded = Content::from_bytes(serde_json::to_vec(&found)?, None);
+        self.remember_compressed(digest, recipe, Some(&encoded)).map(|()| found)
     }
 
     pub fn remember_compressed(

@@ -83,6 +83,8 @@ fn outline(options: Options) -> Options {
         is_outline: true,
         methods: Vec::new(),
         minify: false,
+        preloads: false,
+        optimize: Default::default(),
         precompressed: false,
         sources_cache: None,
         release: Settings::OFF,

@@ -9,6 +9,7 @@ use crate::body::compress;
 use crate::body::effort::Effort;
 use crate::diagnostics::Diagnostics;
 use crate::dialect::{Dialect, PLATFORM_CACHE_CONTROL};
+use crate::optimize::techniques::Techniques;
 use crate::options::Options;
 use crate::pack::check_strict;
 use crate::release::settings::{CachePolicy, Settings};
@@ -47,6 +48,8 @@ pub(crate) const SELECTION: Group = Group {
         Flag::value("exclude", "GLOB", "ignore this too; repeats, and the last match wins"),
         Flag::switch("include-precompressed", "use a.js.gz and a.js.br as encodings of a.js"),
         Flag::switch("minify", "take comments and white space out of HTML, CSS and JavaScript"),
+        Flag::switch("preloads", "name in a page's Link header the stylesheets that it imports"),
+        Flag::switch_or_list("optimize", "edit pages to appear sooner: references, styles, images, prefetch"),
     ],
 };
 
@@ -193,6 +196,8 @@ pub fn adjust_site(defaults: Options, arguments: &Arguments) -> Result<Options> 
     }
     Ok(Options {
         minify: arguments.switch("minify"),
+        preloads: arguments.explicit_switch("preloads").unwrap_or(options.preloads),
+        optimize: arguments.value("optimize", Techniques::parse)?.unwrap_or_default(),
         precompressed: arguments.explicit_switch("include-precompressed").unwrap_or(options.precompressed),
         slash_redirects: options.slash_redirects && !arguments.switch("exclude-slash-redirects"),
         listings: setting(

@@ -25,6 +25,22 @@ pub(crate) fn scan(text: &str, visit: &mut dyn FnMut(Found)) {
     block(&mut Parser::new(text), Some(Place::Value), false, visit);
 }
 
+/// The URLs of the imports without a condition that come before any other rule, and where those end.
+pub(crate) fn leading_imports(text: &str) -> (Vec<String>, usize) {
+    let (mut parser, mut urls, mut end) = (Parser::new(text), Vec::new(), 0);
+    while let Ok(Token::AtKeyword(name)) = parser.next().cloned() {
+        let Ok(value) = parser.expect_url_or_string() else { break };
+        let is_import = name.eq_ignore_ascii_case("import");
+        if !(is_import || name == "charset") || !(parser.is_exhausted() || parser.expect_semicolon().is_ok())
+        {
+            break;
+        }
+        urls.extend(is_import.then(|| value.to_string()));
+        end = parser.position().byte_index();
+    }
+    (urls, end)
+}
+
 /// `outer` is the place of a URL here, if it is one that is fetched. Where `strings_are_urls`, those count too.
 fn block(parser: &mut Parser, outer: Option<Place>, strings_are_urls: bool, visit: &mut dyn FnMut(Found)) {
     let (mut place, mut is_at_start) = (outer, true);

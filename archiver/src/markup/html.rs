@@ -28,6 +28,8 @@ pub(crate) enum Event<'a> {
     Tag(&'a Tag),
     /// The content of a `script` or a `style`, which starts where that tag ends.
     Code(&'a Tag, &'a str),
+    /// An end tag's name, and where it starts.
+    End(&'a [u8], usize),
 }
 
 #[derive(Default)]
@@ -60,6 +62,10 @@ impl Tag {
     pub fn find(&self, name: &str) -> Option<(&str, usize)> {
         let found = self.attributes.iter().find(|it| self.text[it.name.clone()] == *name)?;
         Some((&self.text[found.value.clone()], found.start))
+    }
+
+    pub fn attribute_names(&self) -> impl Iterator<Item = &str> {
+        self.attributes.iter().map(|it| &self.text[it.name.clone()])
     }
 
     /// Whether an attribute such as `rel` has `word`.
@@ -109,6 +115,7 @@ impl Scanner {
                 visit(Event::Code(tag, &String::from_utf8_lossy(value)));
             }
             CallbackEvent::EndTag { name } => {
+                visit(Event::End(name, span.start));
                 self.awaits_code = false;
                 self.foreign = self.foreign.saturating_sub(matches!(name, b"svg" | b"math").into());
                 self.templates = self.templates.saturating_sub((name == b"template").into());

@@ -62,15 +62,8 @@ impl Syntax {
 impl References {
     /// From the cache, if it has them.
     pub fn load(content: &Content, syntax: Syntax, caches: &Caches) -> io::Result<Self> {
-        let recipe = format!("references {VERSION} {syntax:?}");
-        caches.note_use(&content.digest, &recipe);
-        let cached = caches.compressed(&content.digest, &recipe).flatten();
-        if let Some(known) = cached.and_then(|it| serde_json::from_slice(&it.bytes().ok()?).ok()) {
-            return Ok(known);
-        }
-        let found = Self::find(&charset::decode(&content.bytes()?), syntax);
-        let encoded = Content::from_bytes(serde_json::to_vec(&found)?, None);
-        caches.remember_compressed(&content.digest, &recipe, Some(&encoded)).map(|()| found)
+        let find = || Ok(Self::find(&charset::decode(&content.bytes()?), syntax));
+        caches.finding(&content.digest, &format!("references {VERSION} {syntax:?}"), find)
     }
 
     pub fn find(text: &str, syntax: Syntax) -> Self {
@@ -87,7 +80,7 @@ impl References {
                 {
                     collector.style(code, tag.span.end)
                 }
-                Event::Code(..) => {}
+                Event::Code(..) | Event::End(..) => {}
             });
         }
         collector.found

@@ -58,6 +58,28 @@ impl Url {
     }
 }
 
+/// Whether `reference` is a path, which is to say that it has no scheme or host, and is not only a query or fragment.
+pub(crate) fn is_path(reference: &str) -> bool {
+    let is_odd =
+        reference.starts_with(['?', '#', ' ']) || reference.contains(|it: char| it == '\\' || it < ' ');
+    !(reference.is_empty() || is_odd || reference.starts_with("//") || has_scheme(reference))
+}
+
+/// What the `inner` reference of a file must be written as by whoever calls that file `outer`, which [`is_path`].
+///
+/// No root is assumed, so it holds wherever the site is served.
+pub(crate) fn rebase(outer: &str, inner: &str) -> String {
+    if !is_path(inner) || inner.starts_with('/') {
+        return inner.into();
+    }
+    let path = outer.split(['?', '#']).next().unwrap_or_default();
+    [&path[..path.rfind('/').map_or(0, |at| at + 1)], inner].concat()
+}
+
+pub(crate) fn has_scheme(reference: &str) -> bool {
+    scheme(reference).is_some()
+}
+
 /// Whether `reference` could lead to a site of ours.
 pub(crate) fn is_web(reference: &str) -> bool {
     scheme(reference.trim_start()).is_none_or(is_http)

@@ -56,7 +56,7 @@ pub(crate) struct SiteDictionary<'a> {
 
 impl<'a> SiteDictionary<'a> {
     pub(super) fn choose(
-        files: &Files,
+        files: &Files<'a>,
         policy: &HeaderPolicy,
         loader: &Loader<'a>,
         encoder: &Encoder,
@@ -148,7 +148,7 @@ fn with_ordinary_size(bytes: Vec<u8>, encoder: &Encoder) -> Result<(Content, u64
 }
 
 /// Some of the pages that any visitor gets and that do not ask for privacy, all different.
-fn sample(files: &Files, policy: &HeaderPolicy, loader: &Loader) -> Result<Vec<Vec<u8>>> {
+fn sample<'a>(files: &Files<'a>, policy: &HeaderPolicy, loader: &Loader<'a>) -> Result<Vec<Vec<u8>>> {
     let is_page = |it: &Source| is_page_name(&it.file.name) && SAMPLE_SIZES.contains(&it.file.stamp.size);
     let mut sources: Vec<_> = files.all().filter(is_page).collect();
     // An order that looks random, and that adding a page hardly changes.

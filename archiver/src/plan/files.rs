@@ -63,6 +63,11 @@ impl<'a> Files<'a> {
         HeaderRules(Tree::new(&self.rules.headers), self.rules.routing)
     }
 
+    /// Whether an exact rule has `path`.
+    pub fn is_ruled(&self, path: &[u8]) -> bool {
+        self.ruled.contains(path)
+    }
+
     /// Whether a file has `path`.
     pub fn has(&self, path: &[u8]) -> bool {
         !self.ruled.contains(path) && self.naming.resolve(path).is_some()

@@ -65,6 +65,15 @@ impl HeaderPolicy<'_> {
         differ.then(|| self.adjusted(self.defaults(Some(media_type)), path, name))
     }
 
+    /// Those of an edition of the file at `path`, whose hash stands for its content.
+    pub fn for_edition(&self, path: &[u8], media_type: MediaType) -> Headers {
+        let mut headers = self.defaults(Some(media_type));
+        if self.options.cache_control.is_some() {
+            headers.set("Cache-Control", IMMUTABLE);
+        }
+        self.adjusted(headers, path, Name::Plain)
+    }
+
     /// Those that `file` would have if it were still in the site.
     pub fn for_kept(&self, file: &KeptFile) -> Headers {
         if file.old.headers.0.is_empty() {

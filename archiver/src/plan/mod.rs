@@ -20,6 +20,7 @@ use self::kept::{Kept, KeptFile};
 use crate::body::live::{self, Live};
 use crate::encode::Encoder;
 use crate::load::Loader;
+use crate::optimize::preloads::Preloads;
 use crate::options::Options;
 use crate::release::dates::Dates;
 use crate::release::previous::Previous;
@@ -39,6 +40,7 @@ pub(crate) struct Plan<'a> {
     recipes: BTreeSet<String>,
     pub dictionary: Option<SiteDictionary<'a>>,
     pub script: Option<&'a Live>,
+    pub preloads: Preloads<'a>,
     listings: Vec<Listing<'a>>,
     /// The files that an exact rule serves with a `Content-Encoding`. They are never compressed.
     pub encoded: HashSet<Source<'a>>,
@@ -90,6 +92,7 @@ impl<'a> Plan<'a> {
             recipes: if options.release.is_on() { encoder.recipes() } else { BTreeSet::new() },
             dictionary,
             script: loader.editor.live.as_ref(),
+            preloads: if options.preloads { Preloads::find(files, loader)? } else { Preloads::default() },
             listings: options.listings.map(|format| listings(files, format)).unwrap_or_default(),
         })
     }
@@ -141,7 +144,7 @@ impl Resource<'_> {
 }
 
 /// Whether the site has other paths or other content than the `previous` one. It is false where that changes nothing.
-fn has_changed(files: &Files, previous: &Previous, loader: &Loader) -> Result<bool> {
+fn has_changed<'a>(files: &Files<'a>, previous: &Previous, loader: &Loader<'a>) -> Result<bool> {
     if previous.retired.is_empty() && !previous.dates.iter().any(|&date| loader.release.dates.is_wrong(date))
     {
         return Ok(false);

@@ -2,6 +2,7 @@
 
 pub(crate) mod changes;
 pub(crate) mod count;
+pub(crate) mod outcomes;
 pub(crate) mod progress;
 pub(crate) mod summary;
 

@@ -30,6 +30,8 @@ pub struct Summary {
     pub(crate) omitted: Option<Omitted>,
     /// Absent for a pack that takes no notice of releases.
     pub(crate) changes: Option<Changes>,
+    /// The lines about `--optimize`.
+    pub(crate) optimized: Vec<String>,
 }
 
 /// What a walk left out.
@@ -45,6 +47,7 @@ impl Summary {
     /// With what the release changes.
     pub(crate) fn log(&self) {
         log::info!("{self}");
+        self.optimized.iter().for_each(|line| log::info!("{line}"));
         self.changes.iter().flat_map(Changes::lines).for_each(|line| log::info!("{line}"));
     }
 }

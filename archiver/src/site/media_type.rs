@@ -31,6 +31,8 @@ pub(crate) struct MediaType {
 impl MediaType {
     pub const BINARY: Self = Self { essence: BINARY, is_utf8: false, encoding: None };
 
+    pub const WEBP: Self = Self { essence: "image/webp", ..Self::BINARY };
+
     /// `path` is the decoded URL path that spells the file's own name.
     pub fn of(path: &[u8], content: &Content) -> io::Result<Self> {
         let head = content.part(0, SNIFFED_BYTES)?;

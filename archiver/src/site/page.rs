@@ -20,17 +20,33 @@ pub(crate) fn may_fetch(headers: &Headers, page: &[u8]) -> bool {
 
 /// Whether each lets it have a `style` element that has no nonce.
 pub(crate) fn may_style(headers: &Headers, page: &[u8]) -> bool {
-    // A nonce or a hash turns the keyword off.
-    let allows = |sources: &str| {
-        sources.contains("'unsafe-inline'") && !["'nonce-", "'sha"].iter().any(|it| sources.contains(it))
-    };
-    let policies = policies(headers, page);
-    policies.iter().flat_map(|it| it.split(',')).all(|policy| {
-        ["style-src-elem", "style-src", "default-src"]
-            .into_iter()
-            .find_map(|name| directive(policy, name))
-            .is_none_or(allows)
-    })
+    Policies::of(headers, page).allow("style", allows_inline)
+}
+
+/// The Content-Security-Policies of a page.
+pub(crate) struct Policies(pub Vec<String>);
+
+impl Policies {
+    pub fn of(headers: &Headers, page: &[u8]) -> Self {
+        Self(policies(headers, page))
+    }
+
+    /// Whether each that speaks of `script` or `style` elements `allows` them, given its directive.
+    pub fn allow(&self, element: &str, allows: impl Fn(&str) -> bool) -> bool {
+        let names = [format!("{element}-src-elem"), format!("{element}-src"), "default-src".into()];
+        let mut each = self.0.iter().flat_map(|it| it.split(','));
+        each.all(|policy| names.iter().find_map(|name| directive(policy, name)).is_none_or(&allows))
+    }
+}
+
+/// A nonce or a hash turns the keyword off.
+pub(crate) fn allows_inline(directive: &str) -> bool {
+    directive.contains("'unsafe-inline'")
+        && !["'nonce-", "'sha", "'strict-dynamic'"].iter().any(|it| directive.contains(it))
+}
+
+pub(crate) fn allows_own_files(directive: &str) -> bool {
+    directive.split_whitespace().any(|it| matches!(it, "'self'" | "*"))
 }
 
 /// In lower case. One from a `meta` tag comes with the rest of that tag.

@@ -22,7 +22,7 @@ use crate::body::content::{Content, Storage};
 use crate::body::{delta, stored};
 use crate::os::Mapped;
 use crate::plan::{Plan, Resource};
-use crate::prepare::{Bodies, Prepared, PreparedPath};
+use crate::prepare::{Bodies, Prepared, PreparedEdition, PreparedPath};
 use crate::release::assets::Name;
 use crate::rules::route::{Answer, Route};
 use crate::site::media_type::MediaType;
@@ -113,6 +113,18 @@ impl<'a> Assembler<'a> {
             self.entry(path, &kind(Action::Serve { status: 200, headers, variants: variants.clone() }))?;
             if version.name == Name::Mutable {
                 self.history.mutable.insert(path.clone());
+            }
+        }
+        if let Some(PreparedEdition { hash, headers, bodies }) = &prepared.edition {
+            let variants =
+                bodies.as_ref().map_or_else(|| Ok(variants.clone()), |it| self.bodies(number, it))?;
+            for (PreparedPath { path, .. }, headers) in prepared.paths.iter().zip(headers) {
+                let (headers, variants) = (self.writer.headers(headers)?, variants.clone());
+                self.writer.edition(
+                    path,
+                    hash,
+                    &Entry::File(Action::Serve { status: 200, headers, variants }),
+                )?;
             }
         }
         if let Resource::File(source) = resource

@@ -22,6 +22,8 @@ pub(super) const SLASH_REDIRECTS: &[u8] = b"slash-redirects";
 /// Followed by the digest of the value, in hex.
 pub(super) const BODY: &[u8] = b"body:";
 pub(super) const HEADERS: &[u8] = b"headers:";
+/// Followed by a hash and a path.
+pub(super) const EDITION: &[u8] = b"edition:";
 
 pub(super) const HEX_DIGEST: usize = 64;
 

@@ -7,6 +7,8 @@ mod audit;
 mod cdb;
 pub mod dcz;
 mod digest;
+#[doc(hidden)]
+pub mod edition;
 mod history;
 mod index;
 mod key;

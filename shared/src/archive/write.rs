@@ -149,6 +149,14 @@ impl Writer {
         self.add(path, &value).map(drop)
     }
 
+    /// Internal: the [edition](super::edition) of `path` that has `hash`.
+    #[doc(hidden)]
+    pub fn edition(&mut self, path: &[u8], hash: &str, entry: &Entry) -> io::Result<()> {
+        let mut value = Vec::new();
+        entry.encode(&mut value);
+        self.add(super::edition::key(path, hash.as_bytes(), &mut Vec::new()), &value).map(drop)
+    }
+
     /// Stores what a [`TreeBuilder`](crate::pattern::TreeBuilder) made, unless it is empty.
     pub fn rules(&mut self, tier: Tier, tree: &[u8]) -> io::Result<()> {
         if tree.is_empty() { Ok(()) } else { self.add(key::of_tier(tier), tree).map(drop) }

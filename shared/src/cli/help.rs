@@ -69,7 +69,10 @@ impl Program {
 
 fn describe(flag: &Flag) -> String {
     let short = flag.short.map(|letter| format!("-{letter}, ")).unwrap_or_default();
-    let value = flag.placeholder.map(|placeholder| format!(" {placeholder}")).unwrap_or_default();
+    let value = flag
+        .placeholder
+        .map(|it| if it == super::OPTIONAL_LIST { it.into() } else { format!(" {it}") })
+        .unwrap_or_default();
     let mut text = String::new();
     let mut line = format!("  {short}--{}{value}", flag.name);
     let mut is_full = line.len() + 2 > COLUMN;

@@ -130,6 +130,8 @@ impl Program {
     }
 }
 
+const OPTIONAL_LIST: &str = "[=LIST]";
+
 impl Flag {
     /// A flag that is on or off.
     pub const fn switch(name: &'static str, help: &'static str) -> Self {
@@ -139,6 +141,12 @@ impl Flag {
     /// A flag that takes a value, which `--help` shows as `placeholder`.
     pub const fn value(name: &'static str, placeholder: &'static str, help: &'static str) -> Self {
         Self { name, short: None, placeholder: Some(placeholder), help }
+    }
+
+    /// Internal: a switch that may also be given a list, after an equals sign.
+    #[doc(hidden)]
+    pub const fn switch_or_list(name: &'static str, help: &'static str) -> Self {
+        Self::value(name, OPTIONAL_LIST, help)
     }
 
     /// Adds a one-letter spelling.

@@ -4,7 +4,7 @@ use std::convert::Infallible;
 use std::ffi::{OsStr, OsString};
 use std::os::unix::ffi::OsStrExt;
 
-use super::{Arguments, Error, Flag, Program, Result};
+use super::{Arguments, Error, Flag, OPTIONAL_LIST, Program, Result};
 
 impl Program {
     /// Checks `words` against the table. Flags and operands may come in any order, until a `--`.
@@ -23,6 +23,7 @@ impl Program {
             let flag = self.find(&name)?;
             let value = match (flag.placeholder, attached) {
                 (None, attached) => truth(flag, attached)?.into(),
+                (Some(OPTIONAL_LIST), _) if truth(flag, attached).is_ok() => truth(flag, attached)?.into(),
                 (Some(_), Some(value)) => value.to_owned(),
                 // The next word is the value whatever it looks like, so `--compress-level -1` works.
                 (Some(placeholder), None) => words.next().ok_or_else(|| {

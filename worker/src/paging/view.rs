@@ -38,6 +38,12 @@ impl<'a> View<'a> {
         self.miss.get().map_or(Ok(entry), |_| Err(Damaged))
     }
 
+    pub fn edition(self, path: &[u8], hash: &[u8], key: &mut Vec<u8>) -> Result<Option<Entry<'a>>, Damaged> {
+        let can_read = |bytes: &[u8]| self.pager.is_known(bytes) || self.look_around(bytes);
+        let entry = self.archive.edition_where((path, hash), key, can_read)?;
+        self.miss.get().map_or(Ok(entry), |_| Err(Damaged))
+    }
+
     #[inline(always)]
     pub fn rules(self, tier: Tier) -> Tree<'a> {
         let tree = self.archive.tree(tier);

@@ -3,7 +3,7 @@
 use std::borrow::Cow;
 use std::cell::Cell;
 
-use shared::archive::{Action, Damaged, Encoding, Entry, Rewrite, Rule, Tier, Variants};
+use shared::archive::{Action, Damaged, Encoding, Entry, Rewrite, Rule, Tier, Variants, edition};
 use shared::headers::{Block, Headers};
 use shared::pattern::{Match, Piece};
 use shared::probe::Trail;
@@ -43,6 +43,7 @@ impl<'s> Lookup<'s, '_> {
             return Ok(response);
         }
         match self.archive.entry(path)? {
+            Some(Entry::File(action)) if !self.target.query.is_empty() => self.by_edition(action, key),
             Some(Entry::File(action) | Entry::Rule(action) | Entry::Listing(action)) => self.by_entry(action),
             // Something is here, so there is no reason to look beside it.
             Some(Entry::Marker) => self.by_pattern(),
@@ -76,6 +77,16 @@ impl<'s> Lookup<'s, '_> {
                 Ok(self.redirect(status, headers, expand_url(&target, None)))
             }
             Action::Rewrite { .. } => Err(Damaged),
+        }
+    }
+
+    /// A hash that is not the file's own, such as that of an earlier release, gets the `plain` answer.
+    #[inline(never)]
+    fn by_edition(&self, plain: Action<'s>, key: &mut Vec<u8>) -> Result<Response<'s>, Damaged> {
+        let hash = edition::hash_in(self.target.query);
+        match hash.map_or(Ok(None), |hash| self.archive.edition(self.target.path, hash, key))? {
+            Some(Entry::File(action)) => self.by_entry(action),
+            _ => self.by_entry(plain),
         }
     }
 
@@ -134,7 +145,7 @@ impl<'s> Lookup<'s, '_> {
     /// What would answer if there were no rules and no fallbacks.
     fn by_own_entry(&self) -> Step<'s> {
         match self.archive.entry(self.target.path)?.as_ref().and_then(Entry::action) {
-            Some(action) => self.by_entry(action.clone()).map(Some),
+            Some(action) => self.by_edition(action.clone(), &mut Vec::new()).map(Some),
             None => self.respelled(&mut Vec::new()),
         }
     }
