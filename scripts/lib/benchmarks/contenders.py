@@ -9,9 +9,12 @@ import grp
 import json
 import os
 from pathlib import Path
+from typing import Any
 
+from ..harness import conda
 from ..harness.server import Certificate, Endpoint, Server, listen_flags, pack
-from ..harness.system import LOOPBACK, compiled, descriptor_limit, free_port, programs
+from ..harness.system import LOOPBACK, compiled, descriptor_limit, free_port, programs, run
+from .inputs import Site
 
 OURS = "kawipiko"
 PEERS = ("nginx", "h2o", "lighttpd")
@@ -39,9 +42,18 @@ class Stage:
 
     def archive(self, workload):
         site, flags = workload.site(), ["--exclude-cache"] * workload.tuned
+        if site.original:
+            return self.release(site)
         archive = self.folder / f"{site.folder.name}{'-tuned' * workload.tuned}.cdb"
         flags += ["--compress", "gzip", "--exclude", "*.gz"] * site.compressed
         return archive if archive.exists() else pack(site.folder, archive, *flags)
+
+    def release(self, site: Site, *flags: str) -> Path:
+        """What `kawipiko pack` makes of a real site."""
+        archive = self.folder / f"{site.original.name}{''.join(flags)}.cdb"
+        if not archive.exists():
+            run(programs() / "kawipiko", "pack", site.original, archive, *flags)
+        return archive
 
     def write(self, name, text):
         (self.folder / name).write_text(text)
@@ -64,6 +76,11 @@ def kawipiko(stage, workload, endpoint):
 
 def baseline(stage, workload, endpoint):
     return [stage.baseline / "kawipiko-server", *kawipiko(stage, workload, endpoint)[1:]]
+
+
+def optimized(stage: Stage, workload: Any, endpoint: Endpoint) -> list[object]:
+    server, flag, _, *rest = kawipiko(stage, workload, endpoint)
+    return [server, flag, stage.release(workload.site(), "--optimize"), *rest]
 
 
 def portable(stage, workload, endpoint):
@@ -94,12 +111,12 @@ def bare(stage, workload, endpoint):
 def nginx(stage, workload, endpoint):
     site = workload.site()
     # sendfile pays only for large bodies, and not under TLS, where a larger buffer saves writes.
-    large = len(site.body(site.paths[0])) > 4096
+    large = not site.original and len(site.body(site.paths[0])) > 4096
     sendfile = "on" if large and endpoint.protocol == "h1" else "off"
     # The cache holds descriptors. If the site does not fit, a walk over it would only churn the cache.
     cached_files = descriptor_limit() - CONNECTIONS
     cache = f"max={cached_files} inactive=1h" if len(site.paths) < cached_files else "off"
-    listen = {"h1": "", "tls": "ssl", "h2": "ssl http2"}[endpoint.protocol]
+    listen = "" if endpoint.protocol == "h1" else "ssl"
     temporaries = ("client_body", "fastcgi", "proxy", "scgi", "uwsgi")
     configuration = f"""
         daemon off;
@@ -110,7 +127,8 @@ def nginx(stage, workload, endpoint):
         events {{ worker_connections {CONNECTIONS}; multi_accept on; }}
         http {{
             {" ".join(f"{name}_temp_path nginx.tmp;" for name in temporaries)}
-            types {{ text/html html; text/css css; text/plain txt; text/javascript js; image/png png; }}
+            include {conda.install("nginx").with_name("etc")}/nginx/mime.types;
+            http2 {"on" if endpoint.protocol == "h2" else "off"};
             access_log off;
             etag off;
             server_tokens off;
@@ -136,7 +154,13 @@ def nginx(stage, workload, endpoint):
             }}
         }}
     """
-    return ["nginx", "-p", stage.folder, "-c", stage.write("nginx.conf", configuration)]
+    return run_nginx(stage, configuration)
+
+
+def run_nginx(stage: Stage, configuration: str) -> list[object]:
+    program = conda.install("nginx").with_name("sbin") / "nginx"
+    configuration = f"error_log stderr; {configuration}"
+    return [program, "-e", "stderr", "-p", stage.folder, "-c", stage.write("nginx.conf", configuration)]
 
 
 def h2o(stage, workload, endpoint):
@@ -217,11 +241,14 @@ def caddy(stage, workload, endpoint):
             bind {endpoint.host}
             tls {stage.certificate.public} {stage.certificate.private}
             root * {workload.site().folder}
-            file_server
+            file_server {{
+                {"precompressed br gzip" if workload.site().compressed else ""}
+            }}
         }}
     """
     homes = [f"{name}={stage.folder}" for name in ("HOME", "XDG_CONFIG_HOME", "XDG_DATA_HOME")]
-    return ["env", *homes, "GOGC=400", "caddy", "run", "--config", stage.write("Caddyfile", configuration)]
+    program = conda.install("caddy") / "caddy"
+    return ["env", *homes, "GOGC=400", program, "run", "--config", stage.write("Caddyfile", configuration)]
 
 
 def gtlsserver(stage, workload, endpoint):
@@ -238,12 +265,15 @@ def gtlsserver(stage, workload, endpoint):
 
 COMMANDS = {
     command.__name__: command
-    for command in (kawipiko, baseline, portable, bbr, cubic, dummy, logging, bare)
+    for command in (kawipiko, optimized, baseline, portable, bbr, cubic, dummy, logging, bare)
     + (nginx, h2o, lighttpd, caddy, gtlsserver)
 }
 
-# The Debian packages of the peers and of the load generators.
+# Debian's are years behind.
+FROM_CONDA = ("nginx", "caddy")
+
+# The Debian packages of the other peers and of the load generators.
 PACKAGES = (
-    *("nginx", "h2o", "lighttpd", "lighttpd-mod-openssl", "caddy", "ngtcp2-server"),
+    *("h2o", "lighttpd", "lighttpd-mod-openssl", "ngtcp2-server"),
     *("wrk", "nghttp2-client", "ngtcp2-client", "curl", "openssl"),
 )

@@ -11,11 +11,11 @@ import statistics
 import time
 from pathlib import Path
 
-from ..harness import clients, sites
+from ..harness import clients, conda, sites
 from ..harness.process import Process
 from ..harness.server import Endpoint, pack
 from ..harness.system import expect, free_port, programs
-from .contenders import OURS, Stage
+from .contenders import OURS, Stage, run_nginx
 from .report import Table, figure, lead_over
 from .theft import quietest
 
@@ -108,7 +108,7 @@ def nginx(stage: Stage, hosts: list[str], endpoint: Endpoint) -> list[object]:
             {os.linesep.join(blocks)}
         }}
     """
-    return ["nginx", "-p", stage.folder, "-c", stage.write("nginx.conf", configuration)]
+    return run_nginx(stage, configuration)
 
 
 def caddy(stage: Stage, _hosts: list[str], endpoint: Endpoint) -> list[object]:
@@ -125,7 +125,14 @@ def caddy(stage: Stage, _hosts: list[str], endpoint: Endpoint) -> list[object]:
         }}
     """
     homes = [f"{name}={stage.folder}" for name in ("HOME", "XDG_CONFIG_HOME", "XDG_DATA_HOME")]
-    return ["env", *homes, "caddy", "run", "--config", stage.write("Caddyfile", configuration)]
+    return [
+        "env",
+        *homes,
+        conda.install("caddy") / "caddy",
+        "run",
+        "--config",
+        stage.write("Caddyfile", configuration),
+    ]
 
 
 COMMANDS = {command.__name__: command for command in (kawipiko, nginx, caddy)}

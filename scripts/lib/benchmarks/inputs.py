@@ -4,12 +4,11 @@ import dataclasses
 import functools
 import gzip
 import random
-import shutil
-import sys
 from pathlib import Path
 
 from ..harness import sites
-from ..harness.system import cache_folder, expect, output
+from ..harness.sites import cached
+from ..harness.system import expect, output
 
 HELLO = b"hello world!\n"
 
@@ -22,6 +21,8 @@ class Site:
     paths: tuple
     # Each file has a `.gz` sibling, and the load accepts gzip.
     compressed: bool = False
+    # Of a real site: the same without those siblings, for `kawipiko pack`.
+    original: Path | None = None
 
     def body(self, path):
         return (self.folder / path[1:]).read_bytes()
@@ -76,19 +77,6 @@ def numbered_name(number):
 def rust_docs():
     folder = Path(output("rustc", "--print", "sysroot").strip(), "share/doc/rust/html")
     expect(folder.is_dir(), f"{folder} is missing; run `rustup component add rust-docs`")
-    return folder
-
-
-def cached(name, fill):
-    """A folder that `fill` has written, now or in an earlier run. It appears whole or not at all."""
-    folder = cache_folder("bench") / name
-    if not folder.exists():
-        print(f"Generating {folder}", file=sys.stderr)
-        partial = folder.with_suffix(".partial")
-        shutil.rmtree(partial, ignore_errors=True)
-        partial.mkdir(parents=True)
-        fill(partial)
-        partial.rename(folder)
     return folder
 
 

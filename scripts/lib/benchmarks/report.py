@@ -7,8 +7,9 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
+from ..harness import conda
 from ..harness.system import output
-from .contenders import OURS
+from .contenders import FROM_CONDA, OURS
 
 
 class Verdict(NamedTuple):
@@ -73,4 +74,5 @@ def conditions(options, packages, theft):
         "dpkg-query", "--show", "--showformat=${Package} ${source:Upstream-Version}\n", *packages
     )
     table.add("Debian's packages", ", ".join(versions.splitlines()))
+    table.add("conda-forge's packages", ", ".join(f"{it} {conda.version(it)}" for it in FROM_CONDA))
     return table

@@ -86,6 +86,18 @@ def names_that_a_file_covers_order_nothing(_docs, folder):
         expect(pebble.count(ORDERED) == 1, f"{pebble.count(ORDERED)} orders")
 
 
+def a_name_that_moves_from_domain_to_a_site_keeps_its_certificate(_docs, folder):
+    host = Host(folder)
+    with Pebble(folder, host.plain.port) as pebble:
+        with host.serve(pebble, "--domain", "a.test") as server:
+            server.wait_until(lambda: OBTAINED in server.said(), "the certificate")
+        pebble.resolve("a.test", 2)
+        host.add("a.test", "a_b.test")
+        with host.serve(pebble) as server:
+            expect(host.names("a.test", pebble.root()) == {"a.test"}, "the certificate was dropped")
+            server.wait_until(lambda: "a_b.test gets no certificate" in server.said(), "a warning")
+
+
 def one_404_for_an_order_or_its_certificate_costs_no_second_order(_docs, folder):
     host, missed = Host(folder), set()
     host.add("a.test")
@@ -183,6 +195,7 @@ class Host:
 CHECKS = (
     a_lapsed_name_delays_no_renewal_and_keeps_its_last_certificate,
     names_that_a_file_covers_order_nothing,
+    a_name_that_moves_from_domain_to_a_site_keeps_its_certificate,
     one_404_for_an_order_or_its_certificate_costs_no_second_order,
     goaccess_and_promtool_read_what_is_said_of_each_site,
 )

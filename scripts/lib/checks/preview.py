@@ -2,14 +2,14 @@
 
 import contextlib
 
-from ..harness import generators
+from ..harness import real_sites
 from ..harness.chromium import Chromium
 from ..harness.server import Endpoint, Server
 from ..harness.system import Failure, expect, free_port, programs, run, wait_until
 
 
 def an_open_tab_follows_ten_mkdocs_builds_and_a_broken_one(docs, folder):
-    build, endpoint = generators.mkdocs_project(folder), Endpoint("h1", free_port())
+    build, endpoint = real_sites.mkdocs_project(folder), Endpoint("h1", free_port())
     for page in (folder / "docs").rglob("*/*.md"):
         page.unlink()
 

@@ -14,3 +14,7 @@ def install(package: str) -> Path:
         run("micromamba", "create", "--yes", "--prefix", folder, "--channel", "conda-forge", package)
         (folder / "complete").touch()
     return folder / "bin"
+
+
+def version(package: str) -> str:
+    return next(install(package).with_name("conda-meta").glob(f"{package}-[0-9]*")).name.split("-")[-2]

@@ -1,10 +1,12 @@
 """Sites to serve: Debian's Python documentation, and small ones written on the spot."""
 
 import os
+import shutil
+import sys
 import urllib.parse
 from pathlib import Path
 
-from .system import need
+from .system import cache_folder, need
 
 
 def python_docs():
@@ -30,3 +32,16 @@ def files(site):
             if file.is_file():
                 found[urllib.parse.quote(f"/{file.relative_to(site)}")] = file
     return dict(sorted(found.items()))
+
+
+def cached(name, fill):
+    """A folder that `fill` has written, now or in an earlier run. It appears whole or not at all."""
+    folder = cache_folder("bench") / name
+    if not folder.exists():
+        print(f"Generating {folder}", file=sys.stderr)
+        partial = folder.with_suffix(".partial")
+        shutil.rmtree(partial, ignore_errors=True)
+        partial.mkdir(parents=True)
+        fill(partial)
+        partial.rename(folder)
+    return folder

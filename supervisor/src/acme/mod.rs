@@ -16,7 +16,7 @@ mod schedule;
 mod store;
 mod subscription;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::mem;
 use std::os::fd::BorrowedFd;
 use std::time::{Duration, Instant, UNIX_EPOCH};
@@ -32,7 +32,7 @@ use self::limits::Limits;
 use self::presented::Presented;
 use self::queue::{MAX_ATTEMPTS, Queue, Turn};
 use self::schedule::{Failure, Task, WEEK};
-use self::store::Store;
+use self::store::{CERTIFICATE, Store};
 use self::subscription::{Subscription, date, or_log};
 use crate::options::{self, parse_name};
 use crate::outbox::Outbox;
@@ -53,6 +53,8 @@ pub struct Acme {
     /// Self-signed, for the names that have nothing better.
     placeholder: Bundle,
     presented: Presented,
+    /// The names of sites that no authority would certify. Each is logged once.
+    unfit: BTreeSet<String>,
 }
 
 /// Room for one attempt.
@@ -68,6 +70,7 @@ impl Acme {
         let (store, now) = (Store::new(options), unix_time());
         or_log(store.account_key(), "the next order will deal with it");
         let domain = || (DOMAIN.to_owned(), Subscription::open(Store::new(options), &options.names, now));
+        let presented = Presented::new(store.certificate(CERTIFICATE, None).ok().flatten());
         let schedules = store.recent_schedules(Duration::from_secs(WEEK));
         let lane = |_| Challenges::share(memory).map(|challenges| Lane { challenges, attempt: None });
         let lanes = (0..MAX_ATTEMPTS).map(lane).collect::<Result<_, _>>();
@@ -81,7 +84,8 @@ impl Acme {
             placeholder: placeholder
                 .and_then(Bundle::try_from)
                 .context("cannot make a self-signed certificate")?,
-            presented: Presented::default(),
+            presented,
+            unfit: BTreeSet::new(),
         })
     }
 
@@ -119,11 +123,13 @@ impl Acme {
     pub fn assign(&mut self, sites: Vec<Vec<String>>, outbox: &mut Outbox) {
         let (mut before, now) = (mem::take(&mut self.subscriptions), unix_time());
         self.subscriptions.extend(before.remove_entry(DOMAIN));
+        let logged = mem::take(&mut self.unfit);
         for mut names in sites {
             let Some(key) = names.first().cloned() else { continue };
             let is_elsewhere =
                 |name: &String| self.options.names.contains(name) || self.presented.is_in_files(name);
-            names.retain(|name| parse_name(name).is_ok() && !is_elsewhere(name));
+            names.retain(|name| !name.starts_with('*') && !is_elsewhere(name));
+            self.unfit.extend(names.extract_if(.., |name| parse_name(name).is_err()));
             names.truncate(Challenges::CAPACITY);
             let subscription = match before.remove(&key) {
                 _ if names.is_empty() => continue,
@@ -136,6 +142,9 @@ impl Acme {
                 }
             };
             self.subscriptions.insert(key, subscription);
+        }
+        for name in self.unfit.difference(&logged) {
+            shared::log::warn!("acme: {name} gets no certificate, as no authority accepts such a name");
         }
         for lane in &mut self.lanes {
             let is_wanted = |turn: &Turn| {

@@ -7,21 +7,27 @@ use std::sync::Arc;
 use worker::change::{Bundle, Change};
 use worker::tls::Certificate;
 
+use super::held::Held;
 use super::subscription::Subscription;
 use crate::outbox::Outbox;
 
 /// Stands for every host that has no certificate of its own.
 const OTHERS: &str = "";
 
-#[derive(Default)]
 pub struct Presented {
     /// The names in the certificates from files, which rank first. Nothing if there is no such file.
     in_files: Option<BTreeSet<String>>,
     hosts: BTreeMap<String, Bundle>,
     expiries: BTreeMap<String, u64>,
+    /// What `--domain` had at the start. It serves a name that has become a site's, until that has its own.
+    of_domain: Option<Held>,
 }
 
 impl Presented {
+    pub fn new(of_domain: Option<Held>) -> Self {
+        Self { in_files: None, hosts: BTreeMap::new(), expiries: BTreeMap::new(), of_domain }
+    }
+
     pub fn defer_to(&mut self, files: &[Certificate]) {
         self.in_files = (!files.is_empty()).then(|| files.iter().flat_map(Certificate::names).collect());
     }
@@ -55,6 +61,8 @@ impl Presented {
                 // A name that has moved to another site keeps what it had, until that site's certificate has it.
                 let bundle =
                     subscription.certificate_of(name).map(|held| &held.bundle).or(self.hosts.get(name));
+                let bundle =
+                    bundle.or_else(|| Some(&self.of_domain.as_ref().filter(|it| it.covers(name))?.bundle));
                 hosts.extend(bundle.map(|bundle| (name.clone(), bundle.clone())));
             }
         }

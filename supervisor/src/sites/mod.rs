@@ -70,6 +70,8 @@ pub struct Sites {
     /// The inode's number of each site in the folder, as last listed.
     listed: BTreeMap<Rc<str>, u64>,
     links: BTreeMap<String, String>,
+    /// The names that a deploy asks about, and for which the table has no room.
+    excess: BTreeSet<String>,
     have_names_changed: bool,
     /// To be looked at now, at the next tick, and last by the sweep.
     due: BTreeSet<Rc<str>>,
@@ -108,6 +110,7 @@ impl Sites {
             questions: archives.folder.as_deref().map(Questions::new),
             listed: BTreeMap::new(),
             links: BTreeMap::new(),
+            excess: BTreeSet::new(),
             have_names_changed: true,
             due: BTreeSet::new(),
             unsettled: BTreeSet::new(),
@@ -198,6 +201,9 @@ impl Sites {
             _ if self.due.contains(name) || self.links.contains_key(name) => None,
             Some(site) if site.source.is_found() => site.status(url(name)),
             Some(_) => Some(Status::Refused("--host-archive names that host".into())),
+            None if self.excess.contains(name) => {
+                Some(Status::Refused(format!("the limit is {MAX_SITES} sites")))
+            }
             None => Some(Status::Absent),
         });
     }
@@ -314,10 +320,12 @@ impl Sites {
                 complaints.push(folder.passing_over(format!("{name}.cdb"), "--host-archive names that host"));
             }
         }
+        self.excess = questions.iter().filter(|name| files.contains_key(name.as_str())).cloned().collect();
         let refusals = [
             limit(&mut files, &self.listed, MAX_SITES, "sites"),
             limit(&mut links, &self.links, MAX_LINKS, "links"),
         ];
+        self.excess.retain(|name| !files.contains_key(name.as_str()));
         let refusals =
             refusals.into_iter().flatten().map(|it| format!("--sites {}: {it}", folder.path.display()));
         folder.complain(refusals.chain(complaints).collect());
@@ -361,15 +369,18 @@ impl Sites {
 }
 
 /// Drops the newcomers beyond `most`, and says so if there are any.
-fn limit<Name: Clone + Display + Ord, T, U>(
+///
+/// After a start all are new. Names with the most labels go first, so that previews cannot push their site out.
+fn limit<Name: AsRef<str> + Clone + Display + Ord, T, U>(
     found: &mut BTreeMap<Name, T>,
     known: &BTreeMap<Name, U>,
     most: usize,
     what: &str,
 ) -> Option<String> {
     let excess = found.len().checked_sub(most).filter(|&excess| excess > 0)?;
-    let refused: Vec<_> =
-        found.keys().rev().filter(|name| !known.contains_key(*name)).take(excess).cloned().collect();
+    let mut refused: Vec<_> = found.keys().rev().filter(|name| !known.contains_key(*name)).cloned().collect();
+    refused.sort_by_cached_key(|name| Reverse(name.as_ref().matches('.').count()));
+    refused.truncate(excess);
     refused.iter().for_each(|name| drop(found.remove(name)));
     Some(format!("the limit is {most} {what}, so {excess} are refused, such as {}", refused.first()?))
 }

@@ -303,10 +303,10 @@ impl Site {
     pub fn complaint(&self, failure: &str, loader: &Loader) -> String {
         let state =
             if self.served.is_some() { "its last good archive keeps serving" } else { "it answers 503" };
+        loader.events.iter().for_each(|events| events.failed_reloads.add(1));
         if self.source.is_found() {
             format!("{failure}; {state}")
         } else {
-            loader.events.iter().for_each(|events| events.failed_reloads.add(1));
             format!("reload failed: {failure}; {state}")
         }
     }

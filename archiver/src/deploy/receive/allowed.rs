@@ -32,6 +32,9 @@ impl Allowed {
                 "'{name}' is no host's name; write it as example.com, in ASCII and without a port"
             ))
         })?;
+        if let Some(host) = name.strip_suffix(".cdb") {
+            return Err(Error::usage(format_args!("'{name}' is a file's name; write {host}")));
+        }
         if self.covers(&name) {
             return Ok(name);
         }

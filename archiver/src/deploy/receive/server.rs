@@ -59,7 +59,7 @@ impl Server {
                 return Ok(Some(status));
             }
             if started.elapsed() > PATIENCE {
-                return Err(io::Error::other("the server has not answered for a minute; see its log"));
+                return Err(io::Error::other("the server has not said so within a minute; see its log"));
             }
         }
         Ok(None)

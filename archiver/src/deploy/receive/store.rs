@@ -40,7 +40,9 @@ impl Store {
     /// Whether it has the content now, if need be from one of `others`.
     pub fn obtain(&self, blob: &Blob, others: &[Self]) -> bool {
         let link = |other: &Self| {
-            other.has(blob) && fs::hard_link(other.location(blob), self.location(blob)).is_ok()
+            other.has(blob)
+                && !other.is_damaged(blob)
+                && fs::hard_link(other.location(blob), self.location(blob)).is_ok()
         };
         self.has(blob) || others.iter().any(link)
     }
@@ -85,9 +87,12 @@ impl Store {
 
     /// Removes those of `blobs` that no longer have their digest, so that they are asked for again. True if any.
     pub fn discard_damaged(&self, blobs: impl Iterator<Item = Blob>) -> bool {
-        let is_damaged =
-            |blob: &Blob| File::open(self.location(blob)).and_then(Blob::of).is_ok_and(|it| it != *blob);
-        blobs.filter(is_damaged).filter(|blob| fs::remove_file(self.location(blob)).is_ok()).count() > 0
+        let damaged = blobs.filter(|blob| self.is_damaged(blob));
+        damaged.filter(|blob| fs::remove_file(self.location(blob)).is_ok()).count() > 0
+    }
+
+    fn is_damaged(&self, blob: &Blob) -> bool {
+        File::open(self.location(blob)).and_then(Blob::of).is_ok_and(|it| it != *blob)
     }
 }
 

@@ -61,6 +61,9 @@ impl Turn {
     /// The release with this number or digest, or else the one before the live one.
     pub fn earlier(&self, named: Option<&str>) -> Result<&Release> {
         let (name, mut releases) = (&self.site.name, self.history.0.iter().rev());
+        if self.history.0.is_empty() && !self.site.archive().exists() {
+            return Err(Error::failure(format_args!("there is no site {name}")));
+        }
         let Some(named) = named else {
             let live = self.live().map_or(u64::MAX, |live| live.number);
             let found = releases.find(|release| release.number < live);
@@ -78,12 +81,22 @@ impl Turn {
 
     pub fn options(&self, recipe: &Recipe, running: &[String]) -> Result<Options> {
         let (site, archive) = (&self.site, self.site.archive());
-        if fs::symlink_metadata(&archive).is_ok_and(|it| !it.is_file()) {
-            let name = &site.name;
-            return Err(Error::failure(format_args!(
-                "{name} is a further name for another site; deploy that one, or remove {name} first"
-            )));
-        }
+        let name = &site.name;
+        let obstacle = match fs::symlink_metadata(&archive) {
+            Ok(it) if it.is_symlink() => Some(format!(
+                "{name} is a link, and so a further name for another site; deploy that one, or remove {name} first"
+            )),
+            Ok(it) if !it.is_file() => {
+                Some(format!("{} is not a file; take it away first", archive.display()))
+            }
+            Ok(_) if recipe.is_preview && self.history.0.last().is_some_and(|it| !it.recipe.is_preview) => {
+                Some(format!(
+                    "{name} is no preview, and would lose its releases; use another name, or remove {name} first"
+                ))
+            }
+            _ => None,
+        };
+        obstacle.map_or(Ok(()), |it| Err(Error::failure(it)))?;
         fs::create_dir_all(&self.store.folder).context(self.store.folder.display())?;
         let mut options = recipe.options(running, &site.state, &site.staged(self.history.next_number()))?;
         options.release.previous = Some(archive).filter(|it| it.exists());

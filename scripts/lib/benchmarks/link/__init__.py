@@ -11,12 +11,13 @@ from collections.abc import Callable, Iterator
 from ...harness.chromium import Chromium
 from ...harness.server import Endpoint
 from ..contenders import OURS, Stage
+from ..inputs import Site
 from ..report import Table, figure, lead_over
 from ..workloads import Workload
 from . import content, network, transfers, visits
 from .network import Link
 
-PACKAGES = ("chromium", "fonts-font-awesome", "iproute2")
+PACKAGES = ("chromium", "fonts-font-awesome", "iproute2", "brotli")
 PEERS = {"h2": ("nginx", "h2o", "caddy"), "h3": ("caddy", "gtlsserver")}
 
 SLOW, FAST, LOSSY = Link(10), Link(100), Link(100, loss=0.01)
@@ -55,17 +56,23 @@ class Scene:
 
 @contextlib.contextmanager
 def scene(
-    stage: Stage, options: argparse.Namespace, link: Link, protocol: str, *variants: str
+    stage: Stage,
+    options: argparse.Namespace,
+    link: Link,
+    protocol: str,
+    *variants: str,
+    site: Callable[[], Site] = content.site,
+    peers: dict[str, tuple[str, ...]] = PEERS,
 ) -> Iterator[Scene]:
     """Leaves the script on the visitor's host. `variants` are ours with other settings."""
     with network.joined(link, stage.folder) as (server, visitor), contextlib.ExitStack() as running:
 
         def start(name: str, protocol: str) -> Endpoint:
-            workload = Workload("link", "", protocol, content.site, None, (), tuned=False)
+            workload = Workload("link", "", protocol, site, None, (), tuned=False)
             with server.entered():
                 return running.enter_context(stage.start(name, workload, network.SERVER)).endpoint
 
-        names = [name for name in (OURS, *variants, "baseline", *PEERS[protocol]) if name in options.servers]
+        names = [name for name in (OURS, *variants, "baseline", *peers[protocol]) if name in options.servers]
         endpoints = {name: start(name, protocol) for name in names}
         with visitor.entered():
             yield Scene(endpoints, start)

@@ -147,6 +147,29 @@ fn damage_on_the_host_is_never_published_and_does_not_last() {
 }
 
 #[test]
+fn a_damaged_source_is_not_taken_from_another_site() {
+    let (folder, site) = (Folder::new(), page("whole"));
+    let server = folder.serve([]);
+    finish(&mut deploy(&site, "a.test", &folder)).succeeds();
+    let sources =
+        fs::read_dir(folder.file(".kawipiko/sites/a.test/sources")).unwrap().map(|it| it.unwrap().path());
+    sources.filter(|it| fs::read(it).unwrap() == b"whole").for_each(|it| fs::write(it, "wrong").unwrap());
+    ends(&mut deploy(&site, "b.test", &folder), 0, &["sending 1 of 1"]);
+    assert_eq!(ask(&server, "b.test", "/").text(), "whole");
+}
+
+#[test]
+fn a_slip_of_the_name_or_of_preview_changes_nothing() {
+    let folder = Folder::new();
+    let _server = folder.serve([]);
+    finish(&mut deploy(&page("real"), "a.test", &folder)).succeeds();
+    ends(deploy(&page("draft"), "a.test", &folder).arg("--preview"), 1, &["is no preview"]);
+    assert!(finish(&mut deploy(&page("new"), "a.test.cdb", &folder)).stderr.contains("write a.test"));
+    ends(&mut to(&folder, &["rollback", "typo.test"]), 1, &["there is no site typo.test"]);
+    assert_eq!((numbers(&folder, "a.test"), entries(folder.file("")).len()), (vec![1], 2));
+}
+
+#[test]
 fn a_name_that_the_server_will_not_serve_is_no_success() {
     let (folder, given) = (Folder::new(), page("given"));
     folder.link("www.test", "b.test.cdb");

@@ -33,6 +33,16 @@ fn the_release_page_names_the_archive_of_the_host() {
 }
 
 #[test]
+fn a_refused_replacement_counts_as_a_failed_reload() {
+    let folder = Folder::new();
+    folder.put("a.test", &archive("good"));
+    let server = folder.serve(METRICS);
+    folder.put("a.test", b"junk");
+    server.expect_log("its last good archive keeps serving");
+    assert_eq!(metric(&server, r#"reloads_total{outcome="failure"}"#), 1);
+}
+
+#[test]
 fn the_metrics_count_each_site_and_take_no_label_from_a_client() {
     let (folder, digest) = two_sites();
     let server = folder.serve(METRICS.into_iter().chain(["--processes", "2"]));

@@ -11,6 +11,7 @@ mod large;
 #[cfg(feature = "minify")]
 mod minifying;
 mod model;
+mod optimizing;
 mod privacy;
 
 use std::fs;

@@ -9,6 +9,10 @@ use super::*;
 const RELEASES: u64 = 14;
 const PAGES: usize = 24;
 
+/// What `--optimize` works on. A rule may hide the second stylesheet.
+const HEAD: &str = "<html><head><link rel=stylesheet href=/style.css><link rel=stylesheet href=/b/own.css>\
+                    <script src=/plain.js></script></head><a href=/a/0></a>";
+
 const HEADERS: [&str; 5] = [
     "",
     "/*\n  Content-Security-Policy: default-src 'none'",
@@ -72,12 +76,15 @@ impl Source {
             let shared =
                 [words(3 + number as u64 % 2, 8), mark(folder, 0), mark("footer", self.footer)].concat();
             let own = words(100 + number as u64, 20) + &mark(&format!("page{number}"), edition);
-            (format!("/{folder}/{number}{ending}"), format!("<html>{theme}{shared}{theme}{own}"))
+            (format!("/{folder}/{number}{ending}"), format!("{HEAD}{theme}{shared}{theme}{own}"))
         });
         let others = [
             (format!("{}.map", bundle_path(self.editions[0] as u32)), mark("map", self.editions[0])),
             (format!("/report.5d41402a{edition:02x}.pdf"), mark("report", edition)),
-            ("/style.css".into(), mark("style", edition)),
+            ("/style.css".into(), format!("@import 'base.css'; {}", mark("style", edition))),
+            ("/base.css".into(), mark("base", self.editions[1])),
+            ("/b/own.css".into(), mark("own", edition)),
+            ("/plain.js".into(), mark("plain", edition)),
             ("/data.txt".into(), "a,b".into()),
             ("/404.html".into(), "<p>Not here".into()),
             ("/_headers".into(), HEADERS[self.headers].into()),
@@ -99,6 +106,13 @@ impl Source {
 fn marks(body: &[u8]) -> Vec<String> {
     let text = String::from_utf8_lossy(body);
     text.split("mark_").skip(1).filter_map(|rest| Some(rest.split_once("_end")?.0.into())).collect()
+}
+
+/// Each path with its hash.
+fn hashed_references(page: &[u8]) -> Vec<(String, String)> {
+    let text = String::from_utf8_lossy(page);
+    let references = text.split('>').filter_map(|tag| tag.split_once("?kh="));
+    references.map(|(start, hash)| (start.rsplit('=').next().unwrap().into(), hash.into())).collect()
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -156,7 +170,9 @@ fn run(seed: u64) {
     for release in 1..=RELEASES {
         fs::remove_dir_all(site.sources()).unwrap();
         source.files().iter().for_each(|(path, text)| site.write(&path[1..], text));
-        pack_at(&site, 1_000_000_000);
+        // The flag comes and goes too.
+        let flag = format!("--optimize={}", seed % 2 == 1 && random.u8(..4) > 0);
+        finish(pack_command(&site).arg(flag).env("SOURCE_DATE_EPOCH", "1000000000")).succeeds();
         history.push(source.clone());
         paths.extend(
             inspect(&site, &["--list"]).lines().filter_map(|line| Some(line.split_once('\t')?.0.to_owned())),
@@ -164,6 +180,14 @@ fn run(seed: u64) {
         let (server, published) = (serve(&site), source.published_marks());
         let mut client = server.client(Protocol::Http1);
 
+        // Those of earlier releases stay in the set, as open pages go on asking for them.
+        for path in ["/a/2", "/a/2/", "/b/1", "/b/1/"] {
+            for (url, hash) in hashed_references(&client.get(path).body) {
+                let (edition, plain) = (client.get(&format!("{url}?kh={hash}")), client.get(&url));
+                assert_eq!(marks(&edition.body), marks(&plain.body), "seed {seed}, release {release}, {url}");
+                paths.insert(format!("{url}?kh={hash}"));
+            }
+        }
         for path in &paths {
             let (new, context) =
                 (Seen::get(&mut client, path, None), format!("seed {seed}, release {release}, {path}"));
@@ -180,6 +204,7 @@ fn run(seed: u64) {
                 }
             }
         }
+        assert!(paths.iter().filter(|it| it.starts_with("/plain.js")).all(|it| client.get(it).status == 200));
         for (path, text) in history.iter().rev().take(6).flat_map(Source::scripts) {
             assert_eq!(client.get(&path).text(), text, "seed {seed}, release {release}");
         }
@@ -189,6 +214,7 @@ fn run(seed: u64) {
         }
         (0..random.u8(..4)).for_each(|_| source.change(&mut random, release));
     }
+    assert_eq!(paths.iter().any(|it| it.contains("?kh=")), seed % 2 == 1, "seed {seed}");
 }
 
 #[test]

@@ -21,7 +21,7 @@ use mio::{Interest, Registry, Token};
 use protocol::Protocol;
 use records::RecordSize;
 use rustls::ServerConnection;
-use stream::{Flush, Readiness, Sent, Stream};
+use stream::{Flush, Readiness, Sent, Sequel, Stream};
 
 use crate::http::h1;
 use crate::http::handler::Handler;
@@ -268,10 +268,11 @@ impl Connection {
             }
             (self.active, self.undelivered) = (handler.now(), None);
         }
-        let Sent { length, then: flush } = self.stream.send(output, handler, self.is_over())?;
+        let sequel = self.sequel();
+        let Sent { length, then: flush } = self.stream.send(output, handler, sequel)?;
         self.congestion.note_sent(&self.stream.socket, length, handler.now());
         let awaited_room =
-            std::mem::replace(&mut self.awaits_room, flush == Flush::Done && self.protocol.wants_transmit());
+            std::mem::replace(&mut self.awaits_room, flush == Flush::Done && sequel == Sequel::Step);
         if self.awaits_room && !awaited_room {
             self.active = handler.now();
         }
@@ -290,7 +291,7 @@ impl Connection {
     }
 
     fn send_backlog(&mut self, mut backlog: Box<Backlog>, handler: &Handler) -> io::Result<Flush> {
-        let sent = self.stream.send(&mut backlog.output, handler, self.is_over())?;
+        let sent = self.stream.send(&mut backlog.output, handler, self.sequel())?;
         self.congestion.note_sent(&self.stream.socket, sent.length, handler.now());
         backlog.progress += sent.length;
         if backlog.progress >= REAL_PROGRESS {
@@ -313,6 +314,15 @@ impl Connection {
     fn is_over(&self) -> bool {
         let abandoned = || !self.retry && !self.protocol.has_more_to_say();
         self.protocol.is_finished() || self.readiness == Readiness::Ended && abandoned()
+    }
+
+    #[inline]
+    fn sequel(&self) -> Sequel {
+        match self.is_over() {
+            true => Sequel::End,
+            false if self.protocol.wants_transmit() => Sequel::Step,
+            false => Sequel::Pause,
+        }
     }
 
     fn close(&mut self, workspace: &mut Workspace) -> io::Result<Next> {

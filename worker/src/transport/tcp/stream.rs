@@ -47,6 +47,15 @@ pub(super) enum Readiness {
     Ended,
 }
 
+/// What follows some output.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Sequel {
+    /// The next step, at once. The congestion window counts segments, so a short one between two steps is waste.
+    Step,
+    Pause,
+    End,
+}
+
 pub(super) struct Sent {
     pub length: usize,
     pub then: Flush,
@@ -77,10 +86,10 @@ impl Stream {
         }
     }
 
-    /// Sends as much of `output` as the socket takes. With `closing`, nothing will follow it.
+    /// Sends as much of `output` as the socket takes.
     #[inline(always)]
-    pub fn send(&mut self, output: &mut Output, handler: &Handler, closing: bool) -> io::Result<Sent> {
-        let mut length = 0;
+    pub fn send(&mut self, output: &mut Output, handler: &Handler, sequel: Sequel) -> io::Result<Sent> {
+        let (mut length, closing) = (0, sequel == Sequel::End);
         while length < MAX_FLUSH {
             let step = match &mut self.tls {
                 None if output.is_empty() => None,
@@ -91,7 +100,7 @@ impl Stream {
                     if truncation::has_faulted() {
                         return Err(cut_short());
                     }
-                    let more = closing || !output.is_empty() && !tls.is_handshaking();
+                    let more = sequel != Sequel::Pause || !output.is_empty() && !tls.is_handshaking();
                     tls.wants_write().then(|| tls.write_tls(&mut Sink { socket: &self.socket, more }))
                 }
             };

@@ -2,10 +2,12 @@
 
 import json
 import shutil
+from collections.abc import Callable
 from pathlib import Path
+from typing import NamedTuple
 
 from . import npm, sites
-from .system import need, python_with, run
+from .system import need, python_with, run, scratch
 
 MKDOCS = """
 site_name: Fastify
@@ -17,6 +19,22 @@ theme:
     - {scheme: slate, toggle: {icon: material/brightness-4, name: Light}}
 markdown_extensions: [pymdownx.superfences, pymdownx.highlight, {toc: {permalink: true}}]
 """
+
+
+class Tour(NamedTuple):
+    """A site, the page at which a visitor arrives, and a page that this links to."""
+
+    title: str
+    build: Callable[[Path, Path], None]
+    first: str
+    second: str
+
+    def folder(self) -> Path:
+        def fill(site: Path) -> None:
+            with scratch() as work:
+                self.build(site, work)
+
+        return sites.cached(f"real-{self.build.__name__}", fill)
 
 
 def manual() -> Path:
@@ -71,9 +89,9 @@ def hexo(site: Path, work: Path) -> None:
     _copy(work / "public", site)
 
 
-def landing(site: Path, _work: Path) -> None:
-    package = "startbootstrap-landing-page"
-    _copy(npm.install("landing", {package: "6.0.6"}) / package / "dist", site)
+def bootstrap(site: Path, _work: Path) -> None:
+    package = "startbootstrap-clean-blog"
+    _copy(npm.install("bootstrap", {package: "6.0.9"}) / package / "dist", site)
 
 
 def python(site: Path, _work: Path) -> None:
@@ -85,10 +103,18 @@ def handbook(site: Path, _work: Path) -> None:
     _copy(Path("/usr/share/doc/debian-handbook/html/en-US"), site)
 
 
-def git(site: Path, _work: Path) -> None:
-    need("git-doc")
-    _copy(Path("/usr/share/doc/git-doc"), site)
-
-
 def _copy(source: Path, site: Path) -> None:
     run("cp", "-RL", f"{source}/.", site, status=None)
+
+
+TOURS = {
+    tour.build.__name__: tour
+    for tour in (
+        Tour("Python's documentation", python, "/library/functions.html", "/library/constants.html"),
+        Tour("MkDocs Material", mkdocs, "/Guides/Getting-Started/", "/Guides/Plugins-Guide/"),
+        Tour("VitePress", vitepress, "/Guides/Getting-Started.html", "/Guides/Plugins-Guide.html"),
+        Tour("a Hexo blog", hexo, "/Testing/", "/Serverless/"),
+        Tour("a Bootstrap blog", bootstrap, "/index.html", "/post.html"),
+        Tour("Debian's handbook", handbook, "/sect.installation-steps.html", "/sect.after-first-boot.html"),
+    )
+}
