@@ -6,7 +6,7 @@ use png::{BitDepth, ColorType, Decoder, Info, Transformations};
 use webp::{Encoder, WebPConfig};
 
 /// In the keys of the cache. It must change with the result.
-pub(crate) const RECIPE: &str = "webp 1";
+pub(crate) const RECIPE: &str = "webp 2";
 
 /// Room for the screenshot of a large laptop. The encoder takes about 25 bytes for each.
 const MAX_PIXELS: u64 = 8 << 20;
@@ -59,10 +59,12 @@ fn decode(bytes: &[u8]) -> Option<(Vec<u8>, Info<'static>)> {
         }
         _ => return None,
     };
+    // Chromium blends a half-transparent pixel with other rounding in each format.
+    let is_blended = pixels.as_chunks::<4>().0.iter().any(|pixel| !matches!(pixel[3], 0 | u8::MAX));
     // The decoder passes over a profile that it cannot read, and a browser might not.
     let has_lost_profile =
         reader.info().icc_profile.is_none() && memchr::memmem::find(bytes, b"iCCP").is_some();
-    (fits(reader.info()) && !has_lost_profile).then(|| (pixels, reader.info().clone()))
+    (fits(reader.info()) && !has_lost_profile && !is_blended).then(|| (pixels, reader.info().clone()))
 }
 
 fn fits(info: &Info) -> bool {
@@ -95,7 +97,8 @@ mod tests {
         info.color_type = colour;
         adjust(&mut info);
         let length = (info.width * info.height) as usize * info.bytes_per_pixel();
-        let samples: Vec<_> = (0..length).map(|_| [0, 90, 255][random.usize(..3)]).collect();
+        let choices = |at| if colour == ColorType::Rgba && at % 4 == 3 { 2 } else { 3 };
+        let samples: Vec<_> = (0..length).map(|at| [0, 255, 90][random.usize(..choices(at))]).collect();
         let mut writer = png::Encoder::with_info(&mut file, info).unwrap().write_header().unwrap();
         writer.write_image_data(&samples).unwrap();
         writer.finish().unwrap();
@@ -130,6 +133,10 @@ mod tests {
         for adjust in adjustments {
             assert_eq!(convert(&png(&mut random, ColorType::Rgb, adjust).0).unwrap(), None);
         }
+        assert_eq!(
+            convert(&png(&mut random, ColorType::GrayscaleAlpha, |it| it.width = 50).0).unwrap(),
+            None
+        );
         let file = png(&mut random, ColorType::Rgba, |_| {}).0;
         assert!((0..file.len()).all(|length| convert(&file[..length]).unwrap().is_none()));
     }

@@ -52,7 +52,8 @@ def compare(certificate, folder, site, first_pages, features):
             archive = folder / f"{site.name}{flag}.cdb"
             run(programs() / "kawipiko", "pack", site, archive, flag, "--effort=quick")
             endpoints.append(running.enter_context(Kawipiko(archive, certificate))["h2"])
-        browser = running.enter_context(Chromium(folder, certificate, endpoints))
+        # Whether a scrollbar appears, and shifts text by half a pixel, depends on when layout first ran.
+        browser = running.enter_context(Chromium(folder, certificate, endpoints, "--hide-scrollbars"))
         plain, optimized = (_look(browser, endpoint, pages, features) for endpoint in endpoints)
     for page in pages:
         expect(plain[0][page] == optimized[0][page], f"{site.name}: {page} looks different")
