@@ -6,7 +6,7 @@ mod facts;
 fn main() -> facts::Result<()> {
     let programs = [
         facts::Program { name: "kawipiko", without: &[] },
-        facts::Program { name: "kawipiko-server", without: &["kawipiko-archiver", "tempfile"] },
+        facts::Program { name: "kawipiko-server", without: &["kawipiko-archiver"] },
     ];
     facts::describe(&programs, &["shared", "archiver", "worker", "supervisor"], &["man"])
 }

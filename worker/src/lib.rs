@@ -5,8 +5,8 @@
 //! ```
 //!
 //! `sites` says which `release` serves a host, and a `change` from the supervisor alters that. `proxy` reads what
-//! proxies say of a client, `paging` keeps the disk off the path above, `telemetry` holds the logs and the metrics,
-//! and `os` the system calls.
+//! proxies say of a client, `paging` keeps the disk off the path above, `pressure` says who gives way in a shortage,
+//! `telemetry` holds the logs and the metrics, and `os` the system calls.
 //! [`Worker::run`] is the way in.
 
 #[doc(hidden)]
@@ -19,6 +19,7 @@ mod limits;
 mod mapping;
 mod os;
 mod paging;
+mod pressure;
 mod probe;
 mod process;
 pub mod proxy;

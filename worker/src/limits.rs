@@ -35,6 +35,9 @@ pub const MAX_AT_ONCE: usize = 2 << 20;
 /// Long enough that a busy thread comes back before the link falls idle.
 pub const STEP_TIME: Duration = Duration::from_millis(8);
 
+/// What peers can make a worker hold, if its memory has no limit.
+pub const DEFAULT_BUDGET: usize = 1 << 30;
+
 /// The step for a link that carries `bytes` in `time`.
 pub fn step(bytes: u64, time: Duration) -> usize {
     let step = bytes.saturating_mul(STEP_TIME.as_micros() as u64).checked_div(time.as_micros() as u64);

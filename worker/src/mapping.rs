@@ -76,5 +76,6 @@ mod tests {
             offset_of!(Counters, beats),
         ];
         assert_eq!((Counters::LAYOUT, offsets), ("thread-counters-1", [24, 56, 64, 72, 80, 88]));
+        assert_eq!(size_of::<Counters>(), 128);
     }
 }

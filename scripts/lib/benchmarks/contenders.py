@@ -22,6 +22,9 @@ PEERS = ("nginx", "h2o", "lighttpd")
 # Ten thousand, and the sixteenth that nginx keeps free.
 CONNECTIONS = 11_000
 
+# Ours, where descriptors are scarce. No peer can be given such a limit.
+SCARCE_MIB = 64
+
 
 class Stage:
     """What the servers of one run share: a scratch folder, a certificate, archives and two cores."""
@@ -35,6 +38,9 @@ class Stage:
     def start(self, name, workload, host=LOOPBACK, wrapper=()):
         """Starts the named server, under `wrapper`. Its `endpoint` speaks the workload's protocol."""
         endpoint = Endpoint(workload.protocol, free_port(), host)
+        wrapper = (
+            ["prlimit", f"--nofile={workload.descriptors}", *wrapper] if workload.descriptors else wrapper
+        )
         command = [*wrapper, *COMMANDS[name](self, workload, endpoint)]
         server = Server(command, self.folder / f"{name}.log", [endpoint], core=self.server_core)
         server.name, server.endpoint = name, endpoint
@@ -71,6 +77,7 @@ def kawipiko(stage, workload, endpoint):
     server = programs() / "kawipiko-server"
     archive = stage.archive(workload)
     archive = workload.mount / archive.name if workload.mount else archive
+    tuning += ["--limit-memory", SCARCE_MIB] * bool(workload.descriptors)
     return [server, "--archive", archive, *tuning, *listen_flags(endpoint), *certificate]
 
 
@@ -114,7 +121,9 @@ def nginx(stage, workload, endpoint):
     large = not site.original and len(site.body(site.paths[0])) > 4096
     sendfile = "on" if large and endpoint.protocol == "h1" else "off"
     # The cache holds descriptors. If the site does not fit, a walk over it would only churn the cache.
-    cached_files = descriptor_limit() - CONNECTIONS
+    cached_files = 16 if workload.descriptors else descriptor_limit() - CONNECTIONS
+    # It reuses idle connections when these run out, but not when descriptors do.
+    connections = workload.descriptors - 32 if workload.descriptors else CONNECTIONS
     cache = f"max={cached_files} inactive=1h" if len(site.paths) < cached_files else "off"
     listen = "" if endpoint.protocol == "h1" else "ssl"
     temporaries = ("client_body", "fastcgi", "proxy", "scgi", "uwsgi")
@@ -124,7 +133,7 @@ def nginx(stage, workload, endpoint):
         pid nginx.pid;
         worker_processes 1;
         {"thread_pool default threads=64;" if workload.mount else ""}
-        events {{ worker_connections {CONNECTIONS}; multi_accept on; }}
+        events {{ worker_connections {connections}; multi_accept on; }}
         http {{
             {" ".join(f"{name}_temp_path nginx.tmp;" for name in temporaries)}
             include {conda.install("nginx").with_name("etc")}/nginx/mime.types;
@@ -230,6 +239,7 @@ def lighttpd(stage, workload, endpoint):
 
 
 def caddy(stage, workload, endpoint):
+    tls = "" if endpoint.protocol == "h1" else f"tls {stage.certificate.public} {stage.certificate.private}"
     configuration = f"""
         {{
             admin off
@@ -237,9 +247,9 @@ def caddy(stage, workload, endpoint):
             skip_install_trust
             ocsp_stapling off
         }}
-        https://:{endpoint.port} {{
+        {"https" if tls else "http"}://:{endpoint.port} {{
             bind {endpoint.host}
-            tls {stage.certificate.public} {stage.certificate.private}
+            {tls}
             root * {workload.site().folder}
             file_server {{
                 {"precompressed br gzip" if workload.site().compressed else ""}

@@ -27,6 +27,8 @@ class Workload:
     tuned: bool = True
     # A slow disk, from which the site or its archive is served.
     mount: Path | None = None
+    # The server has only so many descriptors.
+    descriptors: int | None = None
 
     @property
     def servers(self):

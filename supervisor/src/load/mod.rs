@@ -58,6 +58,7 @@ pub fn load<'a>(
         .with_expiries(expiries.unwrap_or_default())
         .with_congestion(options.congestion.quic, options.congestion.tries_bbr)
         .with_site_counters(sites.as_ref().map(|sites| sites.counters()).unwrap_or_default())
+        .with_memory(options.workers.memory, options.workers.threads)
         .with_logged_hosts(options.reporting.logs_hosts);
     let challenges = acme.iter().flat_map(|acme| acme.challenges());
     let service = challenges.fold(service, |service, table| service.with_challenges(Some(table)));

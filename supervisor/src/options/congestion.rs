@@ -23,20 +23,32 @@ impl Congestion {
     /// The name must be known to each transport that is in use.
     pub fn parse(arguments: &Arguments, listen: &Listen) -> Result<Self> {
         let Some(name) = arguments.text("congestion")?.filter(|name| name != "auto") else {
-            return Ok(Self { tries_bbr: os::congestion::is_cubic_on_linux(), ..Self::default() });
+            let is_cubic = os::congestion::is_cubic_on_linux() && !listen.tcp.is_empty();
+            let tries_bbr = is_cubic && os::congestion::exists("bbr");
+            if is_cubic && !tries_bbr {
+                log::info!("the module tcp_bbr is not loaded, so TCP is slower on links that lose packets");
+            }
+            return Ok(Self { tries_bbr, ..Self::default() });
         };
         let (has_tcp, has_quic) = (!listen.tcp.is_empty(), !listen.quic.is_empty());
         let of_quic = |name: &str| QUIC.iter().find(|(known, _)| *known == name).map(|&(_, quic)| quic);
         let is_for_tcp = !has_quic || has_tcp && os::congestion::CAN_CHOOSE;
+        let is_module = is_for_tcp && !os::congestion::is_loaded(&name);
         if is_for_tcp && !os::congestion::exists(&name) || has_quic && of_quic(&name).is_none() {
             let mut names =
                 if is_for_tcp { os::congestion::available() } else { QUIC.map(|it| it.0.into()).into() };
             names.retain(|name| !has_quic || of_quic(name).is_some());
             names.insert(0, "auto".into());
             let names = names.join(", ");
+            let load = if is_module && name == "bbr" { "load the module tcp_bbr, or " } else { "" };
             return Err(Error::usage(format!(
-                "--congestion {name:?} is not available here; choose from {names}"
+                "--congestion {name:?} is not available here; {load}choose from {names}"
             )));
+        }
+        if is_module && name != "bbr" {
+            log::warn!(
+                "the module tcp_{name} had to be loaded; under systemd, list it in /etc/modules-load.d"
+            );
         }
         if has_tcp && !is_for_tcp {
             log::warn!(

@@ -6,6 +6,8 @@ use socket2::{Domain, SockRef, Socket, Type};
 
 pub const CAN_CHOOSE: bool = cfg!(any(target_os = "linux", target_os = "freebsd"));
 
+const LOADED: &str = "/proc/sys/net/ipv4/tcp_available_congestion_control";
+
 /// Accepted sockets inherit a listener's algorithm.
 #[cfg(any(target_os = "linux", target_os = "freebsd"))]
 pub fn choose(socket: SockRef<'_>, name: &str) -> io::Result<()> {
@@ -26,8 +28,13 @@ pub fn exists(name: &str) -> bool {
     is_name && probe().err().is_none_or(|error| error.kind() == io::ErrorKind::PermissionDenied)
 }
 
+/// Whether Linux has it without loading a module, which a confined service may not do. True elsewhere.
+pub fn is_loaded(name: &str) -> bool {
+    std::fs::read_to_string(LOADED).ok().is_none_or(|listed| listed.split_whitespace().any(|it| it == name))
+}
+
 pub fn available() -> Vec<String> {
-    let listed = std::fs::read_to_string("/proc/sys/net/ipv4/tcp_available_congestion_control");
+    let listed = std::fs::read_to_string(LOADED);
     let names = listed.as_deref().unwrap_or("bbr cdg chd cubic dctcp hd htcp reno vegas").split_whitespace();
     names.filter(|name| exists(name)).map(str::to_owned).collect()
 }

@@ -81,7 +81,10 @@ fn each_bill_of_materials_names_what_its_program_uses() {
         of("name").collect::<BTreeSet<_>>()
     };
     let (server, all) = (names(&mut server_program()), names(&mut all_in_one()));
-    assert!(server.contains("rustls") && server.is_subset(&all));
+    assert!(
+        ["rustls", "tempfile", "fastrand"].iter().all(|name| server.contains(*name))
+            && server.is_subset(&all)
+    );
     for name in ["brotli", "zopfli", "flate2", "lmdb-rkv"] {
         assert!(all.contains(name) && !server.contains(name), "{name}");
     }

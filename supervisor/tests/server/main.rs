@@ -18,6 +18,7 @@ mod listeners;
 mod logs;
 mod metrics;
 mod platforms;
+mod pressure;
 mod preview;
 mod proxy;
 mod quic;

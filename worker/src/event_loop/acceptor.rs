@@ -86,7 +86,7 @@ impl Acceptor {
         for port in self.listeners.iter_mut().filter(|port| port.ready) {
             if now >= self.paused_until
                 && port.admit(connections, workspace).is_err()
-                && !connections.shed(workspace)
+                && !connections.free_descriptors(workspace)
             {
                 // Descriptors belong to the process, so another thread may have some to spare.
                 group.report_shortage();

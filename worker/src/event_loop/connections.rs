@@ -1,4 +1,4 @@
-//! The TCP connections of one thread: whose turn it is, whose time is up, and who goes when descriptors run out.
+//! The TCP connections of one thread: whose turn it is, whose time is up, and what they hold.
 
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
@@ -9,16 +9,11 @@ use mio::{Registry, Token};
 use slab::Slab;
 
 use crate::paging::Waiter;
-use crate::transport::tcp::{Activity, Connection, Next, Workspace};
+use crate::pressure::{self, Client, Holder, Shortage};
+use crate::transport::tcp::{Connection, Next, Workspace};
 
 /// Nearly every deadline is far off and soon moved, so none is filed until a sweep finds it near.
 const SWEEP_INTERVAL: Duration = Duration::from_secs(1);
-
-/// A connection is not shed while its next request is likely to be on the way.
-const MIN_IDLE: Duration = Duration::from_millis(100);
-
-/// Nor one with an answer under way, unless that has stood still for this long.
-const MIN_STALL: Duration = Duration::from_secs(2);
 
 pub(super) struct Connections {
     registry: Registry,
@@ -29,6 +24,10 @@ pub(super) struct Connections {
     /// Deadlines that fall before the next sweep. Some have since been moved.
     timers: BinaryHeap<Reverse<(Instant, usize)>>,
     next_sweep: Instant,
+    /// In bytes, as the next is.
+    held: usize,
+    budget: usize,
+    admitted: u32,
 }
 
 struct Slot {
@@ -36,11 +35,15 @@ struct Slot {
     queued: bool,
     /// The deadline last filed.
     timer: Option<Instant>,
+    /// Its part of the total.
+    held: u32,
+    serial: u32,
 }
 
 impl Connections {
-    pub fn new(registry: Registry, now: Instant) -> Self {
-        Self { registry, slots: Slab::new(), queue: Vec::new(), timers: BinaryHeap::new(), next_sweep: now }
+    pub fn new(registry: Registry, budget: usize, now: Instant) -> Self {
+        let (slots, queue, timers) = Default::default();
+        Self { registry, slots, queue, timers, next_sweep: now, held: 0, budget, admitted: 0 }
     }
 
     pub fn is_empty(&self) -> bool {
@@ -51,7 +54,14 @@ impl Connections {
     #[inline]
     pub fn admit(&mut self, connection: Connection, workspace: &mut Workspace) {
         workspace.handler.counters().connections_opened.add(1);
-        let key = self.slots.insert(Slot { connection, queued: false, timer: None });
+        self.admitted = self.admitted.wrapping_add(1);
+        let key = self.slots.insert(Slot {
+            connection,
+            queued: false,
+            timer: None,
+            held: 0,
+            serial: self.admitted,
+        });
         self.visit(key, workspace, Connection::turn);
     }
 
@@ -122,25 +132,41 @@ impl Connections {
         }
     }
 
-    /// Closes those that have been idle longest, or failing that stalled longest. Returns whether there were any.
-    ///
-    /// It takes a share of them, so that the search is paid for by many accepts.
-    pub fn shed(&mut self, workspace: &mut Workspace) -> bool {
-        let now = workspace.handler.now();
-        let mut candidates: Vec<_> = (self.slots.iter().map(|(key, slot)| (slot.connection.activity(), key)))
-            .filter(|&((activity, since), _)| {
-                now - since >= if activity == Activity::Idle { MIN_IDLE } else { MIN_STALL }
-            })
-            .collect();
-        candidates.sort_unstable();
-        let Some(victims) = candidates.chunk_by(|((a, _), _), ((b, _), _)| a == b).next() else {
-            return false;
+    /// Returns whether it could. It frees a share of them, so that the search is paid for by many accepts.
+    pub fn free_descriptors(&mut self, workspace: &Workspace) -> bool {
+        self.shed(Shortage::Descriptors, self.slots.len().div_ceil(32), workspace)
+    }
+
+    #[cold]
+    fn shed(&mut self, shortage: Shortage, wanted: usize, workspace: &Workspace) -> bool {
+        let handler = &workspace.handler;
+        let holder = |(key, Slot { connection, held, serial, .. }): (usize, &Slot)| {
+            let (address, (activity, since), serial) = (connection.address(), connection.activity(), *serial);
+            let is_proxy = handler.service().proxies.trust(address);
+            let client = if is_proxy { Client::Proxied(serial) } else { Client::at(address) };
+            let age = self.admitted.wrapping_sub(serial);
+            Holder {
+                key,
+                client,
+                bytes: *held as usize,
+                activity,
+                quiet: handler.now() - since,
+                serial: !age,
+            }
         };
-        for &(_, key) in victims.iter().take(self.slots.len().div_ceil(32)) {
-            workspace.handler.counters().connections_shed.add(1);
-            self.visit(key, workspace, |_, _| Next::Close);
+        let chosen = pressure::choose(self.slots.iter().map(holder).collect(), shortage, wanted);
+        for &key in &chosen {
+            handler.counters().count_shed(shortage);
+            self.slots[key].connection.give_up();
+            self.remove(key, workspace);
         }
-        true
+        !chosen.is_empty()
+    }
+
+    /// Closing the socket deregisters it, since no other descriptor refers to it.
+    fn remove(&mut self, key: usize, workspace: &Workspace) {
+        self.held -= self.slots.remove(key).held as usize;
+        workspace.handler.counters().connections_closed.add(1);
     }
 
     /// Lets a connection act, then arranges for what it needs next.
@@ -155,14 +181,18 @@ impl Connections {
         workspace.handler.pager.current.set(Waiter::Tcp(key));
         let next = act(&mut slot.connection, workspace);
         if next == Next::Close || slot.connection.register(&self.registry, Token(key)).is_err() {
-            // Closing the socket deregisters it, since no other descriptor refers to it.
-            self.slots.remove(key);
-            return workspace.handler.counters().connections_closed.add(1);
+            return self.remove(key, workspace);
         }
         if next == Next::Turn && !std::mem::replace(&mut slot.queued, true) {
             self.queue.push(key);
         }
         slot.file_deadline(key, workspace, self.next_sweep, &mut self.timers);
+        // The slab may be half empty.
+        let held = 2 * size_of::<Slot>() + slot.connection.held();
+        self.held = self.held + held - std::mem::replace(&mut slot.held, held as u32) as usize;
+        if self.held > self.budget {
+            self.shed(Shortage::Memory, self.held - self.budget / 8 * 7, workspace);
+        }
     }
 }
 

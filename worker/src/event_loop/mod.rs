@@ -77,8 +77,10 @@ impl EventLoop {
         let waker = Waker::new(registry, Token(WAKER))?;
         let (tls, certificates) = tls.map(Tls::with_overlay).unzip();
         let tls = tls.as_ref();
+        // Each transport has its own share, so neither needs to look into the other.
+        let budget = service.budget / (1 + usize::from(thread.quic.is_some()));
         let quic = thread.quic.zip(tls).map(|(thread, tls)| {
-            quic::Server::new(thread, tls.quic.clone(), service, registry, Token(FIRST_QUIC))
+            quic::Server::new(thread, tls.quic.clone(), service, budget, registry, Token(FIRST_QUIC))
         });
         let pager = match service.content {
             Content::Sites(_) => Pager::new(registry, Token(PAGER))?,
@@ -88,7 +90,7 @@ impl EventLoop {
         let event_loop = Self {
             workspace: Workspace::new(handler),
             acceptor: Acceptor::new(thread.listeners, tls.map(|tls| &tls.tcp), registry, FIRST_LISTENER)?,
-            connections: Connections::new(registry.try_clone()?, now),
+            connections: Connections::new(registry.try_clone()?, budget, now),
             quic: quic.transpose()?,
             poll,
             control: None,
@@ -241,7 +243,7 @@ impl EventLoop {
 
     fn follow(&mut self, group: &ThreadGroup) -> io::Result<()> {
         if std::mem::replace(&mut self.shortages_seen, group.shortages()) != self.shortages_seen {
-            self.connections.shed(&mut self.workspace);
+            self.connections.free_descriptors(&self.workspace);
         }
         let order = group.order();
         if order != self.obeyed && order != Some(Order::Halt) {

@@ -28,6 +28,12 @@ impl Body {
         self.front.is_empty()
     }
 
+    /// About the bytes that it has on the heap. Every other piece is the head of a part.
+    #[inline]
+    pub(crate) fn held(&self) -> usize {
+        self.rest.as_ref().map_or(0, |rest| rest.capacity() * 160)
+    }
+
     /// The piece that comes next.
     #[inline]
     pub fn front(&self) -> &Bytes {

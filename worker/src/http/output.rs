@@ -56,6 +56,11 @@ impl Output {
         self.len() == 0
     }
 
+    /// The bytes that it has on the heap.
+    pub(crate) fn held(&self) -> usize {
+        size_of::<Self>() + self.buffer.capacity() + self.bodies.capacity() * size_of::<(usize, Bytes)>()
+    }
+
     /// Whether a protocol should wait before it adds more.
     #[inline]
     pub fn is_full(&self) -> bool {

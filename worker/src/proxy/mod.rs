@@ -56,7 +56,7 @@ impl Proxies {
     }
 
     #[inline]
-    fn trust(&self, peer: SocketAddr) -> bool {
+    pub(crate) fn trust(&self, peer: SocketAddr) -> bool {
         peer == UNIX_PEER || self.own(peer.ip())
     }
 

@@ -8,6 +8,7 @@ use super::base_path::BasePath;
 use super::builtin::Builtin;
 use super::defaults::Defaults;
 use crate::change::{Change, DEFAULT_SITE};
+use crate::limits::DEFAULT_BUDGET;
 use crate::proxy::Proxies;
 use crate::release::Release;
 use crate::settings::Settings;
@@ -29,6 +30,8 @@ pub struct Service {
     pub(crate) base_path: BasePath,
     pub(crate) congestion: Congestion,
     pub(crate) tries_bbr: bool,
+    /// The bytes that the connections of one thread may hold.
+    pub(crate) budget: usize,
 }
 
 pub enum Content {
@@ -62,6 +65,7 @@ impl Service {
             base_path: BasePath::default(),
             congestion: Congestion::default(),
             tries_bbr: false,
+            budget: DEFAULT_BUDGET,
         }
     }
 
@@ -95,6 +99,15 @@ impl Service {
     /// changes to BBR while it loses packets at random.
     pub fn with_congestion(self, quic: Congestion, tries_bbr: bool) -> Self {
         Self { congestion: quic, tries_bbr, ..self }
+    }
+
+    /// Internal: for a worker of so many `threads`. Of a `limit`, half of what their stacks leave is for connections.
+    #[doc(hidden)]
+    pub fn with_memory(self, limit: Option<u64>, threads: usize) -> Self {
+        const STACK: usize = 2 << 20;
+        let half =
+            |limit: u64| usize::try_from(limit).unwrap_or(usize::MAX).saturating_sub(threads * STACK) / 2;
+        Self { budget: limit.map_or(DEFAULT_BUDGET, half) / threads.max(1), ..self }
     }
 
     /// Adds these to the metrics. Of several with the same labels, the earliest counts.

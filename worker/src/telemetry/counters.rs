@@ -4,6 +4,7 @@ use std::io;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use crate::os::mapping::SharedMemory;
+use crate::pressure::Shortage;
 
 /// Aligned so that no two threads write to one cache line.
 #[derive(Debug, Default)]
@@ -17,12 +18,19 @@ pub struct Counters {
     pub body_bytes: Counter,
     pub connections_opened: Counter,
     pub connections_closed: Counter,
-    /// Closed to make room at the descriptor limit.
+    /// Closed to make room for others.
     pub connections_shed: Counter,
     pub(crate) beats: Counter,
+    /// The same, by what ran short. It lies where earlier releases have padding, so the layout is still theirs.
+    pub(crate) shed: [Counter; 4],
 }
 
 impl Counters {
+    pub(crate) fn count_shed(&self, shortage: Shortage) {
+        self.connections_shed.add(1);
+        self.shed[shortage as usize].add(1);
+    }
+
     /// A number that changes at least once a second for as long as the thread's loop turns.
     pub fn beat(&self) -> u64 {
         self.beats.get()

@@ -6,6 +6,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::UNIX_EPOCH;
 
 use crate::os::mapping::{Contents, SharedMemory};
+use crate::pressure::Shortage;
 use crate::telemetry::counters::{Counter, Counters, SiteCounters};
 
 const CLASSES: [&str; 4] = ["2xx", "3xx", "4xx", "5xx"];
@@ -110,6 +111,10 @@ impl Metrics {
             .value(self.total(|it| &it.connections_opened));
         page.family("connections_shed_total", "Connections closed to make room for others.");
         page.value(self.total(|it| &it.connections_shed));
+        page.family("shortage_shed_total", "The same, by what ran short.");
+        for (index, resource) in Shortage::NAMES.into_iter().enumerate() {
+            page.labelled("resource", resource, self.total(|it| &it.shed[index]));
+        }
         page.family("connections_open", "Connections open now.").value(self.open_connections());
         page.family("reloads_total", "Reloads, by outcome.");
         page.labelled("outcome", "success", events.reloads.get());

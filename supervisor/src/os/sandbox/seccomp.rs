@@ -127,6 +127,8 @@ fn allowed_with_some_arguments() -> seccompiler::Result<Rules> {
         (libc::SYS_mprotect, vec![bits(2, libc::PROT_EXEC, 0)?]),
         (libc::SYS_clone, vec![bits(0, libc::CLONE_THREAD, libc::CLONE_THREAD)?]),
         (libc::SYS_tgkill, one_of(0, &[process::id() as c_int])?),
+        // musl aborts by this call. It names no process, so only the first thread can be allowed.
+        (libc::SYS_tkill, one_of(0, &[process::id() as c_int])?),
         (SYS_FCNTL, one_of(1, &commands)?),
         (libc::SYS_ioctl, one_of(1, &[libc::FIONBIO as c_int, libc::TIOCOUTQ as c_int])?),
         (libc::SYS_prctl, one_of(0, &[libc::PR_SET_NAME, libc::PR_SET_VMA])?),

@@ -18,6 +18,7 @@ use crate::http::output::Output;
 use crate::http::request::{Peer, Request, Version};
 use crate::limits::{MAX_AT_ONCE, MAX_HEAD};
 use crate::paging::Miss;
+use crate::pressure::Activity;
 use crate::settings::Settings;
 
 /// With this much input, [`Connection::receive`] never needs more to go on.
@@ -190,6 +191,20 @@ impl Connection {
     /// Whether the client is owed no answer.
     pub fn is_idle(&self) -> bool {
         !self.is_busy() && self.state != State::Due
+    }
+
+    pub(crate) fn activity(&self) -> Activity {
+        match self.state {
+            _ if !self.is_idle() => Activity::Answering,
+            State::New | State::Receiving => Activity::Asking,
+            _ => Activity::Resting,
+        }
+    }
+
+    /// The bytes that it has on the heap.
+    #[inline]
+    pub(crate) fn held(&self) -> usize {
+        self.unsent.as_ref().map_or(0, |body| size_of::<Body>() + body.held())
     }
 
     #[inline]

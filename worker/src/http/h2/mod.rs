@@ -21,6 +21,7 @@ use crate::http::handler::Handler;
 use crate::http::output::Output;
 use crate::http::request::Peer;
 use crate::limits::{MAX_HEAD, MAX_STREAMS};
+use crate::pressure::Activity;
 use crate::settings::Settings;
 use frame::{Code, MAX_STREAM, kind, setting};
 use receive::PartialBlock;
@@ -31,6 +32,9 @@ const DRAIN_PING: [u8; 8] = *b"draining";
 
 /// How long to wait for that echo. A request that comes later still is refused, and safe to retry.
 const DRAIN_GRACE: Duration = Duration::from_secs(3);
+
+/// A connection with full tables of HPACK.
+const STATE: usize = 12 << 10;
 
 pub struct Connection {
     phase: Phase,
@@ -170,6 +174,23 @@ impl Connection {
 
     pub fn is_idle(&self) -> bool {
         self.streams.len() == 0
+    }
+
+    /// With the time of its last progress.
+    pub(crate) fn activity(&self) -> (Activity, Instant) {
+        let activity = match self.streams.last_opened() {
+            _ if !self.is_idle() => Activity::Answering,
+            1.. if self.incomplete_since.is_none() => Activity::Resting,
+            _ => Activity::Asking,
+        };
+        (activity, self.streams.flood.progressed())
+    }
+
+    /// At least the bytes that it has on the heap.
+    pub(crate) fn held(&self) -> usize {
+        let Streams { pending, sender, .. } = &self.streams;
+        let block = if let Expecting::Continuation(block) = &self.expecting { block.held() } else { 0 };
+        STATE + block + pending.held() + sender.queue.held(|response| response.body.held())
     }
 
     /// Whether there is more to send even if the client sends nothing more.

@@ -63,6 +63,11 @@ impl PendingRequests {
         self.0.iter().map(|pending| pending.head.size()).sum::<usize>() < MAX_PENDING_SIZE
     }
 
+    /// The bytes that they have on the heap.
+    pub fn held(&self) -> usize {
+        self.0.capacity() * size_of::<Pending>() + self.0.iter().map(|it| 2 * it.head.size()).sum::<usize>()
+    }
+
     pub fn any_delayed(&self) -> bool {
         self.0.iter().any(|pending| matches!(pending.state, State::Ready(_)))
     }

@@ -22,6 +22,12 @@ pub(super) struct PartialBlock {
     bytes: Vec<u8>,
 }
 
+impl PartialBlock {
+    pub(super) fn held(&self) -> usize {
+        self.bytes.capacity()
+    }
+}
+
 impl Connection {
     /// Takes frames off `input` until none is whole or the output is full.
     pub(super) fn take_frames(&mut self, input: &mut &[u8], turn: &mut Turn) -> Result<(), Code> {

@@ -14,10 +14,14 @@ use crate::http::budget::{Budget, COST_OF_RESET};
 use crate::http::handler::{Handler, Reply};
 use crate::http::priority::Priority;
 use crate::limits::{MAX_STREAMS, REAL_PROGRESS};
+use crate::pressure::Activity;
 use crate::settings::Settings;
 
 /// Stops a peer from filling memory with many heads that it never finishes.
 const MAX_UNFINISHED: usize = 1 << 20;
+
+/// What is kept for any open stream.
+const STREAM: usize = 768;
 
 /// The time that a client gets to act on a GOAWAY, beside a few round trips.
 const GRACE: Duration = Duration::from_millis(750);
@@ -50,6 +54,8 @@ pub struct Connection {
     active: Instant,
     /// Since `active`.
     bytes_sent: usize,
+    /// The most that one response has had on the heap, since none was open. The transport keeps it until it has arrived.
+    heaviest: usize,
 }
 
 /// RFC 9114, section 5.2.
@@ -82,6 +88,7 @@ impl Connection {
             paused: None,
             active: now,
             bytes_sent: 0,
+            heaviest: 0,
         }
     }
 
@@ -219,6 +226,22 @@ impl Connection {
         (self.open_requests == 0).then_some(self.active)
     }
 
+    /// With the time of its last progress.
+    pub(crate) fn activity(&self) -> (Activity, Instant) {
+        let activity = match self.open_requests {
+            _ if self.is_sending || self.outgoing.delayed().len() > 0 => Activity::Answering,
+            0 if self.next_stream > 0 => Activity::Resting,
+            _ => Activity::Asking,
+        };
+        (activity, self.active)
+    }
+
+    /// At least the bytes that its requests have on the heap, here and in the transport.
+    pub(crate) fn held(&self) -> usize {
+        self.unfinished.values().map(Incoming::size).sum::<usize>()
+            + self.open_requests * (STREAM + self.heaviest)
+    }
+
     fn receive_request(
         &mut self,
         stream: u64,
@@ -249,6 +272,7 @@ impl Connection {
         }
         context.scratch.request = incoming.head;
         self.outgoing.note_release(context.handler.last_release());
+        self.heaviest = self.heaviest.max(context.scratch.response.len() + body.held());
         let response = Response::new(&context.scratch.response, body);
         match context.handler.settings().delay {
             Some(delay) => self.outgoing.delay(stream, priority, response, context.now + delay),
@@ -332,6 +356,9 @@ impl Connection {
             self.note_activity(now);
         }
         (self.open_requests, self.is_sending) = (open, sending > 0);
+        if open == 0 {
+            self.heaviest = 0;
+        }
         self.paused = is_paused.then(|| self.paused.unwrap_or(now + KEEP_ALIVE));
     }
 

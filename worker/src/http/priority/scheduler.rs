@@ -112,6 +112,13 @@ impl<T> Scheduler<T> {
         }
     }
 
+    /// The bytes that it has on the heap, given those of a response.
+    pub fn held(&self, of_response: impl Fn(&T) -> usize) -> usize {
+        self.queue.capacity() * size_of::<Queued<T>>()
+            + self.early_updates.capacity() * size_of::<(u64, Priority)>()
+            + self.iter().map(of_response).sum::<usize>()
+    }
+
     fn take_early_update(&mut self, stream: u64) -> Option<Priority> {
         let position = self.early_updates.iter().position(|&(kept, _)| kept == stream)?;
         Some(self.early_updates.swap_remove(position).1)

@@ -22,7 +22,7 @@ const ONE_WAY_STREAMS: u32 = 8;
 
 /// Streams are read as soon as they can be, so these two bound only what arrives out of order.
 const STREAM_WINDOW: u32 = 64 << 10;
-const CONNECTION_WINDOW: u32 = 256 << 10;
+pub(super) const CONNECTION_WINDOW: u32 = 256 << 10;
 
 /// After a crash every client of the dead worker needs a reset. Each is smaller than the packet that it answers.
 const RESET_INTERVAL: Duration = Duration::from_millis(1);

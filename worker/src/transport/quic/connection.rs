@@ -6,15 +6,20 @@ use std::time::{Duration, Instant};
 use bytes::Bytes;
 use quinn_proto::{Dir, Event, ReadError, StreamEvent, StreamId, VarInt, WriteError};
 
+use super::config::CONNECTION_WINDOW;
 use super::congestion;
 use super::udp::Sender;
 use crate::http::h3::{self, Code, End, Refusal};
 use crate::http::handler::Handler;
 use crate::http::request::{Kind, Peer};
 use crate::limits::step;
+use crate::pressure::Activity;
 
 /// The packets that one connection may send in a turn.
 const PACKETS_PER_TURN: usize = 256;
+
+/// What quinn and rustls hold for any connection.
+const STATE: usize = 48 << 10;
 
 pub struct Connection {
     pub quic: quinn_proto::Connection,
@@ -25,6 +30,11 @@ pub struct Connection {
     is_draining: bool,
     /// Pages have been read for it since its last turn.
     pub is_woken: bool,
+    /// The bytes of the packets that have come since its last turn.
+    pub arrived: usize,
+    /// Those that came with data of a stream, or in the handshake, less what was read. quinn does not tell how much
+    /// it holds out of order, but it is no more.
+    unread: usize,
 }
 
 /// What a connection has left to send after its turn.
@@ -40,12 +50,23 @@ pub enum Backlog {
 #[derive(Default)]
 pub struct Scratch {
     input: Vec<u8>,
+    /// How much the streams have given in this turn, if any had news.
+    read: Option<usize>,
     http: h3::Scratch,
 }
 
 impl Connection {
     pub fn new(quic: quinn_proto::Connection, listener: u16) -> Self {
-        Self { quic, http: None, listener, was_established: false, is_draining: false, is_woken: false }
+        Self {
+            quic,
+            http: None,
+            listener,
+            was_established: false,
+            is_draining: false,
+            is_woken: false,
+            arrived: 0,
+            unread: 0,
+        }
     }
 
     pub fn was_established(&self) -> bool {
@@ -56,8 +77,18 @@ impl Connection {
         self.is_draining || self.quic.is_closed()
     }
 
-    pub fn idle_since(&self) -> Option<Instant> {
-        self.http.as_ref()?.idle_since()
+    /// With the time of its last progress, once it has begun to speak HTTP.
+    pub fn activity(&self) -> Option<(Activity, Instant)> {
+        self.http.as_ref().map(h3::Connection::activity)
+    }
+
+    pub fn is_idle(&self) -> bool {
+        self.was_established && self.http.as_ref().is_some_and(|http| http.idle_since().is_some())
+    }
+
+    /// At least the bytes that it has on the heap. quinn keeps a whole packet for a part of it.
+    pub fn held(&self) -> usize {
+        STATE + self.unread * 5 / 2 + self.http.as_ref().map_or(0, h3::Connection::held)
     }
 
     /// Takes effect at the next `serve`, or when the handshake ends.
@@ -68,7 +99,13 @@ impl Connection {
     /// Reads what has arrived, answers it, and acts on the timers that are due.
     pub fn serve(&mut self, now: Instant, handler: &mut Handler, scratch: &mut Scratch) {
         self.quic.handle_timeout(now);
-        match self.try_serve(now, handler, scratch) {
+        scratch.read = (!self.was_established).then_some(0);
+        let outcome = self.try_serve(now, handler, scratch);
+        let arrived = mem::take(&mut self.arrived);
+        if let Some(read) = scratch.read {
+            self.unread = (self.unread + arrived).saturating_sub(read).min(CONNECTION_WINDOW as usize);
+        }
+        match outcome {
             _ if handler.pager.take_fault() => self.close(Code::InternalError, now),
             Err(code) => self.close(code, now),
             Ok(()) => {}
@@ -155,7 +192,9 @@ impl Connection {
                     self.http = Some(h3::Connection::new(now));
                 }
                 (Event::ConnectionLost { .. }, _) => self.http = None,
-                (Event::Stream(event), Some(http)) => deliver(event, http, &mut context, &mut scratch.input)?,
+                (Event::Stream(event), Some(http)) => {
+                    deliver(event, http, &mut context, &mut scratch.input, &mut scratch.read)?
+                }
                 _ => {}
             }
         }
@@ -175,17 +214,18 @@ fn deliver(
     http: &mut h3::Connection,
     context: &mut h3::Context<'_, Streams<'_>>,
     input: &mut Vec<u8>,
+    read: &mut Option<usize>,
 ) -> Result<(), Code> {
     match event {
         StreamEvent::Opened { dir } => {
             while let Some(id) = context.transport.0.streams().accept(dir) {
-                if let Some(end) = context.transport.read(id, input) {
+                if let Some(end) = context.transport.read(id, input, read) {
                     http.receive(id.into(), input, end, context)?;
                 }
             }
         }
         // There is an event for each frame, and the first read takes what they all brought.
-        StreamEvent::Readable { id } => match context.transport.read(id, input) {
+        StreamEvent::Readable { id } => match context.transport.read(id, input, read) {
             Some(end) if end != End::Open || !input.is_empty() => {
                 http.receive(id.into(), input, end, context)?
             }
@@ -210,13 +250,17 @@ impl Streams<'_> {
     }
 
     /// Replaces `input` with all that has arrived in order. Gives nothing if we are done with the stream.
-    fn read(&mut self, id: StreamId, input: &mut Vec<u8>) -> Option<End> {
+    fn read(&mut self, id: StreamId, input: &mut Vec<u8>, total: &mut Option<usize>) -> Option<End> {
+        let total = total.get_or_insert(0);
         input.clear();
         let mut stream = self.0.recv_stream(id);
         let mut chunks = stream.read(true).ok()?;
         loop {
             match chunks.next(usize::MAX) {
-                Ok(Some(chunk)) => input.extend_from_slice(&chunk.bytes),
+                Ok(Some(chunk)) => {
+                    *total += chunk.bytes.len();
+                    input.extend_from_slice(&chunk.bytes)
+                }
                 Ok(None) => return Some(End::Finished),
                 Err(ReadError::Blocked) => return Some(End::Open),
                 Err(ReadError::Reset(_)) => return Some(End::Reset),

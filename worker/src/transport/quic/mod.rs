@@ -36,6 +36,7 @@ pub use self::sockets::{Channels as Mailboxes, Sockets as Switchboard, ThreadSoc
 use self::udp::{Packet, Receiver, Sender, Socket};
 use crate::http::handler::Handler;
 use crate::respond::service::Service;
+use crate::telemetry::counters::Counters;
 
 /// How often a stopping thread with no connections of its own looks whether the others still need it.
 const RELAY_CHECK: Duration = Duration::from_millis(20);
@@ -65,11 +66,13 @@ struct Reader {
 }
 
 impl Server {
-    /// Uses one token for each listener and one more, from `first_token` up.
+    /// Uses one token for each listener and one more, from `first_token` up. Its connections may hold
+    /// `budget` bytes.
     pub fn new(
         share: ThreadSockets,
         tls: Arc<rustls::ServerConfig>,
         service: &Service,
+        budget: usize,
         registry: &Registry,
         first_token: Token,
     ) -> io::Result<Self> {
@@ -92,7 +95,12 @@ impl Server {
             may_fragment,
         )?;
         Ok(Self {
-            endpoint: Endpoint::new(quic, Sender::new(sockets), timeouts.map(|timeouts| timeouts.head)),
+            endpoint: Endpoint::new(
+                quic,
+                Sender::new(sockets),
+                timeouts.map(|timeouts| timeouts.head),
+                budget,
+            ),
             router,
             receiver: Receiver::new(),
             readers,
@@ -118,7 +126,7 @@ impl Server {
         if self.deadline(now).is_none_or(|deadline| deadline > now) {
             return;
         }
-        self.receive();
+        self.receive(handler.counters());
         self.endpoint.turn(handler);
         if self.has_drained() && !self.has_forwarded {
             self.channel = None;
@@ -179,19 +187,18 @@ impl Server {
         self.is_draining && self.endpoint.connections() == 0
     }
 
-    fn receive(&mut self) {
+    fn receive(&mut self, counters: &Counters) {
         let now = Instant::now();
         for reader in self.readers.iter_mut().filter(|reader| reader.is_ready) {
             reader.is_ready = self.receiver.receive(&reader.socket, reader.listener, |packet: Packet<'_>| {
                 if self.router.keeps(&packet) {
-                    self.endpoint.receive(packet, now);
+                    self.endpoint.receive(packet, now, counters);
                 }
             });
         }
         self.has_forwarded = self.has_forwarded
-            && self
-                .channel
-                .as_ref()
-                .is_some_and(|channel| channel.receive(|packet| self.endpoint.receive(packet, now)));
+            && self.channel.as_ref().is_some_and(|channel| {
+                channel.receive(|packet| self.endpoint.receive(packet, now, counters))
+            });
     }
 }

@@ -55,7 +55,8 @@ impl Bench {
 
         let (poll, handler) =
             (Poll::new().unwrap(), testing::handler(&[], Settings { timeouts, ..Settings::default() }));
-        let server = Server::new(share, tls, handler.service(), poll.registry(), Token(0)).unwrap();
+        let server =
+            Server::new(share, tls, handler.service(), usize::MAX, poll.registry(), Token(0)).unwrap();
         Self { server, address, poll, handler, client }
     }
 

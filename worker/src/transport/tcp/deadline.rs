@@ -72,7 +72,7 @@ impl Connection {
     }
 
     /// Makes the close a reset, so that the kernel does not go on holding what the peer will not take.
-    fn abort(&self) -> Next {
+    pub(super) fn abort(&self) -> Next {
         // Failing that, an ordinary close will do.
         let _ = socket2::SockRef::from(&self.stream.socket).set_linger(Some(Duration::ZERO));
         Next::Close

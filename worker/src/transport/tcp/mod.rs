@@ -11,6 +11,7 @@ mod records;
 mod stream;
 
 use std::io;
+use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
 use congestion::Congestion;
@@ -21,13 +22,14 @@ use mio::{Interest, Registry, Token};
 use protocol::Protocol;
 use records::RecordSize;
 use rustls::ServerConnection;
-use stream::{Flush, Readiness, Sent, Sequel, Stream};
+use stream::{Flush, Readiness, Sealed, Sent, Sequel, Stream};
 
 use crate::http::h1;
 use crate::http::handler::Handler;
 use crate::http::output::Output;
 use crate::http::request::Peer;
 use crate::limits::REAL_PROGRESS;
+use crate::pressure::Activity;
 
 /// How much is read at once. It holds all that a read can complete of two TLS records.
 const READ_SIZE: usize = 40 << 10;
@@ -92,19 +94,11 @@ pub(crate) enum Next {
     Close,
 }
 
-/// How little is lost by closing a connection, the least first.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) enum Activity {
-    /// The client is owed no answer.
-    Idle,
-    Answering,
-}
-
 impl Connection {
     pub fn new(socket: TcpStream, tls: Option<Box<ServerConnection>>, peer: Peer, handler: &Handler) -> Self {
         let now = handler.now();
         Self {
-            stream: Stream { socket, tls, records: RecordSize::default() },
+            stream: Stream { socket, tls, records: RecordSize::default(), sealed: Sealed::default() },
             protocol: Protocol::Http1(h1::Connection::new(now)),
             peer,
             awaits_proxy_header: handler.service().proxies.expect_header(&peer),
@@ -190,8 +184,31 @@ impl Connection {
 
     /// What it is doing, and since when nothing has come of that.
     pub fn activity(&self) -> (Activity, Instant) {
-        let is_idle = self.backlog.is_none() && (self.linger.is_some() || self.protocol.is_idle());
-        (if is_idle { Activity::Idle } else { Activity::Answering }, self.active)
+        match (&self.linger, &self.backlog) {
+            (Some(_), _) => (Activity::Resting, self.active),
+            (None, Some(_)) => (Activity::Answering, self.active),
+            (None, None) => self.protocol.activity(self.active),
+        }
+    }
+
+    /// That of the client, if a PROXY header has named it.
+    pub fn address(&self) -> SocketAddr {
+        self.peer.address
+    }
+
+    /// At least the bytes that it has on the heap.
+    #[inline]
+    pub fn held(&self) -> usize {
+        let backlog =
+            self.backlog.as_ref().map_or(0, |it| it.output.held() + self.stream.held_when_blocked());
+        self.unread.len() + backlog + self.stream.held() + self.protocol.held()
+    }
+
+    /// Before it is dropped to make room. A resting one may have the end of an answer in the kernel, which still leaves.
+    pub fn give_up(&self) {
+        if self.activity().0 == Activity::Answering {
+            self.abort();
+        }
     }
 
     #[inline]

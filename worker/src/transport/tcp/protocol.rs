@@ -10,6 +10,7 @@ use crate::http::request::Peer;
 use crate::http::{h1, h2};
 use crate::limits::MAX_STEP;
 use crate::os::SendQueue;
+use crate::pressure::Activity;
 use crate::settings::Settings;
 
 pub(super) enum Protocol {
@@ -132,10 +133,19 @@ impl Protocol {
         }
     }
 
-    pub fn is_idle(&self) -> bool {
+    /// With the time of its last progress. `active` is that of the last output, which in HTTP/2 may answer a ping.
+    pub fn activity(&self, active: Instant) -> (Activity, Instant) {
         match self {
-            Self::Http1(http) => http.is_idle(),
-            Self::Http2(http, _) => http.is_idle(),
+            Self::Http1(http) => (http.activity(), active),
+            Self::Http2(http, _) => http.activity(),
+        }
+    }
+
+    #[inline]
+    pub fn held(&self) -> usize {
+        match self {
+            Self::Http1(http) => http.held(),
+            Self::Http2(http, _) => http.held(),
         }
     }
 }

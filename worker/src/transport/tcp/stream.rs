@@ -25,10 +25,25 @@ const MAX_SLICES: usize = 64;
 /// How much one connection may send before the others get their turn.
 const MAX_FLUSH: usize = 2 << 20;
 
+/// What rustls holds for any connection, with its first buffer for input.
+const TLS_STATE: usize = 10 << 10;
+
+/// And for one whose socket takes no more.
+const TLS_UNSENT: usize = 80 << 10;
+
 pub(super) struct Stream {
     pub socket: TcpStream,
     pub tls: Option<Box<ServerConnection>>,
     pub records: RecordSize,
+    pub sealed: Sealed,
+}
+
+/// Follows how large rustls's buffer for input may have grown, which it does not tell.
+#[derive(Default)]
+pub(super) struct Sealed {
+    /// Bytes read since the last that gave any plain text.
+    waiting: u16,
+    most: u16,
 }
 
 pub(super) struct Received {
@@ -76,7 +91,7 @@ impl Stream {
         let mut source = Source { socket: &self.socket, then: Readiness::More };
         let length = match &mut self.tls {
             None => source.read(buffer),
-            Some(tls) => decrypt(tls, &mut source, buffer),
+            Some(tls) => decrypt(tls, &mut self.sealed, &mut source, buffer),
         };
         match length {
             Err(error) if error.kind() == ErrorKind::WouldBlock => {
@@ -117,6 +132,16 @@ impl Stream {
             }
         }
         Ok(Sent { length, then: Flush::Yielded })
+    }
+
+    /// A buffer doubles as it grows.
+    #[inline]
+    pub fn held(&self) -> usize {
+        self.tls.as_ref().map_or(0, |_| TLS_STATE + 2 * usize::from(self.sealed.most))
+    }
+
+    pub fn held_when_blocked(&self) -> usize {
+        self.tls.as_ref().map_or(0, |_| TLS_UNSENT)
     }
 
     /// Whether the client's hello has been answered, and the rest of the handshake is awaited.
@@ -211,8 +236,14 @@ fn encrypt(
 }
 
 #[inline(never)]
-fn decrypt(tls: &mut ServerConnection, source: &mut Source, buffer: &mut [u8]) -> io::Result<usize> {
-    tls.read_tls(source)?;
+fn decrypt(
+    tls: &mut ServerConnection,
+    sealed: &mut Sealed,
+    source: &mut Source,
+    buffer: &mut [u8],
+) -> io::Result<usize> {
+    sealed.waiting = sealed.waiting.saturating_add(tls.read_tls(source)?.try_into().unwrap_or(u16::MAX));
+    sealed.most = sealed.most.max(sealed.waiting);
     let state = tls.process_new_packets().map_err(|error| {
         // The alert is a courtesy: the connection ends whether or not it is sent.
         let _ = tls.write_tls(&mut Sink { socket: source.socket, more: false });
@@ -223,6 +254,9 @@ fn decrypt(tls: &mut ServerConnection, source: &mut Source, buffer: &mut [u8]) -
     }
     let plain = buffer.get_mut(..state.plaintext_bytes_to_read()).ok_or(ErrorKind::OutOfMemory)?;
     tls.reader().read_exact(plain)?;
+    if !plain.is_empty() {
+        sealed.waiting = 0;
+    }
     Ok(plain.len())
 }
 

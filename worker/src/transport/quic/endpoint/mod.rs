@@ -1,5 +1,7 @@
 //! The connections of one thread: which are admitted, whose turn it is, and when each is next due.
 
+mod shedding;
+
 use std::collections::{BTreeSet, VecDeque};
 use std::time::{Duration, Instant};
 
@@ -10,18 +12,17 @@ use super::connection::{Backlog, Connection, Scratch};
 use super::udp::{Packet, Sender};
 use crate::http::handler::Handler;
 use crate::paging::Waiter;
+use crate::pressure::{Client, Shortage};
+use crate::telemetry::counters::Counters;
 
 /// Beyond this many unfinished handshakes, a client must prove its address by Retry before it costs us anything.
 const RETRY_ABOVE: usize = 64;
 
-/// Beyond this many, the oldest unfinished handshake gives way to the newest.
+/// Beyond this many, an unfinished handshake gives way to the newest.
 const MAX_HANDSHAKES: usize = 512;
 
 /// No limit on descriptors bounds these, as it does TCP connections. A client that is refused falls back on TCP.
 const MAX_CONNECTIONS: usize = 16_384;
-
-/// Bounds the time spent looking for idle connections in a crowded thread.
-const SHED_INTERVAL: Duration = Duration::from_millis(100);
 
 /// How long a draining thread waits for the next packet of any handshake, so that an abandoned one does not hold up
 /// its exit.
@@ -47,7 +48,13 @@ pub struct Endpoint {
     is_refusing: bool,
     /// [`MAX_CONNECTIONS`], except in tests.
     pub(super) capacity: usize,
+    /// When it may next look for idle connections, and for any at all after it has found none.
     next_shed: Instant,
+    next_search: Instant,
+    /// In bytes, as the next is.
+    held: usize,
+    budget: usize,
+    admitted: u32,
     /// The last turn served only connections that wait for acknowledgements to send more.
     pub(super) is_streaming: bool,
 }
@@ -59,10 +66,22 @@ struct Entry {
     alarm: Option<Instant>,
     /// Its key in `handshakes`.
     handshake: Option<Instant>,
+    /// Where it began. A later address has yet to be proven when quinn first reports it.
+    client: Client,
+    /// Whether its first packet had proof of that address.
+    is_proven: bool,
+    /// Its part of the total.
+    held: usize,
+    serial: u32,
 }
 
 impl Endpoint {
-    pub fn new(quic: quinn_proto::Endpoint, sender: Sender, handshake_timeout: Option<Duration>) -> Self {
+    pub fn new(
+        quic: quinn_proto::Endpoint,
+        sender: Sender,
+        handshake_timeout: Option<Duration>,
+        budget: usize,
+    ) -> Self {
         Self {
             quic,
             sender,
@@ -76,23 +95,28 @@ impl Endpoint {
             is_refusing: false,
             capacity: MAX_CONNECTIONS,
             next_shed: Instant::now(),
+            next_search: Instant::now(),
+            held: 0,
+            budget,
+            admitted: 0,
             is_streaming: false,
         }
     }
 
     /// Takes a packet in. The answer waits for `turn`, so that one packet can carry those to many.
-    pub fn receive(&mut self, packet: Packet<'_>, now: Instant) {
+    pub fn receive(&mut self, packet: Packet<'_>, now: Instant, counters: &Counters) {
         let Packet { listener, remote, local, ecn, bytes } = packet;
         match self.quic.handle(now, remote, local, ecn, BytesMut::from(bytes), self.sender.buffer()) {
             Some(DatagramEvent::ConnectionEvent(handle, event)) => {
                 if let Some(entry) = self.wake(handle) {
                     entry.connection.quic.handle_event(event);
+                    entry.connection.arrived += bytes.len();
                     if entry.handshake.is_some() {
                         self.handshakes_end = self.handshakes_end.map(|_| now + HANDSHAKE_GRACE);
                     }
                 }
             }
-            Some(DatagramEvent::NewConnection(incoming)) => self.admit(incoming, listener, now),
+            Some(DatagramEvent::NewConnection(incoming)) => self.admit(incoming, listener, now, counters),
             Some(DatagramEvent::Response(transmit)) => self.sender.send(listener, transmit, now),
             None => {}
         }
@@ -105,10 +129,7 @@ impl Endpoint {
         while self.handshake_deadline().is_some_and(|deadline| deadline <= now) {
             self.close_oldest_handshake(now);
         }
-        if self.connections() >= self.capacity / 8 * 7 && self.next_shed <= now {
-            self.next_shed = now + SHED_INTERVAL;
-            self.shed(handler);
-        }
+        self.thin_out(now, handler.counters());
         while let Some(&(alarm, handle)) = self.alarms.first()
             && alarm <= now
         {
@@ -123,6 +144,7 @@ impl Endpoint {
                 && let Some(handle) = self.queue.pop_front()
             {
                 self.serve(handle, handler);
+                self.keep_to_budget(handler.counters());
             }
         }
     }
@@ -168,16 +190,24 @@ impl Endpoint {
         self.is_refusing = true;
     }
 
-    fn admit(&mut self, incoming: Incoming, listener: u16, now: Instant) {
+    fn admit(&mut self, incoming: Incoming, listener: u16, now: Instant, counters: &Counters) {
+        let (client, is_proven) =
+            (Client::at(incoming.remote_address()), incoming.remote_address_validated());
         let is_late = self.handshakes_end.is_some_and(|end| end <= now);
-        let reply = if self.is_refusing || is_late || self.connections() >= self.capacity {
+        let reply = if self.is_refusing || is_late || !self.find_place(now, counters) {
             Some(self.quic.refuse(incoming, self.sender.buffer()))
-        } else if self.handshakes.len() >= RETRY_ABOVE && !incoming.remote_address_validated() {
+        } else if self.handshakes.len() >= RETRY_ABOVE && !is_proven {
             let retry = self.quic.retry(incoming, self.sender.buffer());
             retry.map_err(|error| self.quic.ignore(error.into_incoming())).ok()
         } else {
             match self.quic.accept(incoming, now, self.sender.buffer(), None) {
-                Ok((handle, quic)) => return self.insert(handle, Connection::new(quic, listener), now),
+                Ok((handle, quic)) => {
+                    if self.handshakes.len() >= MAX_HANDSHAKES {
+                        self.shed(Shortage::QuicHandshakes, 1, now, counters);
+                    }
+                    self.insert(handle, Connection::new(quic, listener), (client, is_proven), now);
+                    return self.keep_to_budget(counters);
+                }
                 Err(error) => error.response,
             }
         };
@@ -186,34 +216,28 @@ impl Endpoint {
         }
     }
 
-    /// Asks the longest idle connections to leave, until a quarter of the room is free or soon will be. Leaving
-    /// without losing a request takes them a second or two, which is why this starts before the thread is full.
-    #[cold]
-    fn shed(&mut self, handler: &Handler) {
-        let staying = self.entries.iter().enumerate().filter_map(|(index, entry)| {
-            let connection = &entry.as_ref()?.connection;
-            (!connection.is_leaving()).then(|| (connection.idle_since(), ConnectionHandle(index)))
-        });
-        let mut staying: Vec<_> = staying.collect();
-        let excess = staying.len().saturating_sub(self.capacity / 4 * 3);
-        staying.retain(|(idle_since, _)| idle_since.is_some());
-        staying.sort_unstable();
-        for (_, handle) in staying.into_iter().take(excess) {
-            if let Some(entry) = self.wake(handle) {
-                entry.connection.drain();
-                handler.counters().connections_shed.add(1);
-            }
-        }
-    }
-
-    fn insert(&mut self, handle: ConnectionHandle, connection: Connection, now: Instant) {
-        if self.handshakes.len() >= MAX_HANDSHAKES {
-            self.abandon_oldest_handshake();
-        }
+    fn insert(
+        &mut self,
+        handle: ConnectionHandle,
+        connection: Connection,
+        (client, is_proven): (Client, bool),
+        now: Instant,
+    ) {
         if self.entries.len() <= handle.0 {
             self.entries.resize_with(handle.0 + 1, || None);
         }
-        let entry = Entry { connection, is_queued: false, alarm: None, handshake: Some(now) };
+        let (held, serial) = (connection.held(), self.admitted.wrapping_add(1));
+        (self.held, self.admitted) = (self.held + held, serial);
+        let entry = Entry {
+            connection,
+            is_queued: false,
+            alarm: None,
+            handshake: Some(now),
+            client,
+            is_proven,
+            held,
+            serial,
+        };
         self.entries[handle.0] = Some(Box::new(entry));
         self.handshakes.insert((now, handle));
         self.wake(handle);
@@ -239,6 +263,9 @@ impl Endpoint {
         }
         let backlog = connection.transmit(now, &mut self.sender, Some(handler));
         self.is_streaming &= backlog == Backlog::Congested && connection.was_established();
+
+        let held = connection.held();
+        self.held = self.held + held - std::mem::replace(&mut entry.held, held);
 
         // A failed handshake stays in the count for as long as it takes up room.
         if let Some(began) = entry.handshake.take_if(|_| connection.was_established()) {
@@ -281,10 +308,6 @@ impl Endpoint {
         {
             entry.connection.cancel(now, &mut self.sender);
         }
-        self.abandon_oldest_handshake();
-    }
-
-    fn abandon_oldest_handshake(&mut self) {
         if let Some((_, handle)) = self.handshakes.pop_first() {
             self.remove(handle);
         }
@@ -292,6 +315,7 @@ impl Endpoint {
 
     fn remove(&mut self, handle: ConnectionHandle) {
         let Some(entry) = self.entries.get_mut(handle.0).and_then(Option::take) else { return };
+        self.held -= entry.held;
         if let Some(alarm) = entry.alarm {
             self.alarms.remove(&(alarm, handle));
         }
