@@ -16,12 +16,13 @@ const MAX_NAME: usize = 255;
 pub(super) struct Mentions {
     /// The last word of each name.
     names: BTreeSet<String>,
-    /// What a selector such as `[src$=".svg"]` wants a name to end in.
+    /// What a selector such as `[src$=".svg"]`, or a pattern, wants a name to end in.
     endings: BTreeSet<String>,
     /// It may hold a list of URLs or of the pages' hashes.
     pub has_service_worker: bool,
-    /// A relative URL in a custom property is resolved against the stylesheet that uses it, so that must not move.
-    pub has_url_in_variable: bool,
+    /// A script looks for stylesheets by their tags, or a custom property has a relative URL, which is resolved
+    /// against the stylesheet that uses it.
+    pub pins_stylesheets: bool,
 }
 
 impl Mentions {
@@ -33,22 +34,36 @@ impl Mentions {
             if rest.get(length).is_some_and(|next| b"\"'`\\$?#/()>]".contains(next))
                 && EXTENSIONS.iter().any(|it| it.as_bytes().eq_ignore_ascii_case(&rest[..length]))
             {
-                self.names.insert(last_word(&code[dot.saturating_sub(MAX_NAME)..=dot + length]));
+                let (before, word) =
+                    (&code[..dot], last_word(&code[dot.saturating_sub(MAX_NAME)..=dot + length]));
+                let is_test =
+                    rest[length] == b'$' || before.len() > 1 && before[..dot - 1].ends_with(b"endsWith(");
+                if is_test { &mut self.endings } else { &mut self.names }.insert(word);
             }
         }
         let has = |word: &str| memmem::find(code, word.as_bytes()).is_some();
         self.has_service_worker |= has("serviceWorker") && has(".register(");
+        self.pins_stylesheets |= has("styleSheets[")
+            || follows(code, "link[", &["rel=stylesheet", "rel~=stylesheet", "href*=", "href$=", "href^="])
+            || follows(code, "querySelector(", &["style)", "link)"]);
         self.add_selectors(code);
     }
 
     pub fn add_selectors(&mut self, code: &[u8]) {
-        for start in ["[src$=", "[src=", "[srcset$=", "[srcset=", "[poster="] {
-            for at in memmem::find_iter(code, start) {
-                let rest = &code[at + start.len()..code.len().min(at + 4 * MAX_NAME)];
-                let value = String::from_utf8_lossy(rest.split(|&it| it == b']').next().unwrap_or_default());
-                let value = value.trim_end_matches(" i").trim_matches(['"', '\'', '\\', ' ']);
-                self.endings.extend(Some(last_word(value.as_bytes())).filter(|it| !it.is_empty()));
-            }
+        for at in memmem::find_iter(code, "[src").chain(memmem::find_iter(code, "[poster")) {
+            let rest = &code[at + 1..code.len().min(at + 4 * MAX_NAME)];
+            let selector = String::from_utf8_lossy(rest.split(|&it| it == b']').next().unwrap_or_default());
+            let Some((test, value)) = selector.split_once('=') else { continue };
+            let value = value.trim_end_matches(" i").trim_matches(['"', '\'', '\\', ' ']);
+            let (start, _) = value.split_once('#').unwrap_or((value, ""));
+            // A hash goes before the fragment, and so disturbs no other test of a part.
+            let is_disturbed = match test.trim_start_matches(char::is_alphabetic).trim() {
+                "" | "$" | "~" | "|" => true,
+                "*" | "^" => start != value,
+                _ => false,
+            };
+            self.endings
+                .extend(Some(last_word(start.as_bytes())).filter(|it| is_disturbed && !it.is_empty()));
         }
     }
 
@@ -60,13 +75,28 @@ impl Mentions {
         self.names.extend(other.names);
         self.endings.extend(other.endings);
         self.has_service_worker |= other.has_service_worker;
-        self.has_url_in_variable |= other.has_url_in_variable;
+        self.pins_stylesheets |= other.pins_stylesheets;
     }
 
     pub fn has(&self, name: &[u8]) -> bool {
         let word = last_word(name);
         self.names.contains(&word) || word.char_indices().any(|(at, _)| self.endings.contains(&word[at..]))
     }
+}
+
+/// Whether a script may look for its own tag.
+pub(super) fn is_introspective(code: &[u8]) -> bool {
+    memmem::find(code, b"currentScript").is_some()
+        || memmem::find(code, b"document.scripts").is_some()
+        || follows(code, "getElementsByTagName(", &["script)"])
+}
+
+/// Whether one of `sequels` follows `start` anywhere, with any quotes and spaces.
+fn follows(code: &[u8], start: &str, sequels: &[&str]) -> bool {
+    memmem::find_iter(code, start).any(|at| {
+        let rest = code[at + start.len()..].iter().take(MAX_NAME).filter(|byte| !b"\"'`\\ ".contains(byte));
+        sequels.iter().any(|sequel| rest.clone().take(sequel.len()).eq(sequel.as_bytes()))
+    })
 }
 
 /// In lower case, and without the escapes of a URL or a regular expression.

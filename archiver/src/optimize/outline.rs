@@ -11,7 +11,7 @@ use crate::markup::references::candidates;
 use crate::markup::{css, url};
 
 /// In the keys of the cache. It must change with what is found, here or in [`Mentions`].
-pub(super) const VERSION: u32 = 1;
+pub(super) const VERSION: u32 = 2;
 
 /// A browser tries each against every link of the page.
 const MAX_LINKS: usize = 400;
@@ -86,7 +86,11 @@ impl Reader<'_> {
         match &*tag.name {
             _ if tag.is_in_template => {}
             "noscript" => self.is_in_noscript = true,
-            "base" if self.outline.base.is_none() => self.outline.base = tag.get("href").map(String::from),
+            // What precedes it has another base. An empty one stands for that, and rules out all edits.
+            "base" if self.outline.base.is_none() => {
+                self.outline.base =
+                    tag.get("href").map(|it| if self.outline.assets.is_empty() { it } else { "" }.into())
+            }
             "a" => self.link(tag),
             "img" | "source" | "video" => {
                 self.asset(tag, if tag.name == "img" { "src" } else { "poster" }, Role::Image);
@@ -98,8 +102,11 @@ impl Reader<'_> {
                 self.asset(tag, "src", Role::Script)
             }
             "link" if tag.lists("rel", "stylesheet") => self.asset(tag, "href", self.role_of_sheet(tag)),
-            // What was fetched early is used only under the same URL.
-            "link" if tag.lists("rel", "preload") || tag.lists("rel", "prefetch") => {
+            // Under a second URL, these would be fetched a second time.
+            "link" | "image"
+                if tag.name == "image"
+                    || ["preload", "prefetch", "icon"].iter().any(|it| tag.lists("rel", it)) =>
+            {
                 let set = candidates(tag.get("imagesrcset").unwrap_or_default()).map(|(_, url)| url);
                 set.chain(tag.get("href")).for_each(|url| self.outline.mentions.add_url(url));
             }
@@ -159,7 +166,7 @@ impl Reader<'_> {
         css::scan(code, &mut |found| {
             if url::is_path(found.url) {
                 mentions.add_url(found.url);
-                mentions.has_url_in_variable |=
+                mentions.pins_stylesheets |=
                     found.place == css::Place::Variable && !found.url.starts_with('/');
             }
         });

@@ -120,9 +120,10 @@ impl<'a> Optimizer<'a> {
             None
         };
         let sheet = self.assets.sheets.get(&source).filter(|it| it.can_move && depth < MAX_DEPTH);
-        let Some(sheet) = sheet.filter(|_| !self.assets.mentions.has_url_in_variable) else {
-            return refuse(Outcome::Unmovable);
-        };
+        let Some(sheet) = sheet else { return refuse(Outcome::Unmovable) };
+        if self.assets.mentions.pins_stylesheets {
+            return refuse(Outcome::Switched);
+        }
         if self.assets.mentions.has(&source.file.name) {
             return refuse(Outcome::Named);
         } else if is_relabelled(&ruled(self.files, &path)) {

@@ -45,12 +45,12 @@ impl Base {
         resolve(files, self.urls.first().unwrap_or(&Url::of(b"/")), reference)
     }
 
-    /// The same, if it gets that file wherever it is followed from.
+    /// The same, if it gets no other file wherever it is followed from.
     pub fn certain<'a>(&self, files: &Files<'a>, reference: &str) -> Option<(Source<'a>, Vec<u8>)> {
         let usual = self.usual(files, reference)?;
         let mut others = self.urls.iter().skip(1).map(|url| resolve(files, url, reference));
         let is_certain = reference.starts_with('/')
-            || !self.is_everywhere && others.all(|other| other.is_some_and(|it| it.1 == usual.1));
+            || !self.is_everywhere && others.all(|other| other.is_none_or(|it| it.1 == usual.1));
         is_certain.then_some(usual)
     }
 }

@@ -30,7 +30,7 @@ impl Sheet {
                 found.url.is_empty() || found.url.starts_with(['#', '/']) || url::has_scheme(found.url);
             can_move &= (is_path || stays) && (found.place != Place::Import || found.span.start < start);
             match found.place {
-                Place::Variable => mentions.has_url_in_variable |= !stays,
+                Place::Variable => mentions.pins_stylesheets |= !stays,
                 _ if is_path => urls.push((found.span, found.url.to_owned())),
                 _ => {}
             }

@@ -7,7 +7,7 @@ use rayon::prelude::*;
 use shared::cli::Result;
 
 use super::editions::{Assets, Editions};
-use super::mentions::Mentions;
+use super::mentions::{self, Mentions};
 use super::outline::{self, Outline, Role};
 use super::page::{self, MAX_INLINED, Optimizer};
 use super::resolve::{Base, is_relabelled, ruled};
@@ -79,7 +79,7 @@ impl<'a> Surveyor<'a, '_> {
             for offset in (0..content.length).step_by(MAX_IN_MEMORY as usize - 1024) {
                 let code = content.part(offset, MAX_IN_MEMORY as usize)?;
                 mentions.add_script(&code);
-                is_introspective |= memchr::memmem::find(&code, b"currentScript").is_some();
+                is_introspective |= mentions::is_introspective(&code);
             }
             Ok((mentions, is_introspective))
         };

@@ -72,7 +72,7 @@ impl Outcome {
             Self::Named => ("file", "that a script, a selector, a preload or an integrity hash depends on"),
             Self::Ruled => ("file", "whose caching or type _headers sets"),
             Self::TooLarge => ("file", "past a limit of size"),
-            Self::Switched => ("stylesheet", "that a script may switch"),
+            Self::Switched => ("stylesheet", "that a script may switch, or a custom property may depend on"),
             Self::Unmovable => ("stylesheet", "whose imports, URLs or encoding rule out inlining"),
             Self::Unconverted => ("image", "that would not be the same, or no smaller, as WebP"),
         }

@@ -100,6 +100,11 @@ fn stylesheets_are_inlined_after_their_imports_with_urls_that_still_hold() {
 }
 
 #[test]
+fn on_netlify_too_although_a_page_also_answers_with_a_final_slash() {
+    assert!(pack(&site(PAGE), &["--optimize", "--platform=netlify"]).contains("3 stylesheets inlined"));
+}
+
+#[test]
 fn what_cannot_be_shown_safe_stays_as_it_is_and_the_summary_says_why() {
     let link = |attributes| format!("<head><link rel=stylesheet href=../c.css{attributes}></head>");
     let large = "a{}".repeat(120_000);
@@ -114,7 +119,13 @@ fn what_cannot_be_shown_safe_stays_as_it_is_and_the_summary_says_why() {
         (link(""), ("_redirects", "/* /d/page.html 200"), "styles", "optimized: nothing"),
         (link(""), ("c.css", "a{b:'</STYLE>'}"), "styles", "rule out inlining"),
         (link(""), ("c.css", "@import 's/b.css';"), "styles", "rule out inlining"),
-        (link(""), ("c.css", "a{--b:url(dot.svg)}"), "styles", "rule out inlining"),
+        (link(""), ("c.css", "a{--b:url(dot.svg)}"), "styles", "a custom property"),
+        (link(""), ("x.js", "$('link[rel=\"stylesheet\"]')"), "styles", "a script may switch"),
+        (link("") + "<base href=/s/>", ("x", ""), "true", "optimized: nothing"),
+        ("<img src=/dot.svg#a>".into(), ("x.js", "$('[src *= \"svg#a\"]')"), "true", "a selector"),
+        ("<img src=/dot.svg>".into(), ("x.js", r"src.replace(/\.svg$/, '')"), "true", "that a script"),
+        ("<img src=/dot.svg>".into(), ("x.js", "src.endsWith('.svg')"), "true", "that a script"),
+        ("<link rel=icon href=/dot.svg><img src=/dot.svg>".into(), ("x", ""), "true", "left alone"),
         (link(""), ("c.css", &large), "styles", "limit of size"),
         ("<base href=//else.test/>".to_owned() + &link(""), ("x", ""), "true", "optimized: nothing"),
         ("<script type=module src=/app.js></script>".into(), ("x", ""), "true", "optimized: nothing"),
