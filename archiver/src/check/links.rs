@@ -52,16 +52,22 @@ struct Destination<'a> {
     missing: Option<Vec<u8>>,
 }
 
-/// By the page, the fragment and the text of the link: the path that it leads to, and where it is written.
-type Pointers<'a> = HashMap<(Source<'a>, String, String), (String, Vec<Location>)>;
+/// A link to a fragment that has not been found.
+struct Pointer {
+    fragment: String,
+    written: String,
+    /// Where it leads.
+    path: String,
+    location: Location,
+}
 
 struct Checker<'a, 'v> {
     visitor: &'v mut Visitor<'a>,
     destinations: HashMap<(String, String), Rc<Destination<'a>>>,
     /// The hashes of each page's, sorted.
     anchors: HashMap<Source<'a>, Box<[u64]>>,
-    /// Those that are missing, or whose pages have yet to be read.
-    waiting: Pointers<'a>,
+    /// By their pages, which lack them or have yet to be read.
+    waiting: HashMap<Source<'a>, Vec<Pointer>>,
     findings: Findings,
 }
 
@@ -80,13 +86,15 @@ pub(super) fn check(visitor: &mut Visitor, caches: &Caches) -> Result<Findings> 
             .par_iter()
             .map(|it| read(it, caches).map(|found| resolve(it, found)))
             .collect::<Result<_>>()?;
-        checker
-            .anchors
-            .extend(batch.iter().zip(&resolved).map(|(it, (anchors, _))| (it.source, anchors.clone())));
+        let (anchors, references): (Vec<_>, Vec<_>) = resolved.into_iter().unzip();
         batch
             .iter()
-            .zip(resolved)
-            .for_each(|(document, (_, references))| checker.document(document, references));
+            .zip(anchors)
+            .for_each(|(document, anchors)| checker.add_anchors(document.source, anchors));
+        batch
+            .iter()
+            .zip(references)
+            .for_each(|(document, references)| checker.document(document, references));
     }
     checker.waiting_fragments();
     checker.rules();
@@ -173,13 +181,14 @@ impl<'a> Checker<'a, '_> {
                 });
             } else if let (Some(page), Kind::Link) = (destination.anchored, kind)
                 && let Some(fragment) = destination.fragment.clone().or(fragment)
-                && !self.has_anchor(page, &fragment)
+                && !self.anchors.get(&page).is_some_and(|anchors| has_anchor(anchors, &fragment))
             {
-                self.waiting
-                    .entry((page, fragment, written))
-                    .or_insert((url.path, Vec::new()))
-                    .1
-                    .push(location);
+                self.waiting.entry(page).or_default().push(Pointer {
+                    fragment,
+                    written,
+                    path: url.path,
+                    location,
+                });
             }
         }
     }
@@ -189,41 +198,29 @@ impl<'a> Checker<'a, '_> {
         entry.or_insert_with(|| Destination::of(&self.visitor.follow(url.clone())).into()).clone()
     }
 
-    /// False also for a page that has not been read.
-    fn has_anchor(&self, page: Source, fragment: &str) -> bool {
-        // What follows is text to scroll to.
-        let name = fragment.split(":~:").next().unwrap_or_default();
-        let is_known =
-            |name: &str| self.anchors.get(&page).is_some_and(|it| it.binary_search(&hash(name)).is_ok());
-        // The last are the routes of a script.
-        name.is_empty()
-            || name.eq_ignore_ascii_case("top")
-            || is_known(name)
-            || is_known(&url::decode(name))
-            || name.starts_with(['/', '!'])
+    fn add_anchors(&mut self, page: Source<'a>, anchors: Box<[u64]>) {
+        if let Some(pointers) = self.waiting.get_mut(&page) {
+            pointers.retain(|it| !has_anchor(&anchors, &it.fragment));
+            pointers.shrink_to_fit();
+        }
+        self.anchors.insert(page, anchors);
     }
 
     fn waiting_fragments(&mut self) {
-        let waiting = std::mem::take(&mut self.waiting).into_iter();
-        let mut missing: Vec<_> = waiting
-            .filter(|((page, it, _), _)| self.anchors.contains_key(page) && !self.has_anchor(*page, it))
-            .collect();
-        missing.sort_by_cached_key(|((.., written), (_, places))| {
-            (places[0].file.clone(), places[0].line, written.clone())
-        });
-        for ((page, fragment, written), (path, places)) in missing {
-            for location in places {
-                self.findings.add(
-                    (Fault::Fragment, format!("{page}#{fragment}")),
-                    (location, format!("{path}#{fragment}")),
-                    || Finding {
-                        written: written.clone(),
-                        cause: format!("{page} has no such id"),
-                        hint: None,
-                        places: Vec::new(),
-                    },
-                );
-            }
+        let read = self.waiting.drain().filter(|(page, _)| self.anchors.contains_key(page));
+        let mut missing: Vec<_> =
+            read.flat_map(|(page, all)| all.into_iter().map(move |it| (page, it))).collect();
+        missing
+            .sort_by_cached_key(|(_, it)| (it.location.file.clone(), it.location.line, it.written.clone()));
+        for (page, Pointer { fragment, written, path, location }) in missing {
+            let describe = || Finding {
+                written,
+                cause: format!("{page} has no such id"),
+                hint: None,
+                places: Vec::new(),
+            };
+            let key = (Fault::Fragment, format!("{page}#{fragment}"));
+            self.findings.add(key, (location, format!("{path}#{fragment}")), describe);
         }
     }
 
@@ -298,6 +295,18 @@ fn describe_loop(visit: &Visit, start: usize) -> (Fault, String, String) {
 fn sample(route: &Route) -> Vec<u8> {
     let part = |token: &Token| if let Token::Literal(text) = token { text.clone() } else { b"x".to_vec() };
     route.pattern.tokens.iter().flat_map(part).collect()
+}
+
+fn has_anchor(anchors: &[u64], fragment: &str) -> bool {
+    // What follows is text to scroll to.
+    let name = fragment.split(":~:").next().unwrap_or_default();
+    let is_known = |name: &str| anchors.binary_search(&hash(name)).is_ok();
+    // The last are the routes of a script.
+    name.is_empty()
+        || name.eq_ignore_ascii_case("top")
+        || is_known(name)
+        || is_known(&url::decode(name))
+        || name.starts_with(['/', '!'])
 }
 
 fn hash(anchor: &str) -> u64 {

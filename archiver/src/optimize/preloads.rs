@@ -55,7 +55,8 @@ impl<'a> Preloads<'a> {
     pub fn link(&self, files: &Files<'a>, path: &[u8], page: &[u8], headers: &mut Headers) {
         let start = &page[..page.len().min(MAX_HEAD)];
         let head = &start[..memmem::find(start, b"<body").unwrap_or(start.len())];
-        let (outline, base) = (Outline::of(&charset::decode(head)), Base::at(path));
+        let Some(end) = end_of_stylesheets(head) else { return };
+        let (outline, base) = (Outline::of(&charset::decode(&head[..end])), Base::at(path));
         // A header's URL is not resolved against `base`.
         let is_resolved =
             |url: &str| outline.base.as_ref().is_none_or(|it| url::is_path(it) && url.starts_with('/'));
@@ -84,4 +85,13 @@ impl<'a> Preloads<'a> {
             headers.append("Link", &links.join(", "));
         }
     }
+}
+
+/// Where the last tag ends that may link one. It spares the parser most of a head, and all that has been inlined.
+fn end_of_stylesheets(head: &[u8]) -> Option<usize> {
+    let starts = [b"<link", b"<LINK"].into_iter().flat_map(|name| memmem::find_iter(head, name));
+    let tags = starts
+        .filter_map(|start| Some(start..start + 1 + memchr::memchr2(b'<', b'>', &head[start + 1..])? + 1));
+    let is_sheet = |tag: &[u8]| tag.windows(10).any(|word| word.eq_ignore_ascii_case(b"stylesheet"));
+    tags.filter(|tag| is_sheet(&head[tag.clone()])).map(|tag| tag.end).max()
 }

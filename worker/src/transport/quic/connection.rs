@@ -19,7 +19,7 @@ use crate::pressure::Activity;
 const PACKETS_PER_TURN: usize = 256;
 
 /// What quinn and rustls hold for any connection.
-const STATE: usize = 48 << 10;
+const STATE: usize = 32 << 10;
 
 pub struct Connection {
     pub quic: quinn_proto::Connection,
