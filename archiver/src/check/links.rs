@@ -52,22 +52,11 @@ struct Destination<'a> {
     missing: Option<Vec<u8>>,
 }
 
-/// A link to a fragment that has not been found.
-struct Pointer {
-    fragment: String,
-    written: String,
-    /// Where it leads.
-    path: String,
-    location: Location,
-}
-
 struct Checker<'a, 'v> {
     visitor: &'v mut Visitor<'a>,
     destinations: HashMap<(String, String), Rc<Destination<'a>>>,
     /// The hashes of each page's, sorted.
     anchors: HashMap<Source<'a>, Box<[u64]>>,
-    /// By their pages, which lack them or have yet to be read.
-    waiting: HashMap<Source<'a>, Vec<Pointer>>,
     findings: Findings,
 }
 
@@ -79,24 +68,16 @@ pub(super) fn check(visitor: &mut Visitor, caches: &Caches) -> Result<Findings> 
         let top = [visitor.url_of(b"/").path, visitor.url_of(&home.source.path()).path];
         visitor.host = canonical.filter(|url| top.contains(&url.path)).and_then(|url| url.host);
     }
-    let (destinations, anchors, waiting, findings) = Default::default();
-    let mut checker = Checker { visitor, destinations, anchors, waiting, findings };
+    // To read each page twice is cheaper than to hold every link to one that has yet to be read.
+    let anchors = documents.par_iter().map(|it| Ok((it.source, anchors(&read(it, caches)?))));
+    let anchors = anchors.collect::<Result<_>>()?;
+    let mut checker =
+        Checker { visitor, destinations: HashMap::default(), anchors, findings: Findings::default() };
     for batch in documents.chunks(BATCH) {
-        let resolved: Vec<_> = batch
-            .par_iter()
-            .map(|it| read(it, caches).map(|found| resolve(it, found)))
-            .collect::<Result<_>>()?;
-        let (anchors, references): (Vec<_>, Vec<_>) = resolved.into_iter().unzip();
-        batch
-            .iter()
-            .zip(anchors)
-            .for_each(|(document, anchors)| checker.add_anchors(document.source, anchors));
-        batch
-            .iter()
-            .zip(references)
-            .for_each(|(document, references)| checker.document(document, references));
+        let resolved = batch.par_iter().map(|it| Ok(resolve(it, read(it, caches)?)));
+        let resolved: Vec<_> = resolved.collect::<Result<_>>()?;
+        batch.iter().zip(resolved).for_each(|(document, references)| checker.document(document, references));
     }
-    checker.waiting_fragments();
     checker.rules();
     Ok(checker.findings)
 }
@@ -148,15 +129,18 @@ fn read(Document { source, syntax, .. }: &Document, caches: &Caches) -> Result<R
         .or_else(|error| source.fail(error))
 }
 
-/// Gives the hashes of its anchors, and each reference with its URL.
-fn resolve(document: &Document, found: References) -> (Box<[u64]>, Vec<(Reference, Url)>) {
+fn anchors(found: &References) -> Box<[u64]> {
+    let mut anchors: Box<[_]> = found.anchors.iter().map(|anchor| hash(anchor)).collect();
+    anchors.sort_unstable();
+    anchors
+}
+
+/// Gives each reference with its URL.
+fn resolve(document: &Document, found: References) -> Vec<(Reference, Url)> {
     let base = found.base.map_or(Some(document.url.clone()), |base| document.url.join(&base));
     let differs = |it: &Reference| it.0 == Kind::Asset && !it.2.starts_with('/');
     let all = found.all.into_iter().filter(|it| !document.is_displaced || differs(it));
-    let resolved = all.filter_map(|it| base.as_ref()?.join(&it.2).map(|url| (it, url)));
-    let mut anchors: Box<[_]> = found.anchors.iter().map(|anchor| hash(anchor)).collect();
-    anchors.sort_unstable();
-    (anchors, resolved.collect())
+    all.filter_map(|it| base.as_ref()?.join(&it.2).map(|url| (it, url))).collect()
 }
 
 impl<'a> Checker<'a, '_> {
@@ -181,14 +165,12 @@ impl<'a> Checker<'a, '_> {
                 });
             } else if let (Some(page), Kind::Link) = (destination.anchored, kind)
                 && let Some(fragment) = destination.fragment.clone().or(fragment)
-                && !self.anchors.get(&page).is_some_and(|anchors| has_anchor(anchors, &fragment))
+                && self.anchors.get(&page).is_some_and(|anchors| !has_anchor(anchors, &fragment))
             {
-                self.waiting.entry(page).or_default().push(Pointer {
-                    fragment,
-                    written,
-                    path: url.path,
-                    location,
-                });
+                let (key, place) = (format!("{page}#{fragment}"), format!("{}#{fragment}", url.path));
+                let cause = format!("{page} has no such id");
+                let describe = || Finding { written, cause, hint: None, places: Vec::new() };
+                self.findings.add((Fault::Fragment, key), (location, place), describe);
             }
         }
     }
@@ -196,32 +178,6 @@ impl<'a> Checker<'a, '_> {
     fn destination(&mut self, url: &Url) -> Rc<Destination<'a>> {
         let entry = self.destinations.entry((url.path.clone(), url.query.clone()));
         entry.or_insert_with(|| Destination::of(&self.visitor.follow(url.clone())).into()).clone()
-    }
-
-    fn add_anchors(&mut self, page: Source<'a>, anchors: Box<[u64]>) {
-        if let Some(pointers) = self.waiting.get_mut(&page) {
-            pointers.retain(|it| !has_anchor(&anchors, &it.fragment));
-            pointers.shrink_to_fit();
-        }
-        self.anchors.insert(page, anchors);
-    }
-
-    fn waiting_fragments(&mut self) {
-        let read = self.waiting.drain().filter(|(page, _)| self.anchors.contains_key(page));
-        let mut missing: Vec<_> =
-            read.flat_map(|(page, all)| all.into_iter().map(move |it| (page, it))).collect();
-        missing
-            .sort_by_cached_key(|(_, it)| (it.location.file.clone(), it.location.line, it.written.clone()));
-        for (page, Pointer { fragment, written, path, location }) in missing {
-            let describe = || Finding {
-                written,
-                cause: format!("{page} has no such id"),
-                hint: None,
-                places: Vec::new(),
-            };
-            let key = (Fault::Fragment, format!("{page}#{fragment}"));
-            self.findings.add(key, (location, format!("{path}#{fragment}")), describe);
-        }
     }
 
     /// Redirects serve those who come from other sites, so each is tried although no page may lead to it.

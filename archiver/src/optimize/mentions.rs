@@ -38,7 +38,15 @@ impl Mentions {
                     (&code[..dot], last_word(&code[dot.saturating_sub(MAX_NAME)..=dot + length]));
                 let is_test =
                     rest[length] == b'$' || before.len() > 1 && before[..dot - 1].ends_with(b"endsWith(");
-                if is_test { &mut self.endings } else { &mut self.names }.insert(word);
+                // A bundler's loader makes such tests of its own list of scripts and styles.
+                let near = &before[dot.saturating_sub(24)..];
+                let is_of_tag = ["src", "href"].iter().any(|it| memmem::find(near, it.as_bytes()).is_some());
+                if is_test && (is_of_tag || !matches!(&*word, ".js" | ".css")) {
+                    &mut self.endings
+                } else {
+                    &mut self.names
+                }
+                .insert(word);
             }
         }
         let has = |word: &str| memmem::find(code, word.as_bytes()).is_some();
@@ -114,8 +122,8 @@ mod tests {
     #[test]
     fn a_name_counts_in_a_string_a_pattern_or_a_selector_but_not_in_prose() {
         let mut mentions = Mentions::default();
-        let code =
-            r#"/* own.js does it */ load("/d/a.css"); /b\.min\.js$/; '/my%20c.PNG'; $('img[src$=".svg"]')"#;
+        let code = r#"/* own.js does it */ load("/d/a.css"); /b\.min\.js$/; '/my%20c.PNG'; $('img[src$=".svg"]');
+            for (const dependency of all) dependency.endsWith(".css")"#;
         mentions.add_script(code.as_bytes());
         let names = ["own.js", "a.css", "xa.css", "b.min.js", "my c.png", "logo.svg"];
         assert_eq!(names.map(|it| mentions.has(it.as_bytes())), [false, true, false, true, true, true]);

@@ -11,7 +11,7 @@ use crate::markup::references::candidates;
 use crate::markup::{css, url};
 
 /// In the keys of the cache. It must change with what is found, here or in [`Mentions`].
-pub(super) const VERSION: u32 = 2;
+pub(super) const VERSION: u32 = 3;
 
 /// A browser tries each against every link of the page.
 const MAX_LINKS: usize = 400;

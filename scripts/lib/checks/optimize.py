@@ -40,7 +40,13 @@ IS_DARK = "var isDark = () => /^rgb\\(\\d\\d?,/.test(getComputedStyle(document.b
 
 def real_sites_look_and_behave_the_same_when_optimized(docs, folder):
     for name, tour in TOURS.items():
-        compare(docs.certificate, folder, tour.folder(), [tour.first, tour.second], FEATURES.get(name, []))
+        compare(
+            docs.certificate,
+            folder,
+            tour.folder(),
+            [*filter(None, (tour.first, tour.second))],
+            FEATURES.get(name, []),
+        )
 
 
 def compare(certificate, folder, site, first_pages, features):

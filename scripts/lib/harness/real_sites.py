@@ -27,7 +27,7 @@ class Tour(NamedTuple):
     title: str
     build: Callable[[Path, Path], None]
     first: str
-    second: str
+    second: str | None
 
     def folder(self) -> Path:
         def fill(site: Path) -> None:
@@ -103,6 +103,11 @@ def handbook(site: Path, _work: Path) -> None:
     _copy(Path("/usr/share/doc/debian-handbook/html/en-US"), site)
 
 
+def screenshots(site: Path, _work: Path) -> None:
+    need("debian-edu-doc-en")
+    _copy(Path("/usr/share/doc/debian-edu-doc-en"), site)
+
+
 def _copy(source: Path, site: Path) -> None:
     run("cp", "-RL", f"{source}/.", site, status=None)
 
@@ -116,5 +121,6 @@ TOURS = {
         Tour("a Hexo blog", hexo, "/Testing/", "/Serverless/"),
         Tour("a Bootstrap blog", bootstrap, "/index.html", "/post.html"),
         Tour("Debian's handbook", handbook, "/sect.installation-steps.html", "/sect.after-first-boot.html"),
+        Tour("Debian Edu's manual", screenshots, "/debian-edu-bookworm-manual.html", None),
     )
 }

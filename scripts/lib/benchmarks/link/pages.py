@@ -73,7 +73,6 @@ def real_sites(stage: Stage, options: argparse.Namespace) -> Table:
                 # A new browser is slow at first.
                 visit(servers.endpoints[OURS], 0)
                 rows = servers.medians(f"{name} {protocol}", options.visits, visit)
-            rows = {row: it for row, it in rows.items() if row != LOADED or name == "handbook"}
             figures |= {(protocol, row, name): it for row, it in rows.items()}
     return _table(figures)
 
@@ -141,6 +140,8 @@ def _visit(browser: Chromium, tour: Tour, endpoint: Endpoint, _round: int) -> di
         tab.open(endpoint.url(tour.first))
         time.sleep(READING)
         first = _timing(tab, endpoint)
+        if not tour.second:
+            return {LOADED: first["loadEventStart"] - first["connectStart"]}
         point = tab.evaluate(f"{POINT}({tour.second!r})")
         expect(point, f"{tour.first} shows no link to {tour.second}")
         tab.call("Input.dispatchMouseEvent", type="mouseMoved", **point)
@@ -151,8 +152,7 @@ def _visit(browser: Chromium, tour: Tour, endpoint: Endpoint, _round: int) -> di
             tab.call("Input.dispatchMouseEvent", type=event, button="left", clickCount=1, **point)
         wait_until(lambda: time.sleep(0.1) or browser.seen("Page.loadEventFired"), tour.second)
         second = _timing(tab, endpoint)
-    start = first["connectStart"]
-    return {FIRST: first["paint"] - start, SECOND: second["paint"], LOADED: first["loadEventStart"] - start}
+    return {FIRST: first["paint"] - first["connectStart"], SECOND: second["paint"]}
 
 
 def _timing(tab: Tab, endpoint: Endpoint) -> dict:
@@ -168,7 +168,9 @@ def _with_siblings(tour: Tour) -> Site:
     def fill(folder: Path) -> None:
         shutil.copytree(tour.folder(), folder, dirs_exist_ok=True)
         pages = [
-            folder / f"{path[1:]}{'index.html' * path.endswith('/')}" for path in (tour.first, tour.second)
+            folder / f"{path[1:]}{'index.html' * path.endswith('/')}"
+            for path in (tour.first, tour.second)
+            if path
         ]
         texts = [
             file for file in folder.rglob("*") if file.suffix in (".css", ".js", ".svg", ".json", ".ico")
