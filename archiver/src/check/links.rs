@@ -56,7 +56,9 @@ struct Checker<'a, 'v> {
     visitor: &'v mut Visitor<'a>,
     destinations: HashMap<(String, String), Rc<Destination<'a>>>,
     /// The hashes of each page's, sorted.
-    anchors: HashMap<Source<'a>, Box<[u64]>>,
+    anchors: &'v HashMap<Source<'a>, Box<[u64]>>,
+    /// The same by the hash of each path and query that is known to lead to the page. Any thread can ask this.
+    sound: HashMap<u64, &'v [u64]>,
     findings: Findings,
 }
 
@@ -70,13 +72,21 @@ pub(super) fn check(visitor: &mut Visitor, caches: &Caches) -> Result<Findings> 
     }
     // To read each page twice is cheaper than to hold every link to one that has yet to be read.
     let anchors = documents.par_iter().map(|it| Ok((it.source, anchors(&read(it, caches)?))));
-    let anchors = anchors.collect::<Result<_>>()?;
-    let mut checker =
-        Checker { visitor, destinations: HashMap::default(), anchors, findings: Findings::default() };
+    let anchors = &anchors.collect::<Result<_>>()?;
+    let (destinations, sound, findings) = Default::default();
+    let mut checker = Checker { visitor, destinations, anchors, sound, findings };
     for batch in documents.chunks(BATCH) {
-        let resolved = batch.par_iter().map(|it| Ok(resolve(it, read(it, caches)?)));
-        let resolved: Vec<_> = resolved.collect::<Result<_>>()?;
-        batch.iter().zip(resolved).for_each(|(document, references)| checker.document(document, references));
+        let sound = &checker.sound;
+        let doubtful = batch.par_iter().map(|document| {
+            let mut references = resolve(document, read(document, caches)?);
+            let settled =
+                references.extract_if(.., |(reference, url)| is_sound(sound, reference, url)).count();
+            Ok((settled as u64, references))
+        });
+        for (document, (settled, references)) in batch.iter().zip(doubtful.collect::<Result<Vec<_>>>()?) {
+            checker.findings.references += settled;
+            checker.document(document, references);
+        }
     }
     checker.rules();
     Ok(checker.findings)
@@ -155,6 +165,11 @@ impl<'a> Checker<'a, '_> {
             let (location, fragment) =
                 (Location { file: file.clone(), line: line as usize }, url.fragment.take());
             let destination = self.destination(&url);
+            if let (Some(page), None, None) =
+                (destination.anchored, &destination.fragment, &destination.fault)
+            {
+                self.sound.extend(self.anchors.get(&page).map(|anchors| (hash_of_target(&url), &**anchors)));
+            }
             let page = destination.page.as_ref().filter(|_| kind == Kind::Asset);
             let fault = destination.fault.as_ref().map(|(fault, key, cause)| (*fault, key, cause));
             if let Some((fault, key, cause)) = fault.or(page.map(|cause| (Fault::Broken, &url.path, cause))) {
@@ -253,6 +268,12 @@ fn sample(route: &Route) -> Vec<u8> {
     route.pattern.tokens.iter().flat_map(part).collect()
 }
 
+/// False also where that is not yet known.
+fn is_sound(sound: &HashMap<u64, &[u64]>, Reference(kind, ..): &Reference, url: &Url) -> bool {
+    let anchors = sound.get(&hash_of_target(url)).filter(|_| *kind == Kind::Link && url.host.is_none());
+    anchors.is_some_and(|anchors| has_anchor(anchors, url.fragment.as_deref().unwrap_or_default()))
+}
+
 fn has_anchor(anchors: &[u64], fragment: &str) -> bool {
     // What follows is text to scroll to.
     let name = fragment.split(":~:").next().unwrap_or_default();
@@ -267,4 +288,8 @@ fn has_anchor(anchors: &[u64], fragment: &str) -> bool {
 
 fn hash(anchor: &str) -> u64 {
     FixedState::default().hash_one(anchor)
+}
+
+fn hash_of_target(url: &Url) -> u64 {
+    FixedState::default().hash_one((&url.path, &url.query))
 }
