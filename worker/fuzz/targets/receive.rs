@@ -12,9 +12,23 @@ use tempfile::TempDir;
 
 const SECRET: &[u8] = b"the secret of another site";
 
-const NAMES: [&str; 8] = ["own.test", "own.test", "own.test", "OWN.test.", "other.test", "../own.test", "", "*.test"];
+const NAMES: [&str; 8] =
+    ["own.test", "own.test", "own.test", "OWN.test.", "other.test", "../own.test", "", "*.test"];
 
-const FILES: [&str; 12] = ["a.html", "b.txt", "_headers", "_redirects", "c-Bx7K3j9a.js", "d", "/d/", "/d/e/", "/../", "..", "../x", "é\n"];
+const FILES: [&str; 12] = [
+    "a.html",
+    "b.txt",
+    "_headers",
+    "_redirects",
+    "c-Bx7K3j9a.js",
+    "d",
+    "/d/",
+    "/d/e/",
+    "/../",
+    "..",
+    "../x",
+    "é\n",
+];
 
 const FLAGS: [&str; 10] = [
     "--platform=netlify",
@@ -52,11 +66,18 @@ fn check(sessions: &[Session]) {
     for (kind, name, flags, files, damage) in sessions.iter().take(3) {
         let name = NAMES[usize::from(*name) % NAMES.len()];
         let flags: Vec<_> = flags.iter().take(2).map(|&it| FLAGS[usize::from(it) % FLAGS.len()]).collect();
-        let files: Vec<_> = files.iter().map(|&(it, content)| (FILES[usize::from(it) % FILES.len()], content)).collect();
+        let files: Vec<_> =
+            files.iter().map(|&(it, content)| (FILES[usize::from(it) % FILES.len()], content)).collect();
         let mut frames = match kind % 8 {
             0 => change(name, json!("Remove"), []),
-            1 => change(name, json!({"Rollback": {"release": (kind > &127).then(|| (kind / 8 % 4).to_string())}}), []),
-            2 => vec![message(json!({"Begin": {"folder": "", "token": 1, "order": {"List": {"name": name}}}}))],
+            1 => change(
+                name,
+                json!({"Rollback": {"release": (kind > &127).then(|| (kind / 8 % 4).to_string())}}),
+                [],
+            ),
+            2 => {
+                vec![message(json!({"Begin": {"folder": "", "token": 1, "order": {"List": {"name": name}}}}))]
+            }
             _ => deploy(name, &flags, &files, kind % 8 == 3),
         };
         for &(at, how) in damage.iter().take(3) {
@@ -81,17 +102,21 @@ fn deploy(name: &str, flags: &[&str], files: &[(&str, &[u8])], steals: bool) -> 
         false => format!("{} {name}\0", blob(content)),
     };
     let stolen = steals.then_some(("0.txt", SECRET));
-    let manifest = format!("kawipiko-sources 1\0/\0{}", stolen.iter().chain(files).map(record).collect::<String>());
+    let manifest =
+        format!("kawipiko-sources 1\0/\0{}", stolen.iter().chain(files).map(record).collect::<String>());
     let flags = [&["--compress=false", "--include-last-modified=false", "--threads=1"], flags].concat();
-    let recipe = json!({"manifest": blob(manifest.as_bytes()), "flags": flags, "is_preview": files.len() == 3});
+    let recipe =
+        json!({"manifest": blob(manifest.as_bytes()), "flags": flags, "is_preview": files.len() == 3});
     let contents = files.iter().filter(|(name, content)| !name.starts_with('/') && !content.is_empty());
     let upload = [frame(b'D', manifest.as_bytes()), message(json!("Sent"))].into_iter();
-    let upload = upload.chain(contents.map(|(_, content)| frame(b'D', content))).chain([message(json!("Sent"))]);
+    let upload =
+        upload.chain(contents.map(|(_, content)| frame(b'D', content))).chain([message(json!("Sent"))]);
     change(name, json!({"Deploy": {"recipe": recipe, "running": [], "message": name}}), upload)
 }
 
 fn change(name: &str, change: Value, upload: impl IntoIterator<Item = Vec<u8>>) -> Vec<Vec<u8>> {
-    let begin = json!({"Begin": {"folder": "", "token": 1, "order": {"Change": {"name": name, "change": change}}}});
+    let begin =
+        json!({"Begin": {"folder": "", "token": 1, "order": {"Change": {"name": name, "change": change}}}});
     let start = [begin, json!({"Prepare": {"clock": 1_700_000_000}})].map(message);
     start.into_iter().chain(upload).chain([message(json!("Switch"))]).collect()
 }
@@ -103,7 +128,8 @@ fn spoil(frames: &mut Vec<Vec<u8>>, place: usize, how: u8) {
         0 => frames[at].clear(),
         1 => frames.insert(at, frames[at].clone()),
         2 => frames[at].truncate(within),
-        3 => frames.insert(at, message(json!({"Copy": {"offset": wide(within as u8), "length": wide(how / 6)}}))),
+        3 => frames
+            .insert(at, message(json!({"Copy": {"offset": wide(within as u8), "length": wide(how / 6)}}))),
         4 => frames[at] = message(json!({"Prepare": {"clock": wide(within as u8), "fixed": wide(how / 3)}})),
         _ => frames[at].iter_mut().skip(within).take(1).for_each(|byte| *byte ^= how),
     }
@@ -127,6 +153,7 @@ fn others(folder: &Path) -> Vec<(PathBuf, Vec<u8>)> {
     let mut paths: Vec<_> = fs::read_dir(folder).unwrap().map(|entry| entry.unwrap().path()).collect();
     paths.retain(|path| !path.ends_with(".kawipiko/cache"));
     paths.sort();
-    let read = |path: PathBuf| fs::read(&path).map_or_else(|_| others(&path), |bytes| vec![(path.clone(), bytes)]);
+    let read =
+        |path: PathBuf| fs::read(&path).map_or_else(|_| others(&path), |bytes| vec![(path.clone(), bytes)]);
     paths.into_iter().flat_map(read).collect()
 }

@@ -197,7 +197,7 @@ impl Connections {
 }
 
 impl Slot {
-    #[inline]
+    #[inline(always)]
     fn file_deadline(
         &mut self,
         key: usize,

@@ -124,7 +124,7 @@ impl Connection {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn turn(&mut self, workspace: &mut Workspace) -> Next {
         self.try_turn(workspace).unwrap_or_else(|error| {
             shared::log::debug!("{}: {error}", self.peer.address);
@@ -138,7 +138,7 @@ impl Connection {
     /// and one that has never been blocked is not woken each time that its peer acknowledges.
     ///
     /// One that awaits room has had no write return `EAGAIN`, so it registers again to get a writable event.
-    #[inline]
+    #[inline(always)]
     pub fn register(&mut self, registry: &Registry, token: Token) -> io::Result<()> {
         let wanted = match self.interest {
             // The end of input would be reported anew for each registration.
@@ -197,7 +197,7 @@ impl Connection {
     }
 
     /// At least the bytes that it has on the heap.
-    #[inline]
+    #[inline(always)]
     pub fn held(&self) -> usize {
         let backlog =
             self.backlog.as_ref().map_or(0, |it| it.output.held() + self.stream.held_when_blocked());
@@ -327,13 +327,13 @@ impl Connection {
     }
 
     /// Whether nothing will be sent beyond what is queued. A peer that has half closed still gets its answers.
-    #[inline]
+    #[inline(always)]
     fn is_over(&self) -> bool {
         let abandoned = || !self.retry && !self.protocol.has_more_to_say();
         self.protocol.is_finished() || self.readiness == Readiness::Ended && abandoned()
     }
 
-    #[inline]
+    #[inline(always)]
     fn sequel(&self) -> Sequel {
         match self.is_over() {
             true => Sequel::End,

@@ -64,7 +64,7 @@ impl Protocol {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn wants_transmit(&self) -> bool {
         match self {
             Self::Http1(http) => http.wants_transmit(),
@@ -117,7 +117,7 @@ impl Protocol {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn is_finished(&self) -> bool {
         match self {
             Self::Http1(http) => http.is_finished(),
@@ -141,7 +141,7 @@ impl Protocol {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn held(&self) -> usize {
         match self {
             Self::Http1(http) => http.held(),
