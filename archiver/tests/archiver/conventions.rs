@@ -157,7 +157,10 @@ fn an_html_listing_shows_every_name_as_text() {
     let packed = project.pack("--folder-listing html");
     assert_eq!(packed.header("/<b>/", "Content-Type").unwrap(), "text/html; charset=utf-8");
     let page = packed.text("/<b>/");
-    let rows: Vec<_> = page.lines().filter_map(|line| line.strip_prefix("<tr><td><a href=")).collect();
+    let rows: Vec<_> = page
+        .lines()
+        .filter_map(|line| Some(line.strip_prefix("<tr><td")?.split_once("><a href=")?.1))
+        .collect();
     let expected = [
         r#""./../">../</a>"#,
         r#""./d/">d/</a>"#,
