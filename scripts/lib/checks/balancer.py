@@ -171,8 +171,8 @@ def _visitors(front, certificate):
 
 
 CHECKS = (
-    haproxy_loses_nothing_to_deploys_a_rollback_or_a_stop,
     behind_haproxy_the_log_has_the_client_and_nothing_loops,
     haproxy_can_leave_tls_to_the_server,
 )
+SLOW_CHECKS = (haproxy_loses_nothing_to_deploys_a_rollback_or_a_stop,)
 PACKAGES = (*sshd.PACKAGES, "haproxy", "curl", "nghttp2-client")

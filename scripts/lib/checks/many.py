@@ -193,11 +193,13 @@ class Host:
 
 
 CHECKS = (
-    a_lapsed_name_delays_no_renewal_and_keeps_its_last_certificate,
     names_that_a_file_covers_order_nothing,
     a_name_that_moves_from_domain_to_a_site_keeps_its_certificate,
     one_404_for_an_order_or_its_certificate_costs_no_second_order,
     goaccess_and_promtool_read_what_is_said_of_each_site,
 )
-SLOW_CHECKS = (two_hundred_sites_get_their_certificates_while_five_names_fail,)
+SLOW_CHECKS = (
+    a_lapsed_name_delays_no_renewal_and_keeps_its_last_certificate,
+    two_hundred_sites_get_their_certificates_while_five_names_fail,
+)
 PACKAGES = ("pebble", "curl", "goaccess", "prometheus")

@@ -144,9 +144,11 @@ def kills_of_either_end_leave_the_old_site_or_the_new(docs, folder):
 
 
 CHECKS = (
-    a_one_line_change_or_a_preview_sends_little_and_ten_releases_take_little_disk,
     a_forced_command_holds_and_a_plain_key_reaches_any_folder,
     a_vite_page_outlives_a_deploy_and_a_rollback_over_ssh,
 )
-SLOW_CHECKS = (kills_of_either_end_leave_the_old_site_or_the_new,)
+SLOW_CHECKS = (
+    a_one_line_change_or_a_preview_sends_little_and_ten_releases_take_little_disk,
+    kills_of_either_end_leave_the_old_site_or_the_new,
+)
 PACKAGES = (*sshd.PACKAGES, "chromium")
