@@ -178,7 +178,8 @@ impl Supervisor {
 
     /// Ends an inherited generation whose archive was overwritten, and reloads for a watched certificate.
     fn check_archives(&mut self, now: Instant) {
-        let (is_lost, is_idle) = (self.generations.halt_overwritten(now), self.generations.is_idle());
+        let folder = self.options.content.archives().and_then(|archives| archives.folder.as_deref());
+        let (is_lost, is_idle) = (self.generations.halt_overwritten(folder, now), self.generations.is_idle());
         if is_lost || self.reloader.sees_change(is_idle, || self.options.watched_versions()) {
             self.request_reload();
         }

@@ -10,7 +10,7 @@ pub mod start;
 
 use std::fs::File;
 use std::os::fd::BorrowedFd;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::rc::Rc;
 use std::slice::Chunks;
 use std::time::Instant;
@@ -169,10 +169,14 @@ impl Generations {
     }
 
     /// Halts those from before an upgrade whose archive has been overwritten. True if one of them was not draining anyway.
-    pub fn halt_overwritten(&mut self, now: Instant) -> bool {
+    ///
+    /// A site in the `folder` of `--sites` halts none, as that would close the connections of all others.
+    pub fn halt_overwritten(&mut self, folder: Option<&Path>, now: Instant) -> bool {
         let mut was_wanted = false;
         for generation in &mut self.list {
-            let Some(path) = generation.overwritten_archive() else { continue };
+            let overwritten = generation.overwritten_archive();
+            let is_fatal = |path: &PathBuf| folder.is_none() || path.parent() != folder;
+            let Some(path) = overwritten.filter(is_fatal) else { continue };
             log::error!("{} was changed in place while being served; {USE_RENAME}", path.display());
             was_wanted |= generation.is_wanted();
             // Its workers would mix old lengths and headers with new bytes.

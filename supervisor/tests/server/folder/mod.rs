@@ -181,6 +181,22 @@ fn sites_outlast_a_reload_an_upgrade_and_a_crash_even_if_their_file_is_no_good()
 }
 
 #[test]
+fn a_site_that_is_truncated_after_an_upgrade_ends_no_request_for_another() {
+    let folder = Folder::new();
+    ["a.test", "b.test"].into_iter().for_each(|name| folder.put(name, &archive(name)));
+    let server = folder.serve([]);
+    let mut unfinished = server.connect();
+    std::io::Write::write_all(&mut unfinished, b"GET / HTTP/1.0\r\nHost: a.test\r\n").unwrap();
+    assert_eq!(ask(&server, "b.test", "/").text(), "b.test");
+    server.signal(SIGUSR2).expect_log("upgraded");
+    std::fs::write(folder.file("b.test.cdb"), "").unwrap();
+    server.expect_log("changed in place");
+    server.reload();
+    std::io::Write::write_all(&mut unfinished, b"\r\n").unwrap();
+    assert!(std::io::read_to_string(unfinished).unwrap().ends_with("a.test"));
+}
+
+#[test]
 fn every_way_of_holding_an_archive_follows_the_folder() {
     let legacy = include_bytes!("../../../../shared/tests/fixtures/legacy/plain.cdb");
     let sandbox = if cfg!(target_os = "macos") { "--archive-preload" } else { "--sandbox" };
